@@ -1,0 +1,72 @@
+"""Small helpers on NumPy arrays that every layer uses."""
+
+import string
+from collections.abc import Callable
+from functools import partial
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+Shape: TypeAlias = tuple[int, ...]
+
+EPS = float(np.finfo(np.float64).eps)
+
+
+def frozen(a: Array) -> Array:
+    """Return a read-only view."""
+    view = a.view()
+    view.flags.writeable = False
+    return view
+
+
+def working_dtype(dtype: np.dtype[Any]) -> np.dtype[Any]:
+    """Return the type of a result: single precision stays, and all else becomes double."""
+    if dtype.kind == "c":
+        return np.dtype(np.complex64 if dtype.itemsize == 8 else np.complex128)
+    return np.dtype(np.float32 if (dtype.kind, dtype.itemsize) == ("f", 4) else np.float64)
+
+
+def precision(dtype: np.dtype[Any]) -> float:
+    """Return the rounding level of numbers that came in this type."""
+    return max(float(np.finfo(dtype).eps), EPS) if dtype.kind in "fc" else EPS
+
+
+def default_rtol(dtype: np.dtype[Any]) -> float:
+    """Return the relative distance from a set that counts as lying in it."""
+    return 1e-5 if precision(working_dtype(dtype)) > EPS else 1e-10
+
+
+def largest(a: Array) -> float:
+    """Return the largest magnitude in a real array, without a temporary."""
+    return max(float(a.max(initial=0)), -float(a.min(initial=0)))
+
+
+def norms(a: Array, axes: int = 1) -> Array:
+    """Return Euclidean norms over the last ``axes`` axes, free of overflow and underflow."""
+    if a.dtype.kind == "c":
+        return np.asarray(np.hypot(norms(a.real, axes), norms(a.imag, axes)))
+    summed = string.ascii_letters[:axes]
+    squares = partial(np.einsum, f"...{summed},...{summed}->...", dtype=np.float64)
+    result = np.asarray(np.sqrt(squares(a, a)))
+    if not np.all((result > 1e-140) & (result < 1e140)):
+        size = np.abs(a).max(axis=tuple(range(a.ndim - axes, a.ndim)), keepdims=True, initial=0)
+        a = a / np.where((size > 0) & (size < np.inf), size, 1)
+        result = np.asarray(np.sqrt(squares(a, a)) * size.reshape(result.shape))
+    return result
+
+
+def norm(a: Array) -> float:
+    """Return the Euclidean norm of all entries."""
+    return float(norms(a, a.ndim))
+
+
+def first(mask: Array) -> Shape:
+    """Return the index of the first true entry."""
+    return tuple(int(i) for i in np.unravel_index(np.argmax(mask), mask.shape))
+
+
+def by_parts(linear: Callable[[Array], Array], a: Array) -> Array:
+    """Apply a real linear map to an array that may be complex."""
+    return linear(a.real) + 1j * linear(a.imag) if a.dtype.kind == "c" else linear(a)

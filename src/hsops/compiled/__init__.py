@@ -1,0 +1,1 @@
+"""Numba loops on raw arrays. They know nothing of spaces."""

@@ -1,0 +1,36 @@
+"""How loops are compiled."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Sums may be reordered, which lets them use vector instructions. The flags that assume finite
+# values stay off: a NaN in the input must reach the margins, where we look for it.
+_REORDER = {"reassoc", "contract", "nsz"}
+
+
+def _compile(function: Function, **options: Any) -> Function:
+    # Serial loops that release the GIL; see _threads for the reason.
+    options |= {"nogil": True, "error_model": "numpy"}
+    try:
+        return cast(Function, numba.njit(cache=True, **options)(function))
+    except RuntimeError:  # No folder can be written, so compile anew in each process.
+        return cast(Function, numba.njit(**options)(function))
+
+
+def jit(function: Function) -> Function:
+    """Compile a loop whose sums may be taken in any order."""
+    return _compile(function, fastmath=_REORDER)
+
+
+def jit_exact(function: Function) -> Function:
+    """Compile a loop that does its arithmetic exactly as written."""
+    return _compile(function, fastmath=False)
+
+
+def inline(function: Function) -> Function:
+    """Compile a helper into each loop that calls it."""
+    return _compile(function, fastmath=_REORDER, forceinline=True)

@@ -1,0 +1,92 @@
+"""Arrays of other libraries: JAX, PyTorch, Dask, and all that follow the array API standard."""
+
+from typing import Any
+
+import numpy as np
+
+from hsops.containers._labelled import is_a
+
+
+def is_foreign(value: Any) -> bool:
+    """Tell whether ``value`` is an eager or traced array of a library other than NumPy."""
+    if isinstance(value, np.ndarray | np.generic):
+        return False
+    return hasattr(type(value), "__array_namespace__") or is_a(value, "torch", "Tensor")
+
+
+def is_lazy(value: Any) -> bool:
+    """Tell whether ``value`` is a Dask array."""
+    return is_a(value, "dask.array", "Array")
+
+
+def is_traced(value: Any) -> bool:
+    """Tell whether ``value`` stands for numbers that are not known yet."""
+    if isinstance(value, list | tuple):
+        return is_a(value[0] if value else None, "jax.core", "Tracer")
+    return is_a(value, "jax.core", "Tracer")
+
+
+def is_live(value: Any) -> bool:
+    """Tell whether gradients may flow through ``value``, so that it must stay in its library."""
+    return is_a(value, "jax.core", "Tracer") or getattr(value, "requires_grad", None) is True
+
+
+def on_host(value: Any) -> Any:
+    """Return a foreign array in NumPy; for a traced one, ones of its shape, to check that."""
+    if not is_foreign(value):
+        return value
+    if is_traced(value):
+        return np.ones(value.shape, value.dtype)
+    if is_a(value, "torch", "Tensor"):
+        tensor = value.detach().cpu()
+        return (tensor.float() if "bfloat" in str(tensor.dtype) else tensor).numpy()
+    try:
+        return np.asarray(value)
+    except (TypeError, RuntimeError, ValueError):  # It lives on another device.
+        return np.from_dlpack(value, device="cpu")
+
+
+class Library:
+    """The namespace, device and dtypes in which to compute with a foreign array."""
+
+    def __init__(self, like: Any) -> None:
+        import array_api_compat
+
+        self.xp = xp = array_api_compat.array_namespace(like)
+        self._device = None if is_traced(like) or is_a(like, "jax", "Array") else like.device
+        known = xp.__array_namespace_info__().dtypes(device=self._device)
+        # Sums are taken in float64 wherever the library and the device have it.
+        self._real = known.get("float64", xp.float32)
+        self._complex = known.get("complex128", known.get("complex64"))
+
+    def wide(self, value: Any) -> Any:
+        """Return an array of this library or of NumPy in the dtype that sums are taken in."""
+        xp = self.xp
+        if not is_foreign(value):
+            dtype = self._complex if np.iscomplexobj(value) else self._real
+            return xp.asarray(np.array(value), dtype=dtype, device=self._device)
+        wide = self._complex if xp.isdtype(value.dtype, "complex floating") else self._real
+        return xp.astype(value, wide, copy=False)
+
+    def adopt(self, given: Any, checked: Any) -> Any:
+        """Return an argument in the shape of its checked form, keeping its gradients."""
+        if not is_live(given):
+            return self.wide(checked)
+        shape = self.xp.reshape if given.ndim else self.xp.broadcast_to
+        return shape(self.wide(given), checked.shape)
+
+    def narrow(self, result: Any, like: Any) -> Any:
+        """Return to single precision if the input had it."""
+        xp = self.xp
+        if not is_foreign(like) or like.dtype not in (xp.float32, xp.complex64):
+            return result
+        is_complex = xp.isdtype(result.dtype, "complex floating")
+        return xp.astype(result, xp.complex64 if is_complex else xp.float32, copy=False)
+
+    def is_finite(self, value: Any) -> bool:
+        """Tell whether an array is finite, or cannot be looked at."""
+        verdict = self.xp.all(self.xp.isfinite(value))
+        try:
+            return is_traced(verdict) or bool(verdict)
+        except RuntimeError:  # PyTorch, under vmap.
+            return True

@@ -1,0 +1,105 @@
+"""pandas and xarray objects, taken apart and rebuilt. Neither library is imported unasked."""
+
+import copy
+import sys
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from hsops._arrays import Array
+from hsops._checks import as_numbers
+from hsops.containers._layout import Axis, Layout
+
+
+def is_a(value: Any, module: str, kind: str) -> bool:
+    """Test for a library's type. Data cannot come from a library that nobody has imported."""
+    return isinstance(value, getattr(sys.modules.get(module), kind, ()))
+
+
+def labels_of(value: Any) -> Layout | None:
+    """Return the layout of a labelled container, and None for anything else."""
+    if isinstance(value, Mapping):
+        return Layout((Axis(len(value), list(value)),), _as_dict)
+    if is_a(value, "pandas", "DataFrame") or is_a(value, "pandas", "Series"):
+        return Layout(tuple(Axis(len(index), index) for index in value.axes), _as_pandas)
+    if is_a(value, "xarray", "DataArray"):
+        axes = (Axis(size, value.indexes.get(dim), dim) for dim, size in value.sizes.items())
+        return Layout(tuple(axes), _as_xarray)
+    return None
+
+
+def values_of(value: Any, layout: Layout, name: str) -> Any:
+    """Return the array inside a labelled container. A missing value becomes NaN."""
+    if isinstance(value, Mapping):
+        return as_numbers(list(value.values()), name, allow_complex=True, locate=layout.locator())
+    if is_a(value, "xarray", "DataArray"):
+        return value.data
+    dtypes = set(value.dtypes) if value.ndim == 2 else {value.dtype}
+    if all(isinstance(dtype, np.dtype) and dtype.kind in "biufc" for dtype in dtypes):
+        return value.to_numpy(np.result_type(*dtypes) if dtypes else float)
+    if all(dtype.kind in "biuf" for dtype in dtypes):  # Nullable, sparse or Arrow-backed.
+        single = all(d.kind == "f" and getattr(d, "itemsize", 8) == 4 for d in dtypes)
+        wide = value.astype(np.float32 if single else np.float64)
+        return wide.to_numpy()
+    cells = np.where(value.isna().to_numpy(), np.nan, value.to_numpy(object))
+    try:
+        return as_numbers(_worst_first(cells, layout, name), name, allow_complex=True)
+    except TypeError as error:
+        raise TypeError(
+            f"{error} If that column holds labels, make it the index; if it holds numbers as "
+            "text, see the thousands, decimal and na_values options of read_csv."
+        ) from None
+
+
+def _worst_first(cells: Array, layout: Layout, name: str) -> Array:
+    """Name text that is no number before text that is: that is what made the column text."""
+    locate = layout.locator()
+    for index, cell in np.ndenumerate(cells):
+        if isinstance(cell, str) and not cell.strip().lstrip("+-").replace(".", "", 1).isdigit():
+            raise TypeError(
+                f"{name} holds the text {cell!r} at {locate(index)}, but must hold numbers."
+            )
+    return as_numbers(cells, name, allow_complex=True, locate=locate)
+
+
+def rebuild(original: Any, values: Any) -> Any:
+    """Return new values under the labels, names and attributes of the original."""
+    if is_a(original, "xarray", "DataArray"):
+        result = original.copy(deep=False, data=values)
+        result.encoding = {}  # An integer encoding would round the result when it is saved.
+    else:
+        result = original._constructor(values, *(axis.copy() for axis in original.axes), copy=False)
+        result = result.__finalize__(original)
+    result.attrs = copy.deepcopy(original.attrs)
+    return result
+
+
+def _as_dict(values: Array, axes: Sequence[Axis]) -> Any:
+    if values.ndim > 1 or axes[0].labels is None:
+        return values
+    return dict(zip(axes[0].labels, values.tolist(), strict=True))
+
+
+def _as_pandas(values: Array, axes: Sequence[Axis]) -> Any:
+    import pandas
+
+    if values.ndim > 2 or all(axis.labels is None for axis in axes):
+        return values
+    kind = pandas.Series if values.ndim == 1 else pandas.DataFrame
+    return kind(values, *(axis.labels for axis in axes), copy=True)
+
+
+def _as_xarray(values: Array, axes: Sequence[Axis]) -> Any:
+    import xarray
+
+    if any(axis.name is None for axis in axes):
+        return values
+    result = xarray.DataArray(values, dims=[axis.name for axis in axes])
+    for axis in axes:
+        if getattr(axis.labels, "nlevels", 1) > 1:
+            coords = xarray.Coordinates.from_pandas_multiindex(axis.labels, axis.name)
+            result = result.assign_coords(coords)
+        elif axis.labels is not None:
+            result = result.assign_coords({axis.name: (axis.name, axis.labels)})
+    return result

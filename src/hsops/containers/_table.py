@@ -1,0 +1,133 @@
+"""The one place that recognises the user's container."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+
+from hsops._arrays import Array
+from hsops._checks import as_numbers, require_finite, require_memory
+from hsops.containers._foreign import is_foreign, is_lazy, on_host
+from hsops.containers._labelled import is_a, labels_of, rebuild, values_of
+from hsops.containers._layout import Layout
+from hsops.operators._hs_space import HSSpace
+from hsops.operators._matrix import MatrixOperator
+from hsops.operators._operator import HSOperator
+from hsops.operators._storage import is_matrix_free, is_sparse
+from hsops.spaces._space import HilbertSpace
+
+Kind = Literal["array", "operator", "foreign", "lazy"]
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """A user's container, taken apart."""
+
+    kind: Kind
+    data: Any
+    layout: Layout
+    name: str
+    original: Any
+    #: Whether ``data`` is a copy of our own, which may be overwritten.
+    spare: bool = False
+
+    def rebuild(self, result: Any) -> Any:
+        """Put a result into the kind of container that came in."""
+        if self.layout.relabel is not None:
+            return rebuild(self.original, result)
+        return result.view(np.matrix) if isinstance(self.original, np.matrix) else result
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        """The NumPy dtype nearest to that of the entries."""
+        T = self.data
+        dtype = getattr(T._M if isinstance(T, MatrixOperator) else T, "dtype", np.dtype(float))
+        if isinstance(dtype, np.dtype):
+            return dtype
+        return np.dtype(np.float32 if str(dtype).endswith(("float32", "complex64")) else float)
+
+    @property
+    def space(self) -> HSSpace | None:
+        """The space that the table brings with it. A bare matrix takes that of the arguments."""
+        T = self.original
+        return HSSpace(T.domain, T.codomain) if isinstance(T, HSOperator) else None
+
+    def between(self, X: HilbertSpace, Y: HilbertSpace) -> HSOperator:
+        """Return the table as an operator, once its spaces are known."""
+        if isinstance(self.original, HSOperator):
+            return self.original
+        return MatrixOperator._of(self.data._M if self.kind == "operator" else self.data, X, Y)
+
+    def require_finite(self) -> None:
+        """Refuse the first NaN or infinity, by label if there are labels."""
+        require_finite(on_host(self.data), self.name, self.layout.locator())
+
+    def in_numpy(self, user: str) -> Array:
+        """Return the entries as a real NumPy array, for a function that has no other way."""
+        if self.kind != "array":
+            what = "a Dask array" if self.kind == "lazy" else f"a {type(self.data).__name__}"
+            raise TypeError(
+                f"{self.name} is {what}, but {user} iterates in NumPy, and can be neither traced "
+                f"nor distributed. Pass np.asarray({self.name})."
+            )
+        return as_numbers(self.data, self.name)
+
+
+def open_table(T: Any, name: str = "T", *, least_axes: int = 2) -> Table:
+    """Take a container apart, without copying or computing its entries."""
+    if is_sparse(T) or is_matrix_free(T):
+        operator = MatrixOperator._read(T, None, None, name)
+        return Table("operator", operator, Layout.of(operator.shape), name, T)
+    if isinstance(T, HSOperator):
+        return Table("operator", T, Layout.of(T.shape), name, T)
+    if callable(T) or isinstance(T, Mapping) or hasattr(T, "data_vars") or _is_lazy_frame(T):
+        raise TypeError(
+            f"{name} is a {type(T).__name__}, but must be an array, a DataFrame, a DataArray or an "
+            "operator. Wrap a kernel function in KernelOperator."
+        )
+    layout = labels_of(T)
+    data = T if layout is None else values_of(T, layout, name)
+    kind: Kind = "lazy" if is_lazy(data) else "foreign" if is_foreign(data) else "array"
+    if kind == "lazy":
+        as_numbers(np.zeros(1, data.dtype), name, allow_complex=True)
+        if np.isnan(data.shape).any():
+            raise ValueError(f"{name} has chunks of unknown size. Call compute_chunk_sizes first.")
+    elif kind == "array":
+        data = as_numbers(data, name, allow_complex=True, locate=(layout or Layout(())).locator())
+    shape = tuple(data.shape)
+    if len(shape) < least_axes or 0 in shape[-2:]:
+        wanted = "a matrix or a stack of matrices" if least_axes == 2 else "an array"
+        raise ValueError(f"{name} has shape {shape}, but must be {wanted}, with some entries.")
+    spare = is_a(T, "pandas", "DataFrame") and _is_a_copy(data, T)
+    return Table(kind, data, layout or Layout.of(shape), name, T, spare)
+
+
+def _is_lazy_frame(T: Any) -> bool:
+    return is_a(T, "dask.dataframe", "DataFrame")
+
+
+def _is_a_copy(data: Array, frame: Any) -> bool:
+    """Tell whether pandas had to gather the frame's columns into a new array."""
+    return data.flags.writeable and not np.may_share_memory(data, frame.iloc[:, 0].to_numpy())
+
+
+def result_array(table: Table, dtype: np.dtype[Any], out: Any = None) -> Array:
+    """Return the array to write the result into: ``out``, checked, or one of our own."""
+    T = table.data
+    if out is None:
+        if table.spare and T.dtype == dtype:
+            return np.asarray(T)
+        require_memory(T.shape, "Pass a memory map as out, or use Dask.", dtype.itemsize)
+        return np.empty_like(T, dtype)
+    if not isinstance(out, np.ndarray) or hasattr(out, "_mask"):
+        raise TypeError(f"out is a {type(out).__name__}, but must be a NumPy array.")
+    if out.shape != T.shape:
+        raise ValueError(f"out has shape {out.shape}, but T has shape {T.shape}.")
+    if not np.can_cast(dtype, out.dtype):
+        raise TypeError(f"out has dtype {out.dtype}, which cannot hold the {dtype} result.")
+    if not out.flags.writeable:
+        raise ValueError("out is read-only, but must be writeable.")
+    return np.asarray(out)

@@ -1,0 +1,48 @@
+"""The errors and warnings of hsops."""
+
+import os
+import sys
+import warnings
+from collections.abc import Hashable, Iterable
+
+
+class SpaceMismatchError(ValueError):
+    """Two things that must share a space do not."""
+
+
+class InconsistentMarginsError(ValueError):
+    """The targets cannot all hold, and ``inconsistent="raise"`` was given."""
+
+
+class InfeasibleError(ValueError):
+    """No matrix within the bounds has the margins.
+
+    Attributes
+    ----------
+    rows, cols : list
+        The lines that conflict: labels if the table has them, and positions otherwise.
+    """
+
+    def __init__(
+        self, message: str, rows: Iterable[Hashable] = (), cols: Iterable[Hashable] = ()
+    ) -> None:
+        super().__init__(message)
+        self.rows = list(rows)
+        self.cols = list(cols)
+
+
+class InconsistentMarginsWarning(UserWarning):
+    """The targets cannot all hold, and were replaced by the nearest that can."""
+
+
+class ConvergenceWarning(UserWarning):
+    """An iteration or a refinement stopped short of its tolerance."""
+
+
+def _warn(message: str, category: type[Warning]) -> None:
+    """Warn from the line of the user's program that called hsops, however deep we are."""
+    package = os.path.dirname(__file__) + os.sep
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

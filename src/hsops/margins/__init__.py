@@ -1,0 +1,1 @@
+"""The map from an operator to its margins, its pseudoinverse, and the projection."""

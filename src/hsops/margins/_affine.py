@@ -1,0 +1,142 @@
+"""The projection onto the solutions of any linear equation: Proposition 1.1."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from hsops._arrays import EPS, Array, norm, working_dtype
+from hsops._checks import as_real
+from hsops.containers._table import open_table
+from hsops.errors import ConvergenceWarning, _warn
+from hsops.operators._hs_space import HSSpace
+from hsops.operators._matrix import MatrixOperator
+from hsops.operators._operator import HSOperator
+from hsops.operators._storage import is_matrix_free
+from hsops.spaces._metric import along_last_axis
+from hsops.spaces._space import HilbertSpace
+from hsops.spaces._vector import Vector
+
+
+class AffineSet:
+    """The solutions of ``Op x = b``, or if there are none, its least-squares solutions.
+
+    Parameters
+    ----------
+    Op : matrix, sparse matrix, PyLops or SciPy operator, or HSOperator
+        One that has ``pinv()`` is inverted by that, a dense one by its SVD, and the rest by LSMR.
+    b : array, or an element of the operator's codomain
+
+    Examples
+    --------
+    >>> hs.AffineSet([[1, 1]], [2]).project([3, 1]).round(12)
+    array([2., 0.])
+    """
+
+    def __init__(self, Op: Any, b: Any) -> None:
+        self._closed = Op if hasattr(Op, "pinv") else None
+        self._space: HilbertSpace | None = getattr(Op, "domain", None)
+        if is_matrix_free(Op):
+            self._b = right_hand_side(Op, b)
+            self._Op: HSOperator = MatrixOperator._read(Op, None, None, "Op")
+        else:
+            self._Op = (
+                Op if isinstance(Op, HSOperator) else MatrixOperator._read(Op, None, None, "Op")
+            )
+            self._b = self._Op.codomain._metric.whiten(self._Op.codomain._read(b, "b")).copy()
+        self._pinv: Any = None
+        if self._closed is not None:
+            self._pinv = Op.pinv()
+        elif self._Op._dense:
+            coords = self._Op._coords()
+            cutoff = max(coords.shape) * float(np.finfo(coords.dtype).eps)
+            self._pinv = np.linalg.pinv(coords.astype(np.float64), rtol=cutoff)
+
+    def project(self, x: Any) -> Any:
+        """Return the member nearest to ``x``, which is ``x - Op†(Op x - b)``.
+
+        ``x`` is an element of the operator's domain, or an array whose last one or two axes hold
+        as many entries as the operator has columns.
+        """
+        space = self._space
+        if isinstance(x, HSOperator) and isinstance(space, HSSpace) and callable(self._closed):
+            Op: Any = self._closed
+            return x - self._pinv(Op(x) - Op.codomain.from_coords(self._b))  # Keeps x's structure.
+        if isinstance(x, Vector | HSOperator):
+            if space is None:
+                space = x.space if isinstance(x, Vector) else HSSpace(x.domain, x.codomain)
+            return space.element(space.from_coords(self._on_coords(self._fit(space.to_coords(x)))))
+        table = open_table(x, "x", least_axes=1)
+        array = table.in_numpy("AffineSet")
+        table.require_finite()
+        flat = self._fit(array.astype(np.float64))
+        if isinstance(space, HSSpace) and array.shape[-2:] == (
+            space.codomain.dim,
+            space.domain.dim,
+        ):
+            matrices = array.reshape(-1, *array.shape[-2:])
+            if not (space.domain._metric.plain and space.codomain._metric.plain):
+                projected = [self.project(space.element(M)).to_matrix() for M in matrices]
+                return table.rebuild(np.reshape(projected, array.shape))
+        metric = self._Op.domain._metric
+        result = metric.unwhiten(self._on_coords(metric.whiten(flat)))
+        return table.rebuild(result.reshape(array.shape).astype(working_dtype(array.dtype)))
+
+    def _fit(self, array: Array) -> Array:
+        """Put each problem along the last axis."""
+        size = self._Op.shape[1]
+        if size not in (math.prod(array.shape[-k:]) for k in range(1, array.ndim + 1)):
+            raise ValueError(
+                f"x has shape {array.shape}, but an operator of shape {self._Op.shape} takes "
+                f"{size} entries."
+            )
+        return array if array.ndim == 1 else array.reshape(-1, size)
+
+    def _on_coords(self, x: Array) -> Array:
+        if self._closed is not None:
+            residual = along_last_axis(self._closed.matmat, x) - self._b
+        else:
+            residual = self._Op._on_coords(x) - self._b
+        if self._pinv is None:
+            return np.asarray(x - np.apply_along_axis(self._least_squares, -1, residual))
+        return x - along_last_axis(getattr(self._pinv, "matmat", self._pinv.dot), residual)
+
+    def _least_squares(self, residual: Array) -> Array:
+        from scipy.sparse.linalg import LinearOperator, lsmr
+
+        Op, size = self._Op, norm(residual) or 1.0
+        gain = norm(Op._on_coords(np.cos(np.arange(Op.shape[1])))) or 1.0
+        unit = LinearOperator(
+            Op.shape,
+            lambda x: Op._on_coords(x) / gain,
+            lambda y: Op.H._on_coords(y) / gain,
+            dtype=np.float64,
+        )
+        limit = 100 + 20 * min(Op.shape)
+        x, status, *_ = lsmr(unit, residual / size, 0, 16 * EPS, 16 * EPS, 0, limit)
+        if status >= 6:
+            _warn(
+                f"LSMR did not converge in {limit} iterations, so this projection is inexact. "
+                "The operator is ill-conditioned; if it is small, pass it as a dense matrix.",
+                ConvergenceWarning,
+            )
+        return np.asarray(x * (size / gain))
+
+    def __repr__(self) -> str:
+        return f"<AffineSet of {self._Op.shape[0]} equations in {self._Op.shape[1]} unknowns>"
+
+
+def right_hand_side(Op: Any, b: Any) -> Array:
+    """Return the coordinates of ``b`` for a PyLops operator, given as those or as an element."""
+    is_pair = isinstance(b, tuple | list) and not all(map(np.isscalar, b))
+    is_pair |= isinstance(b, tuple) and len(b) == 2
+    if hasattr(Op, "codomain") and (is_pair or isinstance(b, Vector | HSOperator)):
+        return np.asarray(Op.codomain.to_coords(b))
+    flat = as_real(b, "b")
+    if flat.shape not in ((Op.shape[0],), (Op.shape[0], 1), getattr(Op, "dimsd", None)):
+        raise ValueError(
+            f"b has shape {flat.shape}, but an operator of shape {Op.shape} needs {Op.shape[0]}."
+        )
+    return flat.flatten()

@@ -1,0 +1,91 @@
+"""Whether targets can hold together, and what to say when they cannot."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from hsops._arrays import EPS, Array, first
+from hsops._checks import require_choice
+from hsops.containers._targets import Targets
+from hsops.errors import InconsistentMarginsError, InconsistentMarginsWarning, _warn
+from hsops.margins._closed_form import ClosedForm
+
+
+def require_policy(inconsistent: str) -> None:
+    """Refuse an unknown value of ``inconsistent``."""
+    require_choice(inconsistent, "inconsistent", ["warn", "raise", "reconcile"])
+
+
+def report(finding: str, inconsistent: str) -> None:
+    """Warn of a conflict between targets, refuse it or pass over it, as the user chose."""
+    if inconsistent == "raise":
+        mend = 'Correct them, or pass inconsistent="reconcile" for the nearest that can hold.'
+        raise InconsistentMarginsError(f"{finding} {mend}")
+    if inconsistent == "warn":
+        outcome = 'The nearest targets that can hold are used; inconsistent="reconcile" is silent.'
+        _warn(f"{finding} {outcome}", InconsistentMarginsWarning)
+
+
+def rounding_level(eps: float, m: int, n: int) -> float:
+    """Return how far apart, relative to their terms, rounding can put two totals of margins."""
+    # The first term allows for targets that were themselves summed, in their own dtype.
+    return eps * (1 + math.sqrt(max(m, n) / min(m, n)) / 2) + 4 * EPS * math.log2(2 * (m + n))
+
+
+def two_numbers(a: complex, b: complex) -> tuple[str, str]:
+    """Write two numbers with enough digits to tell them apart."""
+    digits = 12 if f"{a:.12g}" != f"{b:.12g}" else 17
+    return f"{a:.{digits}g}", f"{b:.{digits}g}"
+
+
+def totals_disagree(rows: complex, cols: complex, targets: Targets, where: str = "") -> str:
+    """Say that the two totals differ."""
+    plain = targets.arguments.e is None and targets.arguments.f is None
+    a, b = two_numbers(rows, cols)
+    totals = f"rows add up to {a} but cols to {b}"
+    if not plain:
+        totals = f"<f, rows> is {a} but <e, cols> is {b}"
+    hint = "".join(axis.total_hint() for axis in targets.layout.axes[-2:])
+    return f"The targets disagree{where}: {totals}, a gap of {abs(rows - cols):.3g}.{hint}"
+
+
+def in_the_stack(faulty: Array, targets: Targets) -> str:
+    """Say which problems of a stack are meant."""
+    if not faulty.ndim:
+        return ""
+    place = targets.layout.locator(range(-len(targets.layout.axes), -2))(first(faulty))
+    return f" in {np.count_nonzero(faulty)} of {faulty.size} problems, first at {place}"
+
+
+def beside_zero(targets: Targets) -> str | None:
+    """Say so if a non-zero target stands beside a zero ``e`` or ``f``."""
+    for name, target, letter, direction in (
+        ("rows", targets.rows, "e", targets.e),
+        ("cols", targets.cols, "f", targets.f),
+    ):
+        if not direction.any() and target.any():
+            found = target[first(target != 0)]
+            return f"{letter} is zero, so {name} can only be zero, but it holds {found:.12g}."
+    return None
+
+
+def conflict(A: ClosedForm, targets: Targets, cell: Callable[[], float] | None) -> str | None:
+    """Describe the conflict between the targets, if any. ``cell`` gives the size of T's entries."""
+    if not (A.e.present and A.f.present):
+        return beside_zero(targets)
+    s, r = A.scaled(targets.rows, targets.cols)
+    terms: list[Any] = [s * A.f.dual, r * A.e.dual]
+    rows, cols = np.broadcast_arrays(*(t.sum(axis=-1) for t in terms))
+    size = sum(np.abs(t).sum(axis=-1) for t in terms)
+    gap, level = np.abs(rows - cols), rounding_level(targets.eps, len(targets.f), len(targets.e))
+    faulty = gap > level * size
+    if faulty.any() and cell is not None:
+        # The sums of a centred table are all rounding error, of the size of its entries.
+        faulty &= gap > 8 * targets.eps * cell() * np.sqrt(A.e.square * A.f.square)
+    if not faulty.any():
+        return None
+    k = first(faulty)
+    totals = [total[k].item() * float(A.e.scale) * float(A.f.scale) for total in (rows, cols)]
+    return totals_disagree(totals[0], totals[1], targets, in_the_stack(faulty, targets))

@@ -1,0 +1,126 @@
+"""The projection of a Dask array: two passes over its chunks, with only vectors between them."""
+
+from functools import partial
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+from dask.graph_manipulation import bind
+
+from hsops._arrays import Array, Shape, working_dtype
+from hsops._checks import Locator, as_numbers, require_finite
+from hsops.containers._table import Table
+from hsops.margins import _products
+from hsops.margins._constraint import Constraint, overflow
+from hsops.margins._map import MarginMap
+from hsops.margins._on_arrays import require_range
+
+
+def project(C: Constraint, table: Table, step: float) -> Any:
+    """Return the lazy ``T - step * A†(A T - (s, r))``, with the chunks of T."""
+    T, A = table.data, C.A
+    dtype, (m, _) = C.result_dtype(working_dtype(T.dtype)), T.shape[-2:]
+    factors = _solve(C, table, partial(_factors, step=step, dtype=dtype))
+    v = factors[..., :m].rechunk(T.chunks[:-1])[..., :, None]
+    u = factors[..., m:].rechunk(T.chunks[:-2] + T.chunks[-1:])[..., None, :]
+    e, f = _along(T, A.e.dual, A.f.vector)
+    meta = np.empty((0,) * T.ndim, dtype)
+    return da.map_blocks(_subtract, read_again(T, factors), v, e, f, u, meta=meta, dtype=dtype)
+
+
+def distance(C: Constraint, table: Table) -> Any:
+    """Return the lazy distance of each matrix from the set."""
+    return _solve(C, table, _length, width=1)[..., 0].real
+
+
+def size(C: Constraint, table: Table) -> Any:
+    """Return the lazy norm of each matrix."""
+    if not C.A.plain:
+        raise TypeError("For a Dask array, contains needs plain Euclidean spaces. Use distance.")
+    return da.sqrt((abs(table.data).astype(np.float64) ** 2).sum(axis=(-2, -1)))
+
+
+def read_again(T: Any, after: Any) -> Any:
+    """Return T as tasks of its own that wait for ``after``.
+
+    If both passes shared their reads, the scheduler would hold every chunk from one to the other.
+    """
+    held = T.dask.layers[T.name]
+    if held.is_materialized() and not T.dask.dependencies[T.name] and not _has_work(held):
+        return T  # Persisted, or made from an array in memory: there is nothing to read.
+    return bind(T, after)
+
+
+def _has_work(layer: Any) -> bool:
+    return any(dask.core.istask(task) for task in layer.values())
+
+
+def _along(T: Any, e: Array, f: Array) -> tuple[Any, Any]:
+    """Cut two vectors to broadcast against the chunks of T."""
+    rows, columns = T.chunks[-2:]
+    return da.from_array(e[None], ((1,), columns)), da.from_array(f[:, None], (rows, (1,)))
+
+
+def _solve(C: Constraint, table: Table, finish: Any, width: int | None = None) -> Any:
+    """Return ``finish`` of the margins and targets, each pair of them laid end to end."""
+    T, A = table.data, C.A
+    *stack, rows, columns = T.chunks
+    dtype = C.result_dtype(np.result_type(working_dtype(T.dtype), np.float64))
+    options = {"meta": np.empty((0,) * T.ndim, dtype), "dtype": dtype}
+    starts = [np.cumsum((0, *sizes[:-1])).tolist() for sizes in T.chunks]
+    locate = dask.delayed(table.layout.locator(), traverse=False)
+    e, f = _along(T, A.e.vector, A.f.dual)
+    parts = da.map_blocks(_margins, T, e, f, starts=starts, locate=locate, **options)
+    y = parts.map_blocks(_take, 0, chunks=(*stack, rows, (1,) * len(columns)), **options)
+    x = parts.map_blocks(_take, 1, chunks=(*stack, (1,) * len(rows), columns), **options)
+    margins = da.concatenate([y.sum(axis=-1), x.sum(axis=-2)], axis=-1).rechunk({-1: -1})
+    targets = np.concatenate([C.s, C.r], axis=-1)
+    targets = da.broadcast_to(targets, margins.shape).rechunk(margins.chunks)
+    chunks = (*stack, (width or margins.shape[-1],))
+    meta = np.empty((0,) * margins.ndim, dtype)
+    shared = dask.delayed(A, traverse=False)
+    return da.map_blocks(finish, margins, targets, A=shared, chunks=chunks, meta=meta, dtype=dtype)
+
+
+def _margins(
+    chunk: Array, e: Array, f: Array, *, starts: list[list[int]], locate: Locator, block_id: Shape
+) -> tuple[Array, Array]:
+    y, x = _products.margins(_as_array(chunk), e[0], f[:, 0])
+    if not np.isfinite(y).all():
+        corner = [own[k] for own, k in zip(starts, block_id, strict=True)]
+        require_finite(chunk, "T", lambda index: locate(tuple(np.add(corner, index).tolist())))
+    return y[..., :, None], x[..., None, :]
+
+
+def _as_array(chunk: Any) -> Array:
+    """Return a chunk as a NumPy array; a masked entry is refused."""
+    return as_numbers(chunk, "A chunk of T", allow_complex=True)
+
+
+def _take(pair: tuple[Array, Array], k: int) -> Array:
+    return pair[k]
+
+
+def _correction(margins: Array, targets: Array, A: MarginMap) -> tuple[Array, Array]:
+    if not np.isfinite(margins).all():
+        overflow(np.dtype(np.float64))
+    (y, x), (s, r) = (np.split(z, [A.Y.dim], axis=-1) for z in (margins, targets))
+    return A.pinv(y - s, A.X._metric.lift(x) - r)
+
+
+def _factors(margins: Array, targets: Array, A: MarginMap, step: float, dtype: Any) -> Array:
+    v, e, f, u = A.adjoint_factors(*(step * w for w in _correction(margins, targets, A)))
+    require_range((v, e, f, u), dtype)
+    return np.concatenate([v, u], axis=-1)
+
+
+def _length(margins: Array, targets: Array, A: MarginMap) -> Array:
+    return np.asarray(A.adjoint_norm(*_correction(margins, targets, A))[..., None])
+
+
+def _subtract(chunk: Array, v: Array, e: Array, f: Array, u: Array) -> Array:
+    single = np.complex64 if v.dtype.kind == "c" else np.float32
+    out = np.empty_like(chunk, np.result_type(working_dtype(chunk.dtype), single), subok=False)
+    _products.subtract(_as_array(chunk), v[..., 0], e[0], f[:, 0], u[..., 0, :], out)
+    return out

@@ -1,0 +1,96 @@
+"""The projection of an `HSOperator`, which is that operator plus two terms of rank one."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from hsops._arrays import Array, norm
+from hsops.containers._layout import Layout
+from hsops.containers._table import Table, open_table
+from hsops.containers._targets import Arguments, Targets, read_targets
+from hsops.margins import _on_arrays
+from hsops.margins._closed_form import Pair
+from hsops.margins._constraint import Constraint, overflow
+from hsops.operators._hs_space import HSSpace
+from hsops.operators._matrix import MatrixOperator
+from hsops.operators._operator import HSOperator
+from hsops.operators._sum import Sum
+from hsops.spaces._space import HilbertSpace
+from hsops.spaces._vector import Vector
+
+
+def project(C: Constraint, table: Table, step: float) -> HSOperator:
+    """Return ``T - step * A†(A T - (s, r))``."""
+    T = table.between(C.A.X, C.A.Y)
+    _require_real(C)
+    if isinstance(T, MatrixOperator) and T._dense:
+        return T._like(_on_arrays.project(C, open_table(T._matrix()), step))
+    v, u = _correction(C, T)
+    result = T + C.A.adjoint(-step * v, -step * u)
+    if isinstance(result, Sum) and T._stored() and not isinstance(T, _Projection):
+        return _Projection(result, T, C.targets, step)
+    return result
+
+
+def distance(C: Constraint, table: Table) -> float:
+    """Return the distance from the set."""
+    _require_real(C)
+    return float(C.A.adjoint_norm(*_correction(C, table.between(C.A.X, C.A.Y))))
+
+
+def size(C: Constraint, table: Table) -> float:
+    """Return the norm. If that would take a product for each column, one random one gauges it."""
+    T = table.between(C.A.X, C.A.Y)
+    probe = np.random.default_rng(0).standard_normal(T.shape[1])
+    return T.norm() if T._dense or T._is_explicit() else norm(T._on_coords(probe))
+
+
+def _correction(C: Constraint, T: HSOperator) -> Pair:
+    with np.errstate(invalid="ignore", over="ignore"):
+        v, u = C.correction(*C.A.of_operator(T))
+    if not (np.isfinite(v).all() and np.isfinite(u).all()):
+        overflow(np.dtype(np.float64))
+    return v, u
+
+
+def _require_real(C: Constraint) -> None:
+    if C.s.dtype.kind == "c":
+        raise TypeError("The targets are complex, but T is an operator between real spaces.")
+
+
+class _Projection(Sum):
+    """A projected kernel. Refining it projects anew, or the finer one would miss its targets."""
+
+    def __init__(self, result: Sum, source: HSOperator, targets: Targets, step: float) -> None:
+        super().__init__(result._terms())
+        self._source, self._step = source, step
+        self._arguments = [
+            None if given is None else _portable(given, np.array(values), space)
+            for given, values, space in zip(
+                targets.arguments,
+                (targets.rows, targets.cols, targets.e, targets.f),
+                (targets.Y, targets.X, targets.X, targets.Y),
+                strict=True,
+            )
+        ]
+
+    def refine(self, tol: float) -> HSOperator:
+        from hsops.operators._accuracy import refine
+
+        return refine(self._source, tol, self._again)
+
+    def _again(self, T: HSOperator) -> HSOperator:
+        spaces = (T.codomain, T.domain, T.domain, T.codomain)
+        moved = [
+            given.space._rule.transfer(given.values, space._rule)
+            if isinstance(given, Vector)
+            else given
+            for given, space in zip(self._arguments, spaces, strict=True)
+        ]
+        targets = read_targets(Arguments(*moved), Layout.of(T.shape), HSSpace(T.domain, T.codomain))
+        return project(Constraint(targets), open_table(T), self._step)
+
+
+def _portable(given: object, values: Array, space: HilbertSpace) -> object:
+    """Return an argument in a form that means the same at another resolution."""
+    return given if callable(given) or np.isscalar(given) else space._wrap(values)

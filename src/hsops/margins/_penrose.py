@@ -1,0 +1,116 @@
+"""A test of whether one operator is the pseudoinverse of another."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pylops
+
+from hsops._arrays import Array, default_rtol, norm
+from hsops._checks import as_numbers, as_scalar
+from hsops.operators._operator import HSOperator
+from hsops.operators._storage import is_matrix_free, is_sparse
+
+_PROBES = 3
+_CONDITIONS = (
+    "A.H is the adjoint of A",
+    "P.H is the adjoint of P",
+    "A P A = A",
+    "P A P = P",
+    "A P is self-adjoint",
+    "P A is self-adjoint",
+)
+
+
+@dataclass(frozen=True)
+class PinvCheck:
+    """The result of `check_pinv`. It prints as a table, and is true if every condition holds."""
+
+    adjoint: tuple[float, ...]
+    penrose: tuple[float, ...]
+    rtol: float
+
+    @property
+    def passed(self) -> bool:
+        """Whether every error is within ``rtol``."""
+        return all(error <= self.rtol for error in self.adjoint + self.penrose)
+
+    def __bool__(self) -> bool:
+        return self.passed
+
+    def __str__(self) -> str:
+        lines = [f"{'condition':<26}{'error':>9}"]
+        for name, error in zip(_CONDITIONS, self.adjoint + self.penrose, strict=True):
+            lines.append(f"{name:<26}{error:>9.1e}  {'ok' if error <= self.rtol else 'FAILED'}")
+        return "\n".join(lines)
+
+
+def check_pinv(A: Any, P: Any, *, rtol: float | None = None) -> PinvCheck:
+    """Test the two adjoints, and the four Penrose conditions for ``P`` to be ``A``'s pseudoinverse.
+
+    Each is tried on a few random vectors, the same on every run, so nothing is made dense.
+
+    Parameters
+    ----------
+    A, P : PyLops or SciPy operator, matrix or HSOperator
+    rtol : float, optional
+        The relative error that passes: 1e-10 by default, or 1e-5 in single precision.
+
+    Returns
+    -------
+    PinvCheck
+        ``adjoint`` holds the relative errors of the two adjoint tests, ``penrose`` those of the
+        four conditions, and ``passed`` the verdict.
+
+    Examples
+    --------
+    >>> A = hs.MarginOperator([1, 2, 3], [1, -1])
+    >>> hs.check_pinv(A, A.pinv()).passed, hs.check_pinv(A, A.H).passed
+    (True, False)
+    """
+    A, P = as_pylops(A, "A"), as_pylops(P, "P")
+    if P.shape != A.shape[::-1]:
+        raise ValueError(f"P has shape {P.shape}, but A has {A.shape}, so P needs {A.shape[::-1]}.")
+    dtypes = [np.dtype(A.dtype), np.dtype(P.dtype)]
+    rtol = max(map(default_rtol, dtypes)) if rtol is None else as_scalar(rtol, "rtol", least=0)
+    rng = np.random.default_rng(0)
+
+    def random(size: int) -> Array:
+        x = rng.standard_normal(size)
+        return x + 1j * rng.standard_normal(size) if any(d.kind == "c" for d in dtypes) else x
+
+    trials = []
+    for _ in range(_PROBES):
+        x, y = random(A.shape[1]), random(A.shape[0])
+        trials.append(np.transpose([_errors(A, P, x, y), _errors(P, A, y, x)]).ravel())
+    worst = np.max(trials, axis=0).tolist()
+    return PinvCheck(tuple(worst[:2]), tuple(worst[2:]), rtol)
+
+
+def _errors(A: Any, P: Any, x: Array, y: Array) -> list[float]:
+    """Return the errors in three conditions. With ``A`` and ``P`` exchanged, they are the rest."""
+    Ax, Ay = A.matvec(x), A.rmatvec(y)
+    # The size that an inner product with a random vector has.
+    typical = max(norm(Ax), norm(Ay))
+    adjoint = abs(np.vdot(y, Ax) - np.vdot(Ay, x)) / typical if typical else 0.0
+    return [
+        adjoint,
+        _difference(A.matvec(P.matvec(Ax)), Ax),
+        _difference(A.matvec(P.matvec(y)), P.rmatvec(Ay)),
+    ]
+
+
+def _difference(a: Array, b: Array) -> float:
+    return norm(a - b) / (max(norm(a), norm(b)) or 1.0)
+
+
+def as_pylops(Op: Any, name: str) -> Any:
+    """Return any matrix or operator as something with ``matvec`` and ``rmatvec``."""
+    if isinstance(Op, HSOperator):
+        return Op.to_pylops()
+    if is_matrix_free(Op):
+        return Op
+    matrix = Op if is_sparse(Op) else as_numbers(Op, name, allow_complex=True)
+    if matrix.ndim != 2:
+        raise ValueError(f"{name} has shape {matrix.shape}, but must be a matrix or an operator.")
+    return pylops.MatrixMult(matrix, dtype=np.result_type(matrix.dtype, np.float32))

@@ -1,0 +1,195 @@
+"""The affine set of operators with given margins."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from hsops._arrays import Shape, default_rtol, largest
+from hsops._checks import as_count, as_scalar, dimensions, import_extra
+from hsops.containers._foreign import is_foreign
+from hsops.containers._implied import implied_layout, snapshot
+from hsops.containers._table import Table, open_table
+from hsops.containers._targets import Arguments, read_targets
+from hsops.margins._constraint import Constraint
+from hsops.margins._on_arrays import Tabulated
+from hsops.margins._project import engine
+from hsops.operators._hs_space import HSSpace
+from hsops.operators._low_rank import space_of
+from hsops.spaces._euclidean import Euclidean
+from hsops.spaces._space import HilbertSpace, require_same
+from hsops.spaces._vector import Vector
+
+if TYPE_CHECKING:
+    import pyproximal
+
+
+class MarginSet:
+    """All matrices or operators with ``T @ e == rows`` and ``T.H @ f == cols``.
+
+    The arguments are checked once, so this is the way to project many times.
+
+    Parameters
+    ----------
+    rows, cols, e, f, inconsistent
+        As for `project`.
+    space : HSSpace or shape, optional
+        Needed when no other argument fixes the sizes, or the spaces, of the targets.
+
+    Examples
+    --------
+    >>> C = hs.MarginSet(rows=[4, 8], cols=[5, 9], inconsistent="reconcile")
+    >>> C.rows
+    array([4.5, 8.5])
+    >>> C.contains(C.project([[1, 2], [3, 8]]))
+    True
+    """
+
+    def __init__(
+        self,
+        rows: Any = None,
+        cols: Any = None,
+        e: Any = None,
+        f: Any = None,
+        space: HSSpace | Shape | None = None,
+        inconsistent: str = "warn",
+    ) -> None:
+        self._arguments = Arguments(*map(snapshot, (rows, cols, e, f)))
+        self._shape, self._space = _read_space(space)
+        layout, self._known = implied_layout(self._arguments, self._shape)
+        self._own = Constraint(read_targets(self._arguments, layout, self._space))
+        self._own.report_conflict(inconsistent)
+        self._latest: tuple[Any, Constraint] | None = None
+
+    @classmethod
+    def bistochastic(cls, n: int | HilbertSpace) -> MarginSet:
+        """Return the square matrices whose sums are all 1, with entries of any sign (Khoury).
+
+        For a space in place of ``n``, it is the operators on that space with ``T 1 = 1 = T* 1``.
+        """
+        X = n if isinstance(n, HilbertSpace) else Euclidean(n)
+        return cls(rows=1, cols=1, space=HSSpace(X, X))
+
+    @classmethod
+    def eigenvectors(cls, e: Any, f: Any, gamma: float) -> MarginSet:
+        """Return the set with ``T e = gamma e`` and ``T* f = gamma f`` (Glunt et al.)."""
+        X = space_of(f, "f") if isinstance(f, Vector) else space_of(e, "e")
+        e, f = (X._wrap(X._read(x, name).copy()) for x, name in ((e, "e"), (f, "f")))
+        gamma = as_scalar(gamma, "gamma")
+        # <f, gamma e> = <e, gamma f>, so any gap is rounding.
+        return cls(rows=gamma * e, cols=gamma * f, e=e, f=f, inconsistent="reconcile")
+
+    @property
+    def rows(self) -> Any:
+        """The row margins that members have: the targets, reconciled. None if they are free."""
+        return self._margin(0)
+
+    @property
+    def cols(self) -> Any:
+        """The column margins that members have. None if they are free."""
+        return self._margin(1)
+
+    def _margin(self, k: int) -> Any:
+        if self._arguments[k] is None:
+            return None
+        if self._arguments.traced:
+            raise TypeError("The targets are being traced, so they have no values yet.")
+        C = self._own
+        return C.targets.present(C.A.unscaled(C.s, C.r)[k], k - 2)
+
+    def project(self, T: Any) -> Any:
+        """Return the member of the set nearest to ``T``."""
+        if self._tabulated is not None and (result := self._tabulated(T)) is not None:
+            return result
+        return self._move(T, 1.0)
+
+    def reflect(self, T: Any) -> Any:
+        """Return the mirror image of ``T`` in the set, ``2 * project(T) - T``."""
+        return self._move(T, 2.0)
+
+    def _move(self, T: Any, step: float) -> Any:
+        table = open_table(T)
+        C = self._for(table)
+        return table.rebuild(engine(C, table).project(C, table, step))
+
+    def distance(self, T: Any) -> Any:
+        """Return the Hilbert-Schmidt distance of ``T`` from the set, or of each in a stack."""
+        table = open_table(T)
+        C = self._for(table)
+        return engine(C, table).distance(C, table)
+
+    def contains(self, T: Any, *, atol: float = 0, rtol: float | None = None) -> Any:
+        """Tell whether ``distance(T) <= atol + rtol * norm(T)``.
+
+        By default ``rtol`` is 1e-10, or 1e-5 for single precision.
+        """
+        table = open_table(T)
+        C = self._for(table)
+        rtol = default_rtol(table.dtype) if rtol is None else as_scalar(rtol, "rtol", least=0)
+        tolerance = as_scalar(atol, "atol", least=0) + rtol * engine(C, table).size(C, table)
+        inside = engine(C, table).distance(C, table) <= tolerance
+        return bool(inside) if isinstance(inside, np.bool_) else inside
+
+    def to_pyproximal(self) -> pyproximal.ProxOperator:
+        """Return the set's indicator function for PyProximal, on flat orthonormal coordinates."""
+        import_extra("pyproximal", "pyproximal")
+        from hsops.margins._pyproximal import Indicator
+
+        if not self._is_single:
+            raise ValueError(
+                "PyProximal works on one flat vector, so the set needs one pair of real targets "
+                "and a known shape. Pass space=."
+            )
+        return Indicator(self._own)
+
+    def _for(self, table: Table) -> Constraint:
+        """Return the constraint in the order of a table's labels, and for its stack."""
+        shape, A = table.layout.shape, self._own.A
+        key = None if table.layout.relabel else (shape, table.space)
+        if key and (latest := self._latest) and latest[0] == key:
+            return latest[1]
+        if self._shape is not None and shape[-2:] != self._shape[-2:]:
+            raise ValueError(
+                f"T is {dimensions(shape)}, but the set holds {dimensions(self._shape)} matrices."
+            )
+        if (space := table.space) is not None:
+            X, Y = (
+                A.X if -1 in self._known else space.domain,
+                A.Y if -2 in self._known else space.codomain,
+            )
+            require_same(space, HSSpace(X, Y), "T", "Give the set the right space=.")
+        C = Constraint(read_targets(self._arguments, table.layout, space or self._space))
+        self._latest = (key, C)
+        return C
+
+    @property
+    def _is_single(self) -> bool:
+        """Whether this is one real problem, of a known shape."""
+        return len(self._known) == 2 and self._own.s.ndim == 1 and self._own.s.dtype.kind == "f"
+
+    @cached_property
+    def _tabulated(self) -> Tabulated | None:
+        C = self._own
+        tiny = self._is_single and C.A.plain and C.s.size * C.r.size <= Tabulated.CELLS
+        if not tiny or any(is_foreign(a) or isinstance(a, Mapping) for a in self._arguments):
+            return None
+        return Tabulated(C) if max(largest(C.s), largest(C.r)) < 1e300 else None
+
+    def __repr__(self) -> str:
+        names = ", ".join(name for name, _, _ in self._arguments.given()) or "no targets"
+        spaces = {-1: self._own.A.X, -2: self._own.A.Y}
+        X, Y = (repr(spaces[side]) if side in self._known else "any space" for side in spaces)
+        return f"<MarginSet of {names}: {X} -> {Y}>"
+
+
+def _read_space(space: Any) -> tuple[Shape | None, HSSpace | None]:
+    if space is None:
+        return None, None
+    if isinstance(space, tuple | list) and len(space) >= 2:
+        return tuple(as_count(size, "A size in space", limit=10**9) for size in space), None
+    if not isinstance(space, HSSpace):
+        raise TypeError(f"space is {space!r}, but must be an HSSpace or a shape such as (4, 5).")
+    return (space.codomain.dim, space.domain.dim), space

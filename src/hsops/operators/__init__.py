@@ -1,0 +1,1 @@
+"""Hilbert-Schmidt operators, and the space that they form."""

@@ -1,0 +1,82 @@
+"""The Hilbert space of Hilbert-Schmidt operators."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from hsops._arrays import Array
+from hsops._checks import as_scalar
+from hsops.errors import SpaceMismatchError
+from hsops.operators._low_rank import LowRank, RankOne
+from hsops.operators._matrix import MatrixOperator
+from hsops.operators._operator import HSOperator
+from hsops.operators._storage import is_matrix_free
+from hsops.spaces._metric import Plain
+from hsops.spaces._space import HilbertSpace, MetricSpace, require_same, require_space
+from hsops.spaces._vector import Vector
+
+
+class HSSpace(MetricSpace):
+    """The Hilbert-Schmidt operators from ``domain`` to ``codomain``.
+
+    ``element`` takes an operator, a matrix, a kernel function, or a scalar for a constant kernel.
+    The coordinates of an operator are its matrix in orthonormal coordinates, row after row.
+
+    Examples
+    --------
+    >>> H = hs.HSSpace(hs.Euclidean(2), hs.Euclidean(1, weights=[4]))
+    >>> H.to_coords([[1, 2]])
+    array([2., 4.])
+    """
+
+    def __init__(self, domain: HilbertSpace, codomain: HilbertSpace) -> None:
+        require_space(domain, "domain")
+        require_space(codomain, "codomain")
+        self.domain, self.codomain = domain, codomain
+        self.dim = domain.dim * codomain.dim
+        self._metric = Plain(self.dim)
+
+    def element(self, x: Any) -> HSOperator:
+        return self._operator(x, "x")
+
+    def inner(self, x: Any, y: Any) -> float:
+        return self._operator(x, "x").inner(self._operator(y, "y"))
+
+    def norm(self, x: Any) -> float:
+        return self._operator(x, "x").norm()
+
+    def zero(self) -> HSOperator:
+        return LowRank._zero(self.domain, self.codomain)
+
+    def _operator(self, x: Any, name: str) -> HSOperator:
+        X, Y = self.domain, self.codomain
+        if isinstance(x, HSOperator):
+            require_same(HSSpace(x.domain, x.codomain), self, name)
+            return x
+        if isinstance(x, Vector):
+            raise SpaceMismatchError(f"{name} is in {x.space!r}, but must be in {self!r}.")
+        if callable(x) and not is_matrix_free(x):
+            from hsops.operators._kernel import KernelOperator
+
+            return KernelOperator(x, X, Y)
+        if np.isscalar(x):
+            return RankOne(Y.element(as_scalar(x, name)), X.element(1))
+        return MatrixOperator._read(x, X, Y, name)
+
+    # Inside a product of spaces, the values of an operator are its coordinates.
+
+    def _read(self, x: Any, name: str) -> Array:
+        return self._operator(x, name)._coords().ravel().astype(np.float64, copy=False)
+
+    def _wrap(self, values: Array) -> HSOperator:
+        X, Y = self.domain, self.codomain
+        cells = Y._metric.unwhiten(X._metric.unwhiten(values.reshape(Y.dim, X.dim)).T).T
+        return MatrixOperator._of_cells(cells, X, Y)
+
+    def _key(self) -> Any:
+        return self.domain, self.codomain
+
+    def __repr__(self) -> str:
+        return f"HSSpace({self.domain!r}, {self.codomain!r})"

@@ -1,0 +1,107 @@
+"""Integral operators."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from hsops._arrays import Array, frozen
+from hsops._checks import as_scalar, require_choice, require_memory
+from hsops.operators import _diagonal
+from hsops.operators._galerkin import galerkin, interval_of
+from hsops.operators._operator import Change, HSOperator
+from hsops.spaces._sampling import Points, sample
+from hsops.spaces._space import HilbertSpace
+
+
+class KernelOperator(HSOperator):
+    """The operator ``(K u)(y) = integral of k(y, x) u(x) dx``.
+
+    Parameters
+    ----------
+    k : callable or float
+        The kernel, output variable first. It may be written for arrays or for single points. On
+        `Euclidean` space and on `Sequences` the points are the indices.
+    domain : HilbertSpace
+        The space of ``x``.
+    codomain : HilbertSpace, optional
+        The space of ``y``; the domain by default.
+    singular : {None, "diagonal"}
+        Pass ``"diagonal"`` if ``k`` has a kink, a jump or a weak singularity at ``x = y``. The
+        integrals are then split there. Both spaces must be on bounded intervals.
+
+    Examples
+    --------
+    >>> K = hs.KernelOperator(np.minimum, domain=hs.L2(0, 1), singular="diagonal")
+    >>> round(K.opnorm() * np.pi**2, 10)
+    4.0
+    """
+
+    def __init__(
+        self,
+        k: Callable[..., Any] | float,
+        domain: HilbertSpace,
+        codomain: HilbertSpace | None = None,
+        *,
+        singular: str | None = None,
+    ) -> None:
+        super().__init__(domain, domain if codomain is None else codomain)
+        require_choice(singular, "singular", [None, "diagonal"])
+        require_memory(self.shape, "Use fewer nodes, or a MatrixOperator that is matrix-free.")
+        self._function = k if callable(k) else _Constant(as_scalar(k, "k"))
+        self._split = singular
+        X, Y = self.domain._rule, self.codomain._rule
+        _diagonal.require_square_integrable(self._sample, Y, X)
+        if singular:
+            moments = galerkin(self._sample, interval_of(self.codomain), interval_of(self.domain))
+            self._values = frozen(moments / Y.weights[:, None] / X.weights)
+        else:
+            ys, xs = Y.points(Y.nodes).new_axis(), X.points(X.nodes[None])
+            self._values = frozen(sample(self._function, "The kernel", ys, xs))
+
+    def _sample(self, y: Array, x: Array) -> Array:
+        return sample(self._function, "The kernel", Points(y), Points(x))
+
+    def _apply(self, x: Array) -> Array:
+        return self.domain._metric.lower(x) @ self._values.T
+
+    def _apply_adjoint(self, y: Array) -> Array:
+        return self.codomain._metric.lower(y) @ self._values
+
+    def _describe(self) -> str:
+        name = getattr(self._function, "__name__", "").strip("<>")
+        return f"KernelOperator {name}".strip() + (", split at the diagonal" if self._split else "")
+
+    def _stored(self) -> int:
+        return self._values.size
+
+    @property
+    def _singular(self) -> bool:
+        return self._split is not None
+
+    def _wants_splitting(self) -> bool:
+        Y, X = self.codomain._rule, self.domain._rule
+        return not self._split and _diagonal.is_rough(self._sample, Y, X)
+
+    def _cells(self) -> Array:
+        return self._values
+
+    def _matrix(self) -> Array:
+        return self.domain._metric.lower(self._values)
+
+    def _kernel(self, y: Points, x: Points) -> Array:
+        return sample(self._function, "The kernel", y, x, allow_infinite=True)
+
+    def _resampled(self, change: Change) -> HSOperator:
+        X, Y = change(self.domain), change(self.codomain)
+        return KernelOperator(self._function, X, Y, singular=self._split)
+
+
+class _Constant:
+    def __init__(self, value: float) -> None:
+        self._value, self.__name__ = value, f"{value:g}"
+
+    def __call__(self, y: Any, x: Any) -> Any:
+        return np.float64(self._value)

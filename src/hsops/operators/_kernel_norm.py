@@ -1,0 +1,67 @@
+"""The L2 norm of a kernel function, as opposed to that of its discretisation."""
+
+from functools import cache
+
+import numpy as np
+
+from hsops._arrays import Array
+from hsops.errors import ConvergenceWarning, _warn
+from hsops.operators._accuracy import finer, is_exact, too_fine
+from hsops.operators._galerkin import galerkin, interval_of
+from hsops.operators._operator import HSOperator
+from hsops.spaces._interval import Piecewise
+from hsops.spaces._rule import Given
+from hsops.spaces._sampling import Points
+from hsops.spaces._space import HilbertSpace
+
+_GOAL = 1e-13
+_ENOUGH = 1e-8
+
+
+def kernel_norm(T: HSOperator) -> float:
+    """Integrate the squared kernel on ever finer spaces, until the result settles."""
+    X, Y = T.domain, T.codomain
+    if T._is_explicit() or is_exact(T) or not T._stored():
+        return T.norm()
+    on_intervals = isinstance(X._rule, Piecewise) and isinstance(Y._rule, Piecewise)
+    if on_intervals and (T._singular or T._wants_splitting()):
+        values = [_split_norm(T, X, Y), _split_norm(T, finer(X), finer(Y))]
+        while not _settled(values, _ENOUGH) and max(X.dim, Y.dim) < 256:
+            X, Y = finer(X), finer(Y)
+            values.append(_split_norm(T, finer(X), finer(Y)))
+    else:
+        values = [T.norm()]
+        while len(values) < 2 or not (_settled(values, _GOAL) or too_fine(_next(X), _next(Y))):
+            T = T._resampled(cache(_next))
+            X, Y = T.domain, T.codomain
+            values.append(T.norm())
+            if len(values) > 16 or T._stored() > 2**25 or (_next(X), _next(Y)) == (X, Y):
+                break
+    if not _settled(values, _ENOUGH):
+        i, j = np.unravel_index(np.abs(T._cells()).argmax(), T.shape)
+        y, x = np.round(T.codomain._rule.nodes[i], 4), np.round(T.domain._rule.nodes[j], 4)
+        _warn(
+            f"kernel_norm did not settle: the last refinement took it from {values[-2]:.10g} to "
+            f"{values[-1]:.10g}. The kernel is not smooth, or not Hilbert-Schmidt; it is largest "
+            f"near (y, x) = ({y}, {x}).",
+            ConvergenceWarning,
+        )
+    return values[-1]
+
+
+def _next(space: HilbertSpace) -> HilbertSpace:
+    return space if isinstance(space._rule, Given) else finer(space)  # A rule is its own measure.
+
+
+def _settled(values: list[float], tol: float) -> bool:
+    return abs(values[-1] - values[-2]) <= tol * values[-1]
+
+
+def _split_norm(T: HSOperator, X: HilbertSpace, Y: HilbertSpace) -> float:
+    unit = T.norm() or 1.0
+
+    def square(y: Array, x: Array) -> Array:
+        return (T._kernel(Points(y), Points(x)) / unit) ** 2
+
+    # The basis functions add up to 1, so the Galerkin entries add up to the integral.
+    return unit * float(np.sqrt(galerkin(square, interval_of(Y), interval_of(X)).sum()))

@@ -1,0 +1,57 @@
+"""The bridge to PyLops."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pylops
+
+from hsops._arrays import Array, by_parts, working_dtype
+from hsops._checks import as_numbers, require_finite, require_memory
+
+
+class OnCoordinates(pylops.LinearOperator):  # type: ignore[misc]
+    """A PyLops operator from a real linear map and its transpose, both on the last axis."""
+
+    def __init__(
+        self,
+        forward: Callable[[Array], Array],
+        backward: Callable[[Array], Array],
+        shape: tuple[int, int],
+    ) -> None:
+        super().__init__(dtype=np.dtype(np.float64), shape=shape, forceflat=True)
+        self._forward, self._backward = forward, backward
+
+    def _read(self, x: Any) -> Array:
+        array = as_numbers(x, "x", allow_complex=True)
+        require_finite(array, "x")
+        return array
+
+    def _on_columns(self, linear: Callable[[Array], Array], x: Any, length: int) -> Array:
+        require_memory((length, *x.shape[1:]), "Apply the operator to fewer vectors at a time.")
+        array = self._read(x.toarray() if hasattr(x, "nnz") else x)
+        return by_parts(linear, array.T).T.astype(working_dtype(array.dtype), copy=False)
+
+    def _matvec(self, x: Array) -> Array:
+        return self._on_columns(self._forward, x.reshape(-1), self.shape[0])
+
+    def _rmatvec(self, x: Array) -> Array:
+        return self._on_columns(self._backward, x.reshape(-1), self.shape[1])
+
+    def _matmat(self, X: Array, pool: Any = None) -> Array:
+        return self._on_columns(self._forward, X, self.shape[0])
+
+    def _rmatmat(self, X: Array, pool: Any = None) -> Array:
+        return self._on_columns(self._backward, X, self.shape[1])
+
+    def dot(self, x: Any) -> Any:
+        if isinstance(x, list | tuple):
+            x = as_numbers(x, "x", allow_complex=True)
+        elif (callable(x) and not hasattr(x, "matvec")) or hasattr(x, "to_pylops"):
+            raise TypeError(
+                f"@ takes an array of orthonormal coordinates, not a {type(x).__name__}. "
+                "Use space.to_coords, or for A and its relatives call them: A(T)."
+            )
+        return super().dot(x)

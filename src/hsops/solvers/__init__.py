@@ -1,0 +1,1 @@
+"""Constraints on the entries: the splitting methods, and the exact projection."""

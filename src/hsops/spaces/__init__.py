@@ -1,0 +1,1 @@
+"""Hilbert spaces, their vectors, and the quadrature rules behind them."""

@@ -1,0 +1,86 @@
+"""Spaces of finite vectors and of sequences."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from hsops._checks import as_count
+from hsops.spaces._metric import Plain, diagonal_metric
+from hsops.spaces._rule import MAX_NODES, Rule, Truncation, read_weights
+from hsops.spaces._space import HilbertSpace, MetricSpace
+
+
+class Euclidean(MetricSpace):
+    """R^n, with the plain, a weighted or a general inner product.
+
+    Parameters
+    ----------
+    n : int
+        The dimension.
+    weights : array, optional
+        Positive weights ``w``, for ``<a, b> = sum(w * a * b)``.
+    gram : array or sparse matrix, optional
+        A symmetric positive definite ``M``, for ``<a, b> = a @ M @ b``.
+
+    Examples
+    --------
+    >>> hs.Euclidean(2, weights=[1, 3]).inner([1, 1], [2, 1])
+    5.0
+    """
+
+    def __init__(self, n: int, *, weights: Any = None, gram: Any = None) -> None:
+        self.dim = as_count(n, "n", limit=2**53)
+        self._gram = None
+        if weights is not None and gram is not None:
+            raise ValueError("Give weights or gram, not both.")
+        if gram is not None:
+            from hsops.spaces._gram import gram_metric, read_gram
+
+            self._gram = read_gram(gram, self.dim)
+            self._metric = gram_metric(self._gram)
+        elif weights is not None:
+            self._metric = diagonal_metric(read_weights(weights, self.dim))
+        else:
+            self._metric = Plain(self.dim)
+
+    def _key(self) -> Any:
+        if self._metric.plain:
+            return self.dim, "plain"
+        if self._metric.weights is not None:
+            return self.dim, "weights", self._metric.weights
+        return self.dim, "gram", self._gram
+
+    def __repr__(self) -> str:
+        if self._metric.plain:
+            return f"Euclidean({self.dim})"
+        if self._metric.weights is None:
+            return f"Euclidean({self.dim}, gram=<{self.dim} x {self.dim}>)"
+        shown = [f"{w:.4g}" for w in self._metric.weights[:4]] + ["..."] * (self.dim > 4)
+        return f"Euclidean({self.dim}, weights=[{', '.join(shown)}])"
+
+
+class Sequences(MetricSpace):
+    """Square-summable sequences, indexed from 0 and cut off after ``n`` terms.
+
+    A `KernelOperator` on this space is an infinite matrix, and its ``refine`` chooses ``n``.
+
+    Examples
+    --------
+    >>> S = hs.Sequences(8)
+    >>> K = hs.KernelOperator(lambda i, j: 2 ** -(i + j), domain=S).refine(1e-14)
+    >>> K.domain, round(K.norm(), 12)
+    (Sequences(64), 1.333333333333)
+    """
+
+    def __init__(self, n: int = 64) -> None:
+        self.dim = as_count(n, "n", limit=MAX_NODES)
+        self._metric, self._rule = Plain(self.dim), Truncation(self.dim)
+
+    def _with_rule(self, rule: Rule) -> HilbertSpace:
+        return Sequences(len(rule.nodes))
+
+    def _key(self) -> Any:
+        return self.dim
+
+    def __repr__(self) -> str:
+        return repr(self._rule)

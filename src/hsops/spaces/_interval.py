@@ -1,0 +1,106 @@
+"""Composite Gauss rules on a bounded interval."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from hsops._arrays import Array, frozen
+from hsops._checks import as_count
+from hsops.spaces._quadrature import CELL_ORDER, cells, lagrange, legendre, weighted_gauss
+from hsops.spaces._rule import MAX_NODES, Rule, require_all
+from hsops.spaces._sampling import Points, sample
+
+MAX_ORDER = 10_000
+
+
+class Piecewise(Rule):
+    """``n`` Gauss nodes between each two ``edges``, for the measure ``weight(x) dx``."""
+
+    def __init__(self, edges: Array, n: int, weight: Callable[..., Any] | None = None) -> None:
+        self.n = as_count(n, "n", limit=MAX_ORDER, mend="Use breaks to get more nodes.")
+        as_count(self.n * (len(edges) - 1), "The number of nodes", limit=MAX_NODES)
+        self.edges, self.weight = edges, weight
+        if weight is None:
+            rules = [legendre(self.n)]
+        else:
+            rules = [weighted_gauss(weight, a, b, self.n) for a, b in pairwise(edges)]
+        widths = np.diff(edges)[:, None]
+        nodes, weights, barycentric = (np.array(part) for part in zip(*rules, strict=True))
+        self.nodes = frozen((edges[:-1, None] + widths * nodes).ravel())
+        self.weights = frozen((widths * weights).ravel())
+        self._local_nodes = np.broadcast_to(nodes, (len(widths), self.n))
+        self._barycentric = np.broadcast_to(barycentric, (len(widths), self.n))
+
+    def key(self) -> tuple[Any, ...]:
+        return (*super().key(), self.edges)
+
+    def require_inside(self, points: Array, name: str) -> None:
+        a, b = self.edges[[0, -1]]
+        slack = 4 * np.spacing(max(abs(a), abs(b)))
+        require_all((points >= a - slack) & (points <= b + slack), points, name, f"in [{a}, {b}]")
+
+    def local_basis(self, points: Array) -> tuple[Array, Array]:
+        piece = np.searchsorted(self.edges[1:-1], points, side="right")
+        t = (points - self.edges[piece]) / (self.edges[piece + 1] - self.edges[piece])
+        return piece[:, None] * self.n + np.arange(self.n), self.on_piece(piece, t)
+
+    def on_piece(self, piece: Array | int, t: Array) -> Array:
+        """Return the polynomials of a piece at the fractions ``t`` of its length."""
+        return lagrange(t[:, None] - self._local_nodes[piece], self._barycentric[piece])
+
+    def density(self, x: Array) -> Array | float:
+        """Return the weight function at ``x``."""
+        if self.weight is None:
+            return 1.0
+        a, b = self.edges[[0, -1]]
+        return sample(self.weight, "weight", Points(x.clip(np.nextafter(a, b), np.nextafter(b, a))))
+
+    def _with(self, more_edges: Any, n: int) -> Piecewise:
+        return Piecewise(np.union1d(self.edges, more_edges), n, self.weight)
+
+    def finer(self) -> Piecewise:
+        return self._with((self.edges[:-1] + self.edges[1:]) / 2, self.n)
+
+    def refined(self, errors: Array, tol: float) -> Piecewise:
+        if self.n < CELL_ORDER:
+            return self._with([], min(2 * self.n, CELL_ORDER))
+        if self.n > CELL_ORDER:  # Pieces of moderate order can follow a singularity cheaply.
+            parts = math.ceil(self.n / CELL_ORDER) + 1
+            return self._with(np.linspace(self.edges[:-1], self.edges[1:], parts + 1), CELL_ORDER)
+        errors = errors.reshape(len(self.edges) - 1, -1)
+        worst, cuts = errors.max(axis=1), []
+        for k in np.flatnonzero(worst >= min(worst.max(), max(tol, worst.max() / 100))):
+            a, b = self.edges[k : k + 2]
+            middle = errors[k, self.n // 2 : -self.n // 2].max()
+            # An error that peaks at an end is a singularity there: cut close to it.
+            ends = [(errors[k, :2].max(), 1 / 8), (errors[k, -2:].max(), 7 / 8)]
+            fractions = [at for error, at in ends if error > 10 * middle] or [1 / 2]
+            if b - a > 2**20 * np.spacing(max(abs(a), abs(b), np.ptp(self.edges) * 1e-6)):
+                cuts += [a + (b - a) * at for at in fractions]
+        return self._with(cuts, self.n)
+
+    def in_cells(self) -> Piecewise:
+        """Return a rule of low order that holds our polynomials, and integrates beyond them."""
+        edges = []
+        for a, b in pairwise(self.edges):
+            edges.append(cells(a, b, self.n))
+            if self.weight is not None:  # It may be singular at an edge.
+                steps = (edges[-1][1] - a) / 4.0 ** np.arange(1, 11)
+                steps = steps[steps > 2**24 * np.spacing(max(abs(a), abs(b)))]
+                edges += [a + steps, b - steps]
+        return self._with(np.concatenate(edges), min(self.n + 12, CELL_ORDER))
+
+    def __repr__(self) -> str:
+        a, *breaks, b = (f"{edge:g}" for edge in self.edges)
+        words = [a, b, f"n={self.n}"]
+        if breaks:
+            shown = ", ".join(breaks) if len(breaks) < 5 else f"{len(breaks)} points"
+            words.append(f"breaks=[{shown}]")
+        if self.weight is not None:
+            words.append(f"weight={getattr(self.weight, '__name__', 'function')}")
+        return f"L2({', '.join(words)})"

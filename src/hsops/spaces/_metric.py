@@ -1,0 +1,135 @@
+"""Inner products on arrays of values.
+
+A metric is a Gram matrix ``G = W.T @ W``, where ``W`` takes values to orthonormal coordinates.
+Each method acts on the last axis, so it takes any number of vectors at once, and may return its
+argument itself.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from hsops._arrays import Array
+
+
+class Metric(ABC):
+    """The maps between values, orthonormal coordinates and linear functionals."""
+
+    #: The diagonal of ``G``, or None if ``G`` is not diagonal.
+    weights: Array | None = None
+    #: Whether ``G`` is the identity.
+    plain = False
+
+    @abstractmethod
+    def whiten(self, values: Array) -> Array:
+        """Return ``W v``, the orthonormal coordinates."""
+
+    @abstractmethod
+    def unwhiten(self, coords: Array) -> Array:
+        """Undo ``whiten``."""
+
+    @abstractmethod
+    def lower(self, values: Array) -> Array:
+        """Return ``G v``, whose plain dot product with ``w`` is ``<v, w>``."""
+
+    @abstractmethod
+    def lift(self, duals: Array) -> Array:
+        """Undo ``lower``."""
+
+
+class Plain(Metric):
+    """The dot product."""
+
+    plain = True
+
+    def __init__(self, dim: int) -> None:
+        self.weights = np.broadcast_to(1.0, dim)
+
+    def whiten(self, values: Array) -> Array:
+        return values
+
+    def unwhiten(self, coords: Array) -> Array:
+        return coords
+
+    def lower(self, values: Array) -> Array:
+        return values
+
+    def lift(self, duals: Array) -> Array:
+        return duals
+
+
+class Diagonal(Metric):
+    """A weighted sum."""
+
+    weights: Array
+
+    def __init__(self, weights: Array) -> None:
+        self.weights = weights
+        self._roots = np.sqrt(weights)
+
+    def whiten(self, values: Array) -> Array:
+        return values * self._roots
+
+    def unwhiten(self, coords: Array) -> Array:
+        return coords / self._roots
+
+    def lower(self, values: Array) -> Array:
+        return values * self.weights
+
+    def lift(self, duals: Array) -> Array:
+        return duals / self.weights
+
+
+def diagonal_metric(weights: Array) -> Metric:
+    """Return the simplest metric with these weights."""
+    return Plain(len(weights)) if np.all(weights == 1) else Diagonal(weights)
+
+
+def along_last_axis(on_columns: Callable[[Array], Any], vectors: Array) -> Array:
+    """Apply a map that takes the columns of a matrix to vectors that lie along the last axis."""
+    images = np.asarray(on_columns(vectors.reshape(-1, vectors.shape[-1]).T))
+    return images.T.reshape(*vectors.shape[:-1], len(images))
+
+
+class Factored(Metric):
+    """A metric given by ``W``, dense or sparse, and by a way to solve with it and its transpose."""
+
+    def __init__(self, W: Any, solve: Callable[..., Array]) -> None:
+        self._W, self._solve = W, solve
+
+    def whiten(self, values: Array) -> Array:
+        return along_last_axis(lambda V: self._W @ V, values)
+
+    def unwhiten(self, coords: Array) -> Array:
+        return along_last_axis(self._solve, coords)
+
+    def lower(self, values: Array) -> Array:
+        return along_last_axis(lambda V: self._W.T @ (self._W @ V), values)
+
+    def lift(self, duals: Array) -> Array:
+        return along_last_axis(lambda D: self._solve(self._solve(D, trans=1)), duals)
+
+
+class Blocks(Metric):
+    """The sum of the inner products of several spaces, whose values lie end to end."""
+
+    def __init__(self, metrics: Sequence[Metric], dims: Sequence[int]) -> None:
+        self._metrics, self._cuts = metrics, np.cumsum(dims)[:-1]
+
+    def _each(self, method: str, vectors: Array) -> Array:
+        parts = zip(self._metrics, np.split(vectors, self._cuts, axis=-1), strict=True)
+        return np.concatenate([getattr(metric, method)(part) for metric, part in parts], axis=-1)
+
+    def whiten(self, values: Array) -> Array:
+        return self._each("whiten", values)
+
+    def unwhiten(self, coords: Array) -> Array:
+        return self._each("unwhiten", coords)
+
+    def lower(self, values: Array) -> Array:
+        return self._each("lower", values)
+
+    def lift(self, duals: Array) -> Array:
+        return self._each("lift", duals)

@@ -1,0 +1,81 @@
+"""Products of spaces."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from hsops._arrays import Array
+from hsops.spaces._metric import Blocks, Metric, diagonal_metric
+from hsops.spaces._space import HilbertSpace, MetricSpace, require_space
+from hsops.spaces._vector import Vector
+
+
+class ProductSpace(MetricSpace):
+    """Pairs, or longer tuples, with the sum of the parts' inner products.
+
+    It accepts tuples, and its elements unpack like them.
+
+    Examples
+    --------
+    >>> y, x = hs.ProductSpace(hs.Euclidean(2), hs.Euclidean(1)).element(([3, 4], [12]))
+    >>> y.norm()
+    5.0
+    """
+
+    def __init__(self, *factors: HilbertSpace) -> None:
+        if not factors:
+            raise TypeError("ProductSpace needs at least one space.")
+        for k, factor in enumerate(factors):
+            require_space(factor, f"Factor {k}")
+        self._factors = factors
+        self.dim = sum(factor.dim for factor in factors)
+
+    @cached_property
+    def _metric(self) -> Metric:
+        metrics = [factor._metric for factor in self._factors]
+        weights = [metric.weights for metric in metrics if metric.weights is not None]
+        if len(weights) == len(metrics):
+            return diagonal_metric(np.concatenate(weights))
+        return Blocks(metrics, [factor.dim for factor in self._factors])
+
+    def _read(self, x: Any, name: str) -> Array:
+        if not isinstance(x, tuple | list):
+            return super()._read(x, name)
+        if len(x) != len(self._factors):
+            raise ValueError(f"{name} has {len(x)} parts, but {self!r} has {len(self._factors)}.")
+        parts = enumerate(zip(self._factors, x, strict=True))
+        return np.concatenate([X._read(part, f"{name}[{k}]") for k, (X, part) in parts])
+
+    def _wrap(self, values: Array) -> Parts:
+        return Parts._of(self, values)
+
+    def _key(self) -> Any:
+        return self._factors
+
+    def __repr__(self) -> str:
+        return f"ProductSpace({', '.join(map(repr, self._factors))})"
+
+
+class Parts(Vector):
+    """An element of a `ProductSpace`. Its values are those of its parts, end to end."""
+
+    _space: ProductSpace
+
+    def __iter__(self) -> Iterator[Any]:
+        start = 0
+        for factor in self._space._factors:
+            yield factor._wrap(self._values[start : start + factor.dim])
+            start += factor.dim
+
+    def __len__(self) -> int:
+        return len(self._space._factors)
+
+    def __getitem__(self, index: int) -> Any:
+        return tuple(self)[index]
+
+    def __repr__(self) -> str:
+        return repr(tuple(self))

@@ -1,0 +1,55 @@
+"""Products of one-dimensional rules, for rectangles and boxes."""
+
+import math
+from collections.abc import Sequence
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from hsops._arrays import Array, frozen
+from hsops._checks import as_count
+from hsops.spaces._rule import MAX_NODES, Rule
+
+
+class Tensor(Rule):
+    """Every combination of the factors' nodes; the last coordinate varies fastest."""
+
+    def __init__(self, factors: Sequence[Rule]) -> None:
+        self._factors = factors
+        count = math.prod(len(factor.nodes) for factor in factors)
+        as_count(count, "The number of nodes", limit=MAX_NODES)
+        grid = np.meshgrid(*(factor.nodes for factor in factors), indexing="ij")
+        self.nodes = frozen(np.stack(grid, axis=-1).reshape(count, len(factors)))
+        self.weights = frozen(reduce(np.kron, (factor.weights for factor in factors)))
+        self.bounded = all(factor.bounded for factor in factors)
+        if not self.weights.min() > 0:
+            raise ValueError("The product of the factors' outer weights underflows. Lower n.")
+
+    def key(self) -> tuple[Any, ...]:
+        return tuple(factor.key() for factor in self._factors)
+
+    def require_inside(self, points: Array, name: str) -> None:
+        for k, factor in enumerate(self._factors):
+            factor.require_inside(points[..., k], f"Coordinate {k} of {name}")
+
+    def local_basis(self, points: Array) -> tuple[Array, Array]:
+        count = len(points)
+        nodes, shares = np.zeros((count, 1), np.intp), np.ones((count, 1))
+        for factor, coordinate in zip(self._factors, points.T, strict=True):
+            own_nodes, own_shares = factor.local_basis(coordinate)
+            nodes = (nodes[:, :, None] * len(factor.nodes) + own_nodes[:, None]).reshape(count, -1)
+            shares = (shares[:, :, None] * own_shares[:, None]).reshape(count, -1)
+        return nodes, shares
+
+    def finer(self) -> Rule:
+        return Tensor([factor.finer() for factor in self._factors])
+
+    def refined(self, errors: Array, tol: float) -> Rule:
+        grid = errors.reshape([len(factor.finer().nodes) for factor in self._factors])
+        along = (np.moveaxis(grid, k, 0).reshape(n, -1) for k, n in enumerate(grid.shape))
+        pairs = zip(self._factors, along, strict=True)
+        return Tensor([factor.refined(own.max(axis=1), tol) for factor, own in pairs])
+
+    def __repr__(self) -> str:
+        return f"L2.tensor({', '.join(map(repr, self._factors))})"

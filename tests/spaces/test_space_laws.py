@@ -1,0 +1,119 @@
+import copy
+import pickle
+
+import numpy as np
+import pytest
+import scipy.sparse
+from numpy.testing import assert_allclose
+
+import hsops as hs
+
+from zoo import KINDS, SPACES, Differences, mass_matrix
+
+every_space = pytest.mark.parametrize("X", SPACES.values(), ids=SPACES)
+
+
+@every_space
+def test_coordinates_are_a_linear_isometry(X):
+    x, y = X.random(1), X.random(2)
+    c, d = X.to_coords(x), X.to_coords(y)
+    assert c.shape == (X.dim,)
+    assert X.inner(x, y) == pytest.approx(c @ d)
+    assert x.norm() == pytest.approx(np.linalg.norm(c))
+    assert_allclose(X.to_coords(np.float64(2) * x - y / 4), 2 * c - d / 4, atol=1e-12)
+    assert (X.from_coords(c) - x).norm() < 1e-12
+    assert X.zero().norm() == 0
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_inner_product_is_that_of_the_gram_matrix(kind):
+    X, G = KINDS[kind](6)
+    a, b = np.random.default_rng(0).standard_normal((2, X.dim))
+    assert X.inner(a, b) == pytest.approx(a @ G @ b)
+
+
+def test_a_large_sparse_gram_matrix_gives_true_adjoints():
+    G = scipy.sparse.kron(mass_matrix(20), mass_matrix(20))
+    X, rng = hs.Euclidean(400, gram=G), np.random.default_rng(0)
+    M, a = rng.standard_normal((400, 400)), rng.standard_normal(400)
+    assert X.norm(a) ** 2 == pytest.approx(a @ G @ a)
+    assert_allclose(G @ (hs.MatrixOperator(M, X, X).H @ a), M.T @ (G @ a), atol=1e-12)
+    assert_allclose(X.to_coords(a), hs.Euclidean(400, gram=G.toarray()).to_coords(a))
+
+
+@every_space
+def test_spaces_compare_by_value_and_survive_pickling(X):
+    X.random(0).norm()
+    for twin in pickle.loads(pickle.dumps(X)), copy.deepcopy(X):
+        assert twin == X
+        assert hash(twin) == hash(X)
+    assert sum(other == X for other in SPACES.values()) == 1
+    assert len(repr(X)) < 100
+
+
+def test_one_inner_product_is_one_space():
+    assert hs.Euclidean(2) == hs.Euclidean(2, weights=[1, 1]) == hs.Euclidean(2, gram=np.eye(2))
+    assert hs.Euclidean(2, weights=[1, 2]) == hs.Euclidean(2, gram=np.diag([1, 2]))
+    assert hs.Euclidean(2, weights=[1, 2]) != hs.Euclidean(2, weights=[1, 3])
+    assert Differences(3) == Differences(3) != Differences(4)
+
+
+def test_spaces_and_vectors_are_immutable():
+    w = np.ones(2) * 2
+    X = hs.Euclidean(2, weights=w)
+    x = X.element(w)
+    w[:] = 7
+    assert x.norm() == pytest.approx(4)
+    with pytest.raises(AttributeError, match="immutable"):
+        X.dim = 3
+    with pytest.raises(ValueError, match="read-only"):
+        x.values[0] = 1
+
+
+@pytest.mark.parametrize("size", [1e-200, 1e200])
+def test_norms_neither_overflow_nor_underflow(size):
+    assert hs.Euclidean(2).norm([3 * size, 4 * size]) / size == pytest.approx(5)
+
+
+def test_a_product_unpacks_like_a_tuple():
+    Y, X = hs.L2(0, 1, 3), hs.Euclidean(2)
+    pair = hs.ProductSpace(Y, X).element((lambda t: t, [1, 2]))
+    y, x = pair
+    assert (len(pair), y.space, x.space, pair[1].space) == (2, Y, X, X)
+    assert pair.norm() ** 2 == pytest.approx(1 / 3 + 5)
+
+
+class Crooked(Differences):
+    def from_coords(self, c):
+        return self.element(c)
+
+
+@pytest.mark.parametrize(
+    ("call", "error", "words"),
+    [
+        (lambda: hs.Euclidean(0), ValueError, "at least 1"),
+        (lambda: hs.Euclidean(2.5), TypeError, "integer"),
+        (lambda: hs.Euclidean(2, weights=[1, 0]), ValueError, "position 1.*positive"),
+        (lambda: hs.Euclidean(2, weights=[1, 2, 3]), ValueError, r"\(3,\).*\(2,\)"),
+        (lambda: hs.Euclidean(2, weights=1, gram=np.eye(2)), ValueError, "not both"),
+        (lambda: hs.Euclidean(2, gram=[[2, 1], [0, 2]]), ValueError, "not symmetric"),
+        (lambda: hs.Euclidean(2, gram=[[1, 2], [2, 1]]), ValueError, "positive definite"),
+        (lambda: hs.Euclidean(2, gram=np.ones((2, 2))), ValueError, "positive definite"),
+        (
+            lambda: hs.Euclidean(400, gram=mass_matrix(400) - scipy.sparse.eye_array(400) / 800),
+            ValueError,
+            "positive definite",
+        ),
+        (lambda: hs.Euclidean(2).element([1, np.nan]), ValueError, "NaN at position 1"),
+        (lambda: hs.Euclidean(2).element([1, 1j]), TypeError, "complex"),
+        (lambda: hs.Euclidean(2).element(["1", "2"]), TypeError, "text '1'"),
+        (lambda: hs.Euclidean(2).from_coords([1]), ValueError, r"\(1,\).*\(2,\)"),
+        (lambda: hs.Euclidean(10**13).zero(), MemoryError, "GB"),
+        (lambda: hs.Euclidean(2).zero() + hs.L2(0, 1, 2).zero(), hs.SpaceMismatchError, "L2.*Eucl"),
+        (lambda: hs.ProductSpace(hs.Euclidean(2), 3), TypeError, "must be a space"),
+        (lambda: Crooked(3).inner(1, 1), ValueError, "its inverse"),
+    ],
+)
+def test_bad_input_is_named(call, error, words):
+    with pytest.raises(error, match=words):
+        call()

@@ -1,0 +1,58 @@
+"""Slow, plain answers to hold hsops to."""
+
+import subprocess
+import sys
+import textwrap
+import tracemalloc
+
+import numpy as np
+import scipy.linalg
+
+
+def kronecker_form(e, f, GX=None, GY=None):
+    """Return the dense matrix that takes ``M.ravel()`` to the values of ``(T e, T* f)``."""
+    m, n = len(f), len(e)
+    GX, GY = np.eye(n) if GX is None else GX, np.eye(m) if GY is None else GY
+    return np.vstack([np.kron(np.eye(m), e), np.kron(GY @ f, np.linalg.inv(GX))])
+
+
+def weighted_pinv(e, f, GX, GY):
+    """Return the pseudoinverse of ``kronecker_form`` for the spaces' own norms."""
+    LX, LY = scipy.linalg.cholesky(GX), scipy.linalg.cholesky(GY)
+    into, out = np.kron(np.linalg.inv(LY), LX.T), scipy.linalg.block_diag(LY, LX)
+    return into @ np.linalg.pinv(out @ kronecker_form(e, f, GX, GY) @ into, rtol=1e-11) @ out
+
+
+def dense_projection(T, rows, cols, e=None, f=None):
+    m, n = T.shape
+    A = kronecker_form(np.ones(n) if e is None else e, np.ones(m) if f is None else f)
+    residual = A @ T.ravel() - np.concatenate([rows, cols])
+    return T - (np.linalg.pinv(A, rtol=1e-11) @ residual).reshape(m, n)
+
+
+def two_step_projection(T, rows, cols, e, f):
+    """Meet the rows and then the columns. The two steps commute, so that is the projection."""
+    T = T - (T @ e - rows)[..., None] * e / (e @ e)
+    return T - f[:, None] * (f @ T - cols)[..., None, :] / (f @ f)
+
+
+def in_new_process(code, **options):
+    result = subprocess.run(
+        [sys.executable, "-c", textwrap.dedent(code)],
+        capture_output=True,
+        text=True,
+        timeout=240,
+        **options,
+    )
+    assert result.returncode == 0, result.stderr
+    return result.stdout.strip()
+
+
+def peak_memory(call):
+    call()  # Compilation is not what we measure.
+    tracemalloc.start()
+    try:
+        call()
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()

@@ -1,0 +1,103 @@
+"""One of every kind of space and operator. A new kind is tested by adding it here."""
+
+import numpy as np
+import pylops
+import scipy.linalg
+import scipy.sparse
+from hypothesis import strategies as st
+from scipy.sparse.linalg import aslinearoperator
+
+import hsops as hs
+
+
+class Differences(hs.HilbertSpace):
+    """A user's space, with the norm of the first value and the successive differences."""
+
+    def __init__(self, dim):
+        self.dim = dim
+
+    def to_coords(self, x):
+        return np.diff(self.element(x).values, prepend=0)
+
+    def from_coords(self, c):
+        return self.element(np.cumsum(c))
+
+
+def mass_matrix(n):
+    return scipy.sparse.diags_array([1.0, 4.0, 1.0], offsets=[-1, 0, 1], shape=(n, n)) / (6 * n)
+
+
+def _difference_gram(n):
+    D = np.eye(n) - np.eye(n, k=-1)
+    return D.T @ D
+
+
+def _gauss_weights(n, length):
+    return np.polynomial.legendre.leggauss(n)[1] * length / 2
+
+
+def _product_gram(n):
+    return scipy.linalg.block_diag(mass_matrix(n).toarray(), np.diag([2.0]))
+
+
+# Each kind makes a space, and beside it the Gram matrix, worked out without hsops.
+KINDS = {
+    "plain": lambda n: (hs.Euclidean(n), np.eye(n)),
+    "weighted": lambda n: (
+        hs.Euclidean(n, weights=np.arange(n) + 0.5),
+        np.diag(np.arange(n) + 0.5),
+    ),
+    "gram": lambda n: (hs.Euclidean(n, gram=mass_matrix(n)), mass_matrix(n).toarray()),
+    "L2": lambda n: (hs.L2(-1, 2, n), np.diag(_gauss_weights(n, 3))),
+    "own": lambda n: (Differences(n), _difference_gram(n)),
+    "product": lambda n: (
+        hs.ProductSpace(hs.Euclidean(n, gram=mass_matrix(n)), hs.Euclidean(1, weights=[2])),
+        _product_gram(n),
+    ),
+}
+
+SPACES = {
+    **{name: make(5)[0] for name, make in KINDS.items()},
+    "sparse gram": hs.Euclidean(300, gram=mass_matrix(300)),
+    "breaks": hs.L2(0, 1, 3, breaks=[0.3]),
+    "weight": hs.L2(0, 1, 4, weight=np.sqrt),
+    "rule": hs.L2.from_rule([[0, 1], [1, 2], [3, 1]], [1, 2, 3]),
+    "hermite": hs.L2.hermite(6),
+    "laguerre": hs.L2.laguerre(6),
+    "tensor": hs.L2.tensor(hs.L2(0, 1, 2), hs.L2.hermite(3)),
+    "sequences": hs.Sequences(4),
+    "operators": hs.HSSpace(KINDS["gram"](3)[0], hs.L2(0, 1, 2)),
+    "operators and vectors": hs.ProductSpace(
+        hs.HSSpace(hs.L2(0, 1, 2), hs.L2(0, 1, 3)), hs.L2(0, 1, 2)
+    ),
+}
+
+
+def operators(X, Y, GX, rng):
+    """Return operators of every kind from X to Y, each beside its matrix."""
+    M, N = rng.standard_normal((2, Y.dim, X.dim))
+    M[np.abs(M) < 0.4] = 0
+    B = rng.standard_normal((X.dim, X.dim))
+    (v, w), (u, t) = (Y.random(rng), Y.random(rng)), (X.random(rng), X.random(rng))
+    y, x = (getattr(S, "nodes", np.arange(S.dim)) for S in (Y, X))
+    K = hs.KernelOperator(lambda y, x: np.sin(y + 2 * x), X, Y), np.sin(y[:, None] + 2 * x) @ GX
+    R = hs.RankOne(v, u), np.outer(v, GX @ u.values)
+    sparse = hs.MatrixOperator(scipy.sparse.csr_array(M), X, Y)
+    free = hs.MatrixOperator(pylops.MatrixMult(N), X, Y)
+    return {
+        "dense": (hs.MatrixOperator(M, X, Y), M),
+        "sparse": (sparse, M),
+        "pylops": (free, N),
+        "scipy": (hs.MatrixOperator(aslinearoperator(N), X, Y), N),
+        "kernel": K,
+        "rank one": R,
+        "low rank": (hs.LowRank([v, w], [u, t]), R[1] + np.outer(w, GX @ t.values)),
+        "sparse + rank one": (2 * sparse - R[0], 2 * M - R[1]),
+        "kernel + free": (K[0] + free / 4, K[1] + N / 4),
+        "sparse @ sparse": (sparse @ hs.MatrixOperator(scipy.sparse.coo_array(B), X, X), M @ B),
+        "sum @ dense": ((K[0] + R[0]) @ hs.MatrixOperator(B, X, X), (K[1] + R[1]) @ B),
+        "zero": (K[0] - K[0], 0 * M),
+    }
+
+
+seeds = st.integers(0, 2**32 - 1).map(np.random.default_rng)
