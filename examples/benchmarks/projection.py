@@ -7,6 +7,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, lsqr
 
 import hsops as hs
+
 from measure import peak_bytes, race, row, size
 
 rng = np.random.default_rng(0)
@@ -41,7 +42,9 @@ def by_lsqr(T, rows, cols):
 def over_copy(shape, dtype="f8", order="C"):
     T, rows, cols = problem(shape, dtype, order)
     out = np.empty_like(T)
-    copy, ours = race(lambda: np.copyto(out, T), lambda: hs.project(T, rows=rows, cols=cols, out=out))
+    copy, ours = race(
+        lambda: np.copyto(out, T), lambda: hs.project(T, rows=rows, cols=cols, out=out)
+    )
     difference = np.abs(out - by_hand(T, rows, cols)).max()
     work = f"{' x '.join(map(str, shape))}, {T.dtype}, {order}: time over np.copyto"
     row(work, ours / copy, f"difference {difference:.0e}, {1e9 * ours / T.size:.2f} ns a cell")

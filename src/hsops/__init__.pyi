@@ -15,6 +15,11 @@ from .operators._low_rank import LowRank as LowRank
 from .operators._low_rank import RankOne as RankOne
 from .operators._matrix import MatrixOperator as MatrixOperator
 from .operators._operator import HSOperator as HSOperator
+from .solvers._box import Box as Box
+from .solvers._solution import Solution as Solution
+from .solvers._splitting import alternating_projections as alternating_projections
+from .solvers._splitting import douglas_rachford as douglas_rachford
+from .solvers._splitting import dykstra as dykstra
 from .spaces._euclidean import Euclidean as Euclidean
 from .spaces._euclidean import Sequences as Sequences
 from .spaces._l2 import L2 as L2

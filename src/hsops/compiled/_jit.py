@@ -32,5 +32,6 @@ def jit_exact(function: Function) -> Function:
 
 
 def inline(function: Function) -> Function:
-    """Compile a helper into each loop that calls it."""
-    return _compile(function, fastmath=_REORDER, forceinline=True)
+    """Compile a helper into each loop that calls it. It may not allocate or return an array."""
+    # Without the runtime it counts no references, which would be an atomic step for each argument.
+    return _compile(function, fastmath=_REORDER, forceinline=True, _nrt=False)

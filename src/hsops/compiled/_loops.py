@@ -4,13 +4,13 @@ The matrix loops walk four distant rows at once: one core cannot fill the memory
 stream, and the four share each load of a vector.
 """
 
-from typing import Any
-
 import numpy as np
 
 from hsops._arrays import Array
 from hsops.compiled._jit import inline, jit, jit_exact
-from hsops.compiled._stream import LINE, fence, stream_line
+from hsops.compiled._simd import WIDTH, fence, load, stream
+
+LINE = 64  # Bytes in a line of the cache.
 
 
 @jit
@@ -68,10 +68,13 @@ def _to_next_line(row: Array) -> int:
 def stream_rank_two(
     T: Array, columns: int, v: Array, e: Array, f: Array, u: Array, out: Array
 ) -> None:
-    """Do as ``subtract_rank_two``, for long rows and an ``out`` that no cache will hold."""
+    """Do as ``subtract_rank_two``, for long rows and an ``out`` that no cache will hold.
+
+    An ordinary store first reads the line that it overwrites, which adds half to the traffic.
+    """
     m, n, stop = len(v), len(e), columns + len(e)
-    lanes = LINE // out.itemsize
-    whole = (n // lanes - 1) * lanes  # Every row has this many cells in whole lines.
+    per_line = LINE // out.itemsize
+    whole = (n // per_line - 1) * per_line  # Every row has this many cells in whole lines.
     q = (m + 3) // 4
     heads = np.empty(4, np.int64)
     for i in range(q):
@@ -83,51 +86,19 @@ def stream_rank_two(
             for j in range(n - whole):
                 cell = j if j < heads[k] else j + whole
                 row[cell] = source[cell] - v[r] * e[cell] - f[r] * u[cell]
-        for j in range(0, whole, lanes):
+        for j in range(0, whole, per_line):
             for k in range(count):
                 r = i + k * q
-                stream_line(out[r, columns:], T[r, columns:], v[r], e, f[r], u, heads[k] + j)
+                for cell in range(heads[k] + j, heads[k] + j + per_line, WIDTH):
+                    at = r * T.shape[1] + columns + cell
+                    stream(out, at, load(T, at) - v[r] * load(e, cell) - f[r] * load(u, cell))
     fence()
 
 
 @jit
 def magnitude(a: Array) -> float:
     """Return the sum of magnitudes, which is finite only if every entry is."""
-    total = 0.0
+    total = a.dtype.type(0)
     for k in range(len(a)):
         total += abs(a[k])
-    return total
-
-
-@jit
-def project_each(
-    T: Array, e: Any, f: Any, rows: Array, cols: Array, gains: tuple[float, ...], out: Array
-) -> None:
-    """Project each matrix of a stack, while it is in the cache.
-
-    ``gains`` are those of the pseudoinverse. ``rows`` and ``cols`` have a line for each matrix, or
-    one for all. If ``e`` and ``f`` are tuples their lengths are constants, and the loops unroll.
-    """
-    m, n = len(f), len(e)
-    v_gain, v_pull, u_gain, u_pull = gains
-    y, x = np.empty(m), np.empty(n)
-    for k in range(len(T)):
-        s, r = min(k, len(rows) - 1), min(k, len(cols) - 1)
-        along_f = along_e = 0.0
-        for j in range(n):
-            x[j] = -cols[r, j]
-        for i in range(m):
-            total = -rows[s, i]
-            for j in range(n):
-                total += T[k, i, j] * e[j]
-                x[j] += T[k, i, j] * f[i]
-            y[i] = total
-            along_f += f[i] * total
-        for j in range(n):
-            along_e += e[j] * x[j]
-        for j in range(n):
-            x[j] = u_gain * (x[j] - u_pull * along_e * e[j])
-        for i in range(m):
-            v = v_gain * (y[i] - v_pull * along_f * f[i])
-            for j in range(n):
-                out[k, i, j] = T[k, i, j] - v * e[j] - f[i] * x[j]
+    return float(total)

@@ -6,13 +6,12 @@ An array that the loops cannot read in place is converted a tile at a time.
 import numpy as np
 
 from hsops._arrays import Array, frozen, working_dtype
-from hsops.compiled import _loops
+from hsops.compiled import _lanes, _loops
 from hsops.compiled._threads import run, spans
 
 _TILE = 2**16  # Cells converted at a time.
 _STREAM_BYTES = 2**24  # A larger result would push itself out of the cache.
 _STREAM_ROW = 512  # Shorter rows spend too long on the cells outside whole lines.
-_UNROLLED = 8  # The longest side of a matrix that gets a loop compiled for its shape.
 
 
 def is_native(a: Array) -> bool:
@@ -117,13 +116,14 @@ def project_each(
     """Project a stack of small matrices, of shape ``(k, m, n)``, in one pass."""
     dtype = working_dtype(out.dtype)
     direct = is_native(T) and is_native(out) and T.dtype == out.dtype
-    unrolled = max(e.size, f.size) <= _UNROLLED
-    e_as_read, f_as_read = (tuple(d.tolist()) if unrolled else native(d) for d in (e, f))
+    e, f = native(e), native(f)
 
     def work(k: slice) -> None:
         s, r = (native(target[k] if len(target) > 1 else target) for target in (rows, cols))
         result = out[k] if direct else np.empty(T[k].shape, dtype)
-        _loops.project_each(native(T[k], dtype), e_as_read, f_as_read, s, r, gains, result)
+        source = native(T[k], dtype).reshape(len(result), -1)
+        arrays = _lanes.work_arrays(e.size * f.size, f.size, e.size, f.size, e.size)
+        _lanes.project_each(source, e, f, s, r, gains, arrays, result.reshape(source.shape))
         if not direct:
             out[k] = result
 

@@ -1,0 +1,80 @@
+"""Errors against n, beside plain Gauss quadrature, and the cost of kernels and sparse matrices."""
+
+import numpy as np
+import scipy.sparse
+from scipy.special import xlogy
+
+import hsops as hs
+
+from measure import peak_bytes, race, row, size, timed
+
+Y = np.linspace(0.01, 0.99, 981)
+KERNELS = {  # Each with its row margin.
+    "exp(x y)": (lambda y, x: np.exp(x * y), np.expm1(Y) / Y),
+    "min(x, y)": (np.minimum, Y - Y**2 / 2),
+    "1 where x < y": (lambda y, x: x < y, Y),
+    "log|x - y|": (lambda y, x: np.log(abs(x - y)), xlogy(Y, Y) + xlogy(1 - Y, 1 - Y) - 1),
+}
+
+
+def margin_error(K, margin):
+    return np.abs((K @ K.domain.element(1))(Y) - margin).max()
+
+
+def errors_against_n():
+    print(f"Largest error of the margin in [0.01, 0.99]\n{'kernel':<16}{'n':>5}", end="")
+    print(f"{'plain Gauss':>14}{'split':>10}{'error()':>10}{'build (s)':>11}")
+    for name, (k, margin) in KERNELS.items():
+        for n in size([8, 16, 32, 64, 128], [8]):
+            X = hs.L2(0, 1, n)
+            # One more node in y, so that the plain rule does not land on the diagonal.
+            plain = margin_error(hs.KernelOperator(k, X, hs.L2(0, 1, n + 1)), margin)
+            K, seconds = timed(lambda k=k, X=X: hs.KernelOperator(k, X, singular="diagonal"))
+            figures = f"{plain:>14.1e}{margin_error(K, margin):>10.1e}{K.error():>10.1e}"
+            print(f"{name:<16}{n:>5}{figures}{seconds:>11.2f}")
+
+
+def known_values():
+    X, y = hs.L2(0, 1, 64), Y[::10, None]
+    (k, g), (log, log_margin) = KERNELS["exp(x y)"], KERNELS["log|x - y|"]
+    K, g = hs.KernelOperator(k, X), g[::10, None]
+    exact = k(y, y.T) + 1 - g - g.T + 1.3179021514544039
+    row("exp(x y): squared norm", abs(K.norm() ** 2 - 1.8419357552702060))
+    row("  projected kernel", np.abs(hs.project(K, rows=1, cols=1).kernel(y, y.T) - exact).max())
+    K, g = hs.KernelOperator(np.minimum, X, singular="diagonal"), y - y**2 / 2
+    values, exact = 1 / ((np.arange(5) + 0.5) * np.pi) ** 2, np.minimum(y, y.T) - g - g.T + 1 / 3
+    row("min(x, y): five singular values", np.abs(K.svd(5).values - values).max())
+    row("  projected kernel", np.abs(hs.project(K, rows=0, cols=0).kernel(y, y.T) - exact).max())
+    K = hs.KernelOperator(log, X, singular="diagonal")
+    row("log|x - y|: total", abs((K @ X.element(1)).inner(1) + 1.5))
+    steps = 0.25 ** np.arange(1, 6)
+    K = hs.KernelOperator(log, hs.L2(0, 1, 32, breaks=[*steps, *(1 - steps)]), singular="diagonal")
+    row(f"  margin on {K.domain.dim} graded nodes", margin_error(K, log_margin))
+
+
+def smooth_cost(n):
+    X, k = hs.L2(0, 1, n), KERNELS["exp(x y)"][0]
+    once, ours = race(
+        lambda: k(X.nodes[:, None], X.nodes),
+        lambda: hs.project(hs.KernelOperator(k, X), rows=1, cols=1),
+    )
+    row(f"Build and project at n = {n}, over evaluating the kernel", ours / once)
+
+
+def sparse_cost(n):
+    rng = np.random.default_rng(0)
+    S = scipy.sparse.csr_array((rng.random(10 * n), rng.integers(n, size=(2, 10 * n))), (n, n))
+    ones = np.ones(n)
+    calls = lambda: (S @ ones, S.T @ ones), lambda: hs.project(S, rows=1, cols=1)
+    products, ours = race(*calls)
+    memory = f"{peak_bytes(calls[1]) / 1e6:.0f} MB beside the input"
+    row(f"Project a sparse {n} x {n}, over its two products", ours / products, memory)
+
+
+if __name__ == "__main__":
+    errors_against_n()
+    print("\nErrors at n = 64")
+    known_values()
+    print()
+    smooth_cost(size(2000, 100))
+    sparse_cost(size(10**6, 1000))

@@ -1,0 +1,96 @@
+import mpmath
+import numpy as np
+import pylops
+import pytest
+import scipy.sparse
+from numpy.testing import assert_allclose
+from scipy.sparse.linalg import LinearOperator
+
+import hsops as hs
+
+from witnesses import dense_projection, peak_memory
+
+
+@pytest.mark.parametrize("family", ["array", "matrix"])
+@pytest.mark.parametrize("form", ["csr", "csc", "coo", "lil", "dok", "dia", "bsr"])
+def test_every_sparse_format_projects_to_an_operator(form, family):
+    M = np.array([[1, 0, 2], [0, 0, -3]])
+    S = getattr(scipy.sparse, f"{form}_{family}")(M)
+    P, expected = hs.project(S, rows=3, cols=2), dense_projection(M, [3] * 2, [2] * 3)
+    assert_allclose(P.to_matrix(), expected, atol=1e-14)
+    assert P.norm() == pytest.approx(np.linalg.norm(expected))
+    assert S.dtype == M.dtype
+
+
+def test_repeated_entries_add_up_and_are_left_alone():
+    S = scipy.sparse.csr_array(([1.0, 2, 4], [1, 1, 0], [0, 2, 3]), shape=(2, 2))
+    for M in S, S.tocoo():
+        assert hs.MatrixOperator(M).norm() == 5
+        assert M.nnz == 3
+
+
+def test_a_huge_sparse_operator_is_never_dense():
+    n = 400_000
+    d = np.ones(n)
+    d[:3] = 9, 7, 5
+    T = hs.MatrixOperator(scipy.sparse.diags_array(d))
+    P = hs.project(T, rows=0, cols=0)
+    square = d @ d * (1 - 2 / n) + d.mean() ** 2
+    assert_allclose([P.norm() ** 2, P.inner(T), (P.H @ P).trace()], square)
+    assert_allclose(P.svd(3).values, d[:3], rtol=1e-4)
+    assert_allclose(P.H @ np.ones(n), 0, atol=1e-12)
+    assert peak_memory(lambda: (P.norm(), P.opnorm(), (P @ P).norm())) < 100 * d.nbytes
+    with pytest.raises(MemoryError, match="400000 x 400000.*1,280.0 GB.*svd"):
+        P.to_matrix()
+
+
+def test_a_matrix_free_operator_is_asked_only_for_a_few_products():
+    n = 400_000
+    Op = pylops.Diagonal(0.5 ** np.arange(n))
+    P = hs.project(Op, rows=1, cols=1)
+    assert Op.matvec_count + Op.rmatvec_count == 2
+    assert_allclose(P @ np.ones(n), 1)
+    assert_allclose(hs.MatrixOperator(Op).svd(2).values, [1, 0.5])
+    assert Op.matvec_count < 100
+    with pytest.raises(ValueError, match="limit"):
+        P.norm()
+
+
+@pytest.mark.parametrize("size", [0, 1e-160, 1, 1e160])
+@pytest.mark.parametrize("shape", [(60, 90), (90, 60)])
+def test_lanczos_keeps_small_singular_values_at_any_scale(size, shape):
+    U, _, Vt = np.linalg.svd(np.random.default_rng(0).standard_normal(shape), full_matrices=False)
+    values = 1e-3 ** np.arange(60)
+    T = hs.MatrixOperator(pylops.MatrixMult(size * (U * values) @ Vt))
+    assert_allclose(T.svd(5).values, size * values[:5], atol=1e-14 * size)
+
+
+def test_a_long_sum_is_recompressed():
+    rng, X = np.random.default_rng(0), hs.L2(0, 1, 50)
+    V, U = rng.standard_normal((2, 300, 3)) @ rng.standard_normal((3, 50))
+    total = hs.HSSpace(X, X).zero()
+    for v, u in zip(V, U, strict=True):
+        total += hs.RankOne(X.element(v), X.element(u))
+    assert total.rank <= 12
+    assert_allclose(total.to_matrix(), V.T @ U * X.weights, atol=1e-11)
+
+
+def test_the_norm_of_a_small_difference_keeps_its_digits():
+    v, u, w = np.random.default_rng(0).standard_normal((3, 40))
+    moved = v + 1e-10 * w
+    exact = mpmath.norm([mpmath.mpf(a) - b for a, b in zip(moved, v, strict=True)]) * mpmath.norm(u)
+    difference = hs.RankOne(moved, u) - hs.RankOne(v, u)
+    assert difference.norm() / float(exact) == pytest.approx(1, rel=1e-5)
+    sparse = hs.MatrixOperator(scipy.sparse.csr_array(np.outer(moved, u)))
+    assert (sparse - hs.RankOne(v, u)).norm() / float(exact) == pytest.approx(1, rel=1e-5)
+
+
+def test_bad_structured_input_is_named():
+    with pytest.raises(ValueError, match=r"T has NaN at position \(1, 0\)"):
+        hs.project(scipy.sparse.csc_array([[0, 1], [np.nan, 0]]), rows=1)
+    with pytest.raises(TypeError, match="complex"):
+        hs.MatrixOperator(pylops.Identity(2, dtype=complex))
+    with pytest.raises(ValueError, match="product of T .* NaN"):
+        hs.project(pylops.Diagonal(np.array([1, np.nan])), rows=1)
+    with pytest.raises(TypeError, match="no adjoint"):
+        hs.project(LinearOperator((2, 2), lambda x: x, dtype=float), cols=1)
