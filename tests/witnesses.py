@@ -5,8 +5,10 @@ import sys
 import textwrap
 import tracemalloc
 
+import clarabel
 import numpy as np
 import scipy.linalg
+import scipy.sparse
 
 
 def kronecker_form(e, f, GX=None, GY=None):
@@ -34,6 +36,33 @@ def two_step_projection(T, rows, cols, e, f):
     """Meet the rows and then the columns. The two steps commute, so that is the projection."""
     T = T - (T @ e - rows)[..., None] * e / (e @ e)
     return T - f[:, None] * (f @ T - cols)[..., None, :] / (f @ f)
+
+
+def quadratic_program(T, rows, cols, e=None, f=None, lower=-np.inf, upper=np.inf, variance=1.0):
+    """Return Clarabel's nearest matrix, or None if it finds that there is none."""
+    m, n = T.shape
+    A = kronecker_form(np.ones(n) if e is None else e, np.ones(m) if f is None else f)
+    given = np.repeat([rows is not None, cols is not None], [m, n])
+    b = np.concatenate([[], *(target for target in (rows, cols) if target is not None)])
+    lower, upper, variance = (np.broadcast_to(c, T.shape).ravel() for c in (lower, upper, variance))
+    eye, t, held = np.eye(m * n), T.ravel(), variance == 0
+    weights = 1 / np.where(held, 1, variance)
+    below, above = np.isfinite(lower), np.isfinite(upper)
+    settings = clarabel.DefaultSettings()
+    settings.verbose = False
+    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-12
+    solution = clarabel.DefaultSolver(
+        scipy.sparse.csc_matrix(np.diag(weights)),
+        -weights * t,
+        scipy.sparse.csc_matrix(np.vstack([A[given], eye[held], -eye[below], eye[above]])),
+        np.concatenate([b, t[held], -lower[below], upper[above]]),
+        [
+            clarabel.ZeroConeT(len(b) + held.sum()),
+            clarabel.NonnegativeConeT(below.sum() + above.sum()),
+        ],
+        settings,
+    ).solve()
+    return None if "Infeasible" in str(solution.status) else np.reshape(solution.x, (m, n))
 
 
 def in_new_process(code, **options):

@@ -9,7 +9,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Sums may be reordered, which lets them use vector instructions. The flags that assume finite
 # values stay off: a NaN in the input must reach the margins, where we look for it.
-_REORDER = {"reassoc", "contract", "nsz"}
+_REORDER = {"reassoc", "contract"}
 
 
 def _compile(function: Function, **options: Any) -> Function:

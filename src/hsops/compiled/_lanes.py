@@ -24,22 +24,21 @@ def work_arrays(*heights: int) -> tuple[Array, ...]:
 
 
 @inline
-def solve(y: Array, x: Array, e: Array, f: Array, gains: Any) -> Any:
+def solve(y: Array, x: Array, m: int, n: int, e: Array, f: Array, gains: Any) -> None:
     """Turn residual margins into the factors ``v`` and ``u`` of their pseudoinverse, in place.
 
-    This is ``ClosedForm.pinv``, whose ``gains`` it takes. Returns ``<f, y>`` and ``<e, x>``.
+    This is ``ClosedForm.pinv``, whose ``gains`` it takes.
     """
     v_gain, v_pull, u_gain, u_pull = gains
     along_f = along_e = splat(0.0)
-    for i in range(len(f)):
+    for i in range(m):
         along_f += f[i] * load(y, i * WIDTH)
-    for j in range(len(e)):
+    for j in range(n):
         along_e += e[j] * load(x, j * WIDTH)
-    for i in range(len(f)):
+    for i in range(m):
         store(y, i * WIDTH, v_gain * (load(y, i * WIDTH) - v_pull * along_f * f[i]))
-    for j in range(len(e)):
+    for j in range(n):
         store(x, j * WIDTH, u_gain * (load(x, j * WIDTH) - u_pull * along_e * e[j]))
-    return along_f, along_e
 
 
 @inline
@@ -90,7 +89,7 @@ def project_each(
                 total += z * e[j]
                 store(x, j * WIDTH, load(x, j * WIDTH) + fi * z)
             store(y, i * WIDTH, total)
-        solve(y, x, e, f, gains)
+        solve(y, x, m, n, e, f, gains)
         for i in range(m):
             v, fi = load(y, i * WIDTH), f[i]
             for j in range(n):

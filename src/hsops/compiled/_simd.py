@@ -46,11 +46,15 @@ class _Emitter:
     def shuffle(self, a: Any, b: Any, picks: list[int]) -> Any:
         return self.builder.shuffle_vector(a, b, ir.VectorType(_INT, WIDTH)(picks))
 
+    def entries(self, k: int) -> Any:
+        """Return the type of eight entries of the array that is argument ``k``."""
+        return ir.VectorType(self._context.get_value_type(self._kinds[k].dtype), WIDTH)
+
     def _pointer(self, k: int, offset: Any) -> tuple[Any, Any]:
         array = self._context.make_array(self._kinds[k])(
             self._context, self.builder, self.values[k]
         )
-        kind = ir.VectorType(self._context.get_value_type(self._kinds[k].dtype), WIDTH)
+        kind = self.entries(k)
         return self.builder.bitcast(self.builder.gep(array.data, [offset]), kind.as_pointer()), kind
 
     def load(self, k: int, offset: Any) -> Any:
@@ -159,11 +163,13 @@ def sqrt(code: _Emitter) -> Any:
     return code.call("sqrt", code.lanes(0))
 
 
-@_instruction(lanes, 1)
-def to_single(code: _Emitter) -> Any:
-    """``to_single(x)``: the nearest float32 values."""
-    singles = code.builder.fptrunc(code.lanes(0), ir.VectorType(ir.FloatType(), WIDTH))
-    return code.builder.fpext(singles, _DOUBLES)
+@_instruction(lanes, 2)
+def as_stored(code: _Emitter) -> Any:
+    """``as_stored(array, x)``: ``x`` rounded to the precision of the array."""
+    kind = code.entries(0)
+    if kind == _DOUBLES:
+        return code.lanes(1)
+    return code.builder.fpext(code.builder.fptrunc(code.lanes(1), kind), _DOUBLES)
 
 
 @_instruction(types.int64, 2)

@@ -1,0 +1,69 @@
+"""A splitting method on any two sets, through their ``project``."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from hsops._arrays import Array, norms
+from hsops._checks import as_numbers, require_finite
+from hsops.containers._table import Table
+from hsops.margins import _on_arrays
+from hsops.margins._set import MarginSet
+from hsops.solvers._box import Box, require_clippable
+from hsops.solvers._methods import Iterates, Projection
+
+
+class PlainRun:
+    """A `Run` over a method's iterates. A problem that has finished keeps its point."""
+
+    def __init__(self, iterates: Iterates, T0: Any, norm: Callable[[Any], Any]) -> None:
+        self._iterates, self._norm, self._point = iterates, norm, T0
+        self.start = np.asarray(norm(T0))
+
+    def step(self, active: Array) -> tuple[Array, Array, Array]:
+        point, *gaps = next(self._iterates)
+        self._point = (
+            point if active.all() else np.where(active[..., None, None], point, self._point)
+        )
+        lengths = np.array([self._norm(gap) for gap in gaps])
+        return lengths[0], lengths.max(axis=0), self._norm(point)
+
+    def point(self) -> Any:
+        return self._point.copy() if isinstance(self._point, np.ndarray) else self._point
+
+
+def on_arrays(C: Any, name: str, table: Table) -> Projection:
+    """Return the projection onto a set for bare arrays, in the order of the table's labels."""
+    if type(C) is Box:
+        return C._bounds(table.layout, table.data.dtype).project
+    if type(C) is MarginSet:
+        constraint = C._for(table)
+        return lambda T: _on_arrays.project(constraint, replace(table, data=T, spare=False), 1.0)
+
+    def project_one(T: Array) -> Array:
+        given = table.rebuild(T.copy()) if T.shape == table.data.shape else T.copy()
+        result = as_numbers(C.project(given), f"The result of {name}.project")
+        if result.shape != T.shape:
+            raise ValueError(f"{name}.project turned shape {T.shape} into {result.shape}.")
+        require_finite(result, f"The result of {name}.project")
+        return result.astype(T.dtype)
+
+    # A user's set may know nothing of stacks, and would then be wrong in silence.
+    def project_each(T: Array) -> Array:
+        return np.reshape([project_one(T[k]) for k in np.ndindex(T.shape[:-2])], T.shape)
+
+    return project_each
+
+
+def array_norm(sets: tuple[Any, Any], table: Table) -> Callable[[Array], Array]:
+    """Return the norm of each problem: that of a MarginSet's space, or else the plain one."""
+    maps = [C._for(table).A for C in sets if isinstance(C, MarginSet)]
+    for A in maps:
+        if any(isinstance(C, Box) for C in sets):
+            require_clippable(A.X, A.Y)
+    axes = min(2, table.data.ndim)
+    return lambda T: norms(maps[0].coords(T) if maps else T, axes)

@@ -1,0 +1,154 @@
+"""Douglas-Rachford, alternating projections and Dykstra's method, for any two sets."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+from hsops._arrays import default_rtol, working_dtype
+from hsops.containers._table import Table, open_table
+from hsops.margins._affine import AffineSet
+from hsops.margins._set import MarginSet
+from hsops.solvers import _methods
+from hsops.solvers._box import Box
+from hsops.solvers._driver import Options, drive
+from hsops.solvers._plain import PlainRun, array_norm, on_arrays
+from hsops.solvers._solution import Solution, Stopping, report_unfinished
+from hsops.spaces._vector import Vector
+
+_FUSED_FROM = 10_000  # Cells. A smaller run is over before Numba is imported.
+
+
+def douglas_rachford(
+    first: Any,
+    second: Any,
+    T0: Any,
+    *,
+    max_iter: int = 10_000,
+    atol: float = 0,
+    rtol: float | None = None,
+    history: bool = False,
+    callback: Callable[[Solution], Any] | None = None,
+    progress: bool = False,
+) -> Solution:
+    """Find a point in two sets by the Douglas-Rachford method.
+
+    It is usually the quickest of the three methods, and the best at sets that are not convex. The
+    point that it finds need not be near the start.
+
+    Parameters
+    ----------
+    first, second : Box, MarginSet, AffineSet, or any object with ``project``
+        The answer lies in the first set, and the residual is its distance from the second. A `Box`
+        and then a `MarginSet` run in compiled loops. A set of your own gets one matrix at a time.
+    T0 : array, DataFrame, DataArray, Vector or HSOperator
+        The start. Leading axes are a stack of starts.
+    max_iter : int
+        The most steps to take. Running out gives one `ConvergenceWarning`.
+    atol, rtol : float
+        Stop at ``residual <= atol + rtol * scale``. The scale is the norm of the point, but at
+        least a millionth of that of the start. ``rtol`` is 1e-10 by default, or 1e-5 for float32.
+    history : bool
+        Whether to keep the residual of every step.
+    callback : callable, optional
+        Called with the `Solution` so far, at the start and after every step. It turns off the
+        compiled loops.
+    progress : bool
+        Whether to show a tqdm progress bar.
+
+    Examples
+    --------
+    >>> box, C = hs.Box(0, 1, integer=True), hs.MarginSet(rows=[2, 1], cols=[2, 1])
+    >>> hs.douglas_rachford(box, C, np.zeros((2, 2))).x
+    array([[1., 1.],
+           [1., 0.]])
+    """
+    settings = (max_iter, atol, rtol, history, callback, progress)
+    return _solve("douglas_rachford", _methods.douglas_rachford, first, second, T0, settings)
+
+
+def alternating_projections(
+    first: Any,
+    second: Any,
+    T0: Any,
+    *,
+    max_iter: int = 10_000,
+    atol: float = 0,
+    rtol: float | None = None,
+    history: bool = False,
+    callback: Callable[[Solution], Any] | None = None,
+    progress: bool = False,
+) -> Solution:
+    """Find a point in two sets by projecting onto each in turn.
+
+    The arguments are those of `douglas_rachford`.
+    """
+    settings = (max_iter, atol, rtol, history, callback, progress)
+    return _solve(
+        "alternating_projections", _methods.alternating_projections, first, second, T0, settings
+    )
+
+
+def dykstra(
+    first: Any,
+    second: Any,
+    T0: Any,
+    *,
+    max_iter: int = 10_000,
+    atol: float = 0,
+    rtol: float | None = None,
+    history: bool = False,
+    callback: Callable[[Solution], Any] | None = None,
+    progress: bool = False,
+) -> Solution:
+    """Find the point of two convex sets that is nearest to ``T0``, by Dykstra's method.
+
+    The arguments are those of `douglas_rachford`. Unless the second set is a `MarginSet` or an
+    `AffineSet`, a small residual is not enough: both corrections must have settled too.
+    """
+    affine = isinstance(second, MarginSet | AffineSet)
+    method = _methods.dykstra_affine if affine else _methods.dykstra
+    settings = (max_iter, atol, rtol, history, callback, progress)
+    return _solve("dykstra", method, first, second, T0, settings)
+
+
+def _solve(name: str, method: Any, first: Any, second: Any, T0: Any, settings: Any) -> Solution:
+    max_iter, atol, rtol, history, callback, progress = settings
+    for label, C in ("first", first), ("second", second):
+        if not callable(getattr(C, "project", None)):
+            raise TypeError(f"{label} is a {type(C).__name__}, but must have a project method.")
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback is a {type(callback).__name__}, but must be a function.")
+    table = open_table(T0.values if isinstance(T0, Vector) else T0, "T0", least_axes=1)
+    stopping = Stopping.checked(max_iter, atol, rtol, default_rtol(table.dtype))
+    options = Options(stopping, history, callback, progress, table.rebuild)
+    if isinstance(T0, Vector) or table.kind == "operator":
+        start = T0 if isinstance(T0, Vector) else table.data
+        iterates = method(first.project, second.project, start)
+        solution = drive(PlainRun(iterates, start, lambda x: x.norm()), options)
+    else:
+        solution = _on_arrays(name, method, first, second, table, options)
+    return report_unfinished(solution, name, "Raise max_iter, or check that the two sets meet.")
+
+
+def _on_arrays(
+    name: str, method: Any, first: Any, second: Any, table: Table, options: Options
+) -> Solution:
+    T = table.in_numpy(name).astype(working_dtype(table.dtype), copy=False)
+    table.require_finite()
+    table = replace(table, data=T)
+    for C in first, second:
+        if isinstance(C, MarginSet):
+            if T.ndim < 2:
+                raise ValueError(f"T0 has shape {T.shape}, but a MarginSet holds matrices.")
+            if C._for(table).s.dtype.kind == "c":
+                raise TypeError(f"The targets are complex, but {name} works in real spaces.")
+    fusible = (type(first), type(second)) == (Box, MarginSet) and options.callback is None
+    if fusible and T.size >= _FUSED_FROM:
+        from hsops.solvers import _fused
+
+        if _fused.suits(C := second._for(table), T):
+            variant = _fused.Variant(name == "dykstra", name == "douglas_rachford")
+            return _fused.solve(variant, first._bounds(table.layout, T.dtype), C, T, options)
+    norm = array_norm((first, second), table)
+    iterates = method(on_arrays(first, "first", table), on_arrays(second, "second", table), T)
+    return drive(PlainRun(iterates, T, norm), options)

@@ -1,0 +1,275 @@
+import _thread
+import threading
+
+import numpy as np
+import paper_experiments as paper
+import pyproximal
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import hsops as hs
+
+from witnesses import dense_projection, kronecker_form, peak_memory, quadratic_program
+
+METHODS = [hs.douglas_rachford, hs.alternating_projections, hs.dykstra]
+every_method = pytest.mark.parametrize("method", METHODS)
+may_run_out = pytest.mark.filterwarnings("ignore::hsops.ConvergenceWarning")
+
+
+class Ball:
+    """A user's set, which knows nothing of stacks and works in place."""
+
+    def project(self, x):
+        x /= max(1, np.linalg.norm(x))
+        return x
+
+
+def problem(shape, dtype="f8", own_bounds=False):
+    rng = np.random.default_rng(0)
+    S, T0 = rng.random(shape), rng.uniform(-3, 3, shape).astype(dtype)
+    e, f = (
+        rng.uniform(0.5, 3, shape[-1]) * (-1) ** np.arange(shape[-1]),
+        rng.uniform(1, 5, shape[-2]),
+    )
+    upper = S + rng.random(shape) if own_bounds else 1.1
+    return hs.Box(-0.1, upper), hs.MarginSet(S @ e, f @ S, e, f), T0
+
+
+def never_compiled(method, *arguments, **options):
+    return method(*arguments, **options, callback=lambda _: None)
+
+
+@every_method
+@may_run_out
+def test_the_steps_are_those_of_the_paper(method):
+    T, R = np.random.default_rng(1).uniform(-9, 9, (2, 3)), 0
+    start, gaps = T, []
+    for _ in range(6):
+        A = np.clip(T + R, 0, 2)
+        B = dense_projection(A, [3, 3], [2, 2, 2])
+        gaps.append(np.linalg.norm(A - B))
+        if method is hs.douglas_rachford:
+            T = T - A + dense_projection(2 * A - T, [3, 3], [2, 2, 2])
+        else:
+            R, T = (T + R - A if method is hs.dykstra else 0), B
+    found = method(hs.Box(0, 2), hs.MarginSet([3, 3], [2, 2, 2]), start, max_iter=5, history=True)
+    assert_allclose(found.x, A, atol=1e-9)
+    assert_allclose(found.history, gaps[: len(found.history)], atol=1e-12)
+
+
+@every_method
+@may_run_out
+@pytest.mark.parametrize(
+    ("shape", "own_bounds"),
+    [
+        ((603, 4, 5), False),
+        ((603, 4, 5), True),
+        ((3, 9, 20, 21), True),
+        ((101, 103), False),
+        ((2, 90, 80), True),
+    ],
+)
+def test_compiled_loops_take_the_plain_steps(method, shape, own_bounds):
+    box, C, T0 = problem(shape, own_bounds=own_bounds)
+    options = {"max_iter": 40, "rtol": 1e-5, "history": True}
+    fused, plain = method(box, C, T0, **options), never_compiled(method, box, C, T0, **options)
+    assert_array_equal(fused.iterations, plain.iterations)
+    assert_array_equal(fused.converged, plain.converged)
+    assert_allclose(fused.x, plain.x, atol=1e-11)
+    assert_allclose(fused.history, plain.history, atol=1e-11)
+    assert_array_equal(fused.history[-1], fused.residual)
+    assert_allclose(fused.residual, C.distance(fused.x), atol=1e-12)
+
+
+@every_method
+@may_run_out
+@pytest.mark.parametrize("shape", [(603, 4, 5), (101, 103)])
+def test_compiled_loops_round_as_the_plain_ones_do(method, shape):
+    (_, C, T0), box = problem(shape), hs.Box(-2.5, 2.5, integer=True)
+    fused, plain = method(box, C, T0, max_iter=5), never_compiled(method, box, C, T0, max_iter=5)
+    assert_array_equal(fused.x, plain.x)
+
+
+@every_method
+@pytest.mark.parametrize("shape", [(4, 5), (603, 4, 5), (101, 103)])
+def test_float32_stays_float32_and_within_its_bounds(method, shape):
+    box, C, T0 = problem(shape, "f4")
+    found = method(box, C, T0)
+    assert found.x.dtype == "f4"
+    assert -0.1 <= float(found.x.min()) <= float(found.x.max()) <= 1.1
+    assert_allclose(found.residual, C.distance(found.x), atol=3e-7)
+
+
+@every_method
+@pytest.mark.parametrize("count", [2, 603])
+def test_the_units_of_the_data_do_not_matter(method, count):
+    T0 = np.random.default_rng(0).uniform(-3, 3, (count, 4, 5))
+    runs = [
+        method(hs.Box(0), hs.MarginSet(5 * unit, 4 * unit, space=(4, 5)), T0 * unit).iterations
+        for unit in (1, 2.0**-300, 2.0**300, 2.0**-700)
+    ]
+    assert np.abs(np.diff(runs, axis=0)).max() <= 1
+
+
+@pytest.mark.parametrize("swap", [False, True])
+def test_dykstra_finds_the_nearest_point_in_either_order(swap):
+    T = np.random.default_rng(2).standard_normal((3, 4))
+    sets = [hs.Box(0, 1), hs.MarginSet([2, 1, 1], 1, space=(3, 4))][:: -1 if swap else 1]
+    expected = quadratic_program(T, [2, 1, 1], np.ones(4), lower=0, upper=1)
+    assert_allclose(hs.dykstra(*sets, T).x, expected, atol=1e-7)
+
+
+def test_dykstra_goes_on_past_a_feasible_point():
+    start, box = np.array([3.0, 4.0]), hs.Box(upper=[0.1, 9])
+    for sets in (Ball(), box), (box, Ball()):
+        assert_allclose(hs.dykstra(*sets, start).x, [0.1, np.sqrt(0.99)], atol=1e-8)
+
+
+@every_method
+def test_a_users_set_gets_one_matrix_at_a_time(method):
+    T0 = np.random.default_rng(0).uniform(-3, 3, (3, 2, 2))
+    C = hs.AffineSet(kronecker_form(np.ones(2), np.ones(2)), [0.5] * 4)
+    given = T0.copy()
+    assert_allclose(method(Ball(), C, given).x, [method(Ball(), C, T).x for T in T0])
+    assert_array_equal(given, T0)
+
+
+@every_method
+def test_operators_and_vectors(method):
+    X = hs.L2(0, 1, 12)
+    K = hs.KernelOperator(lambda y, x: 9 * np.cos(5 * x * y), X)
+    C = hs.MarginSet.bistochastic(X)
+    found = method(hs.Box(0, 3), C, K)
+    assert -1e-14 < found.x.kernel(X.nodes[:, None], X.nodes).min() < 3
+    assert found.residual == pytest.approx(C.distance(found.x), abs=1e-13)
+    mean_one = hs.AffineSet(hs.MatrixOperator([X.weights], domain=X), [1])
+    x = method(hs.Box(0), mean_one, X.element(lambda t: 9 * t - 6)).x
+    assert x.inner(1) == pytest.approx(1)
+    rows, cols = hs.MarginSet(rows=1, space=hs.HSSpace(X, X)), hs.MarginSet(cols=X.element(1))
+    assert C.contains(method(rows, cols, K).x)
+
+
+def test_arrays_are_measured_in_the_space_of_the_set():
+    X = hs.Euclidean(2, weights=[1, 9])
+    C = hs.MarginSet.bistochastic(X)
+    with pytest.warns(hs.ConvergenceWarning):
+        found = hs.alternating_projections(hs.Box(0), C, [[5, 0], [0, -3]], max_iter=1)
+    assert found.residual == pytest.approx(C.distance(found.x))
+
+
+@every_method
+@pytest.mark.parametrize("count", [3, 3000])
+def test_sets_that_do_not_meet_never_converge(method, count):
+    rows = np.where(np.arange(count)[:, None] < 2, [3.0, 1], [2, 2])
+    starts = np.zeros((count, 2, 2))
+    starts[0] = 1e12
+    with pytest.warns(hs.ConvergenceWarning, match=f"2 of {count} problems") as caught:
+        found = method(hs.Box(0, 1), hs.MarginSet(rows, [2, 2]), starts, max_iter=99)
+    assert len(caught) == 1
+    assert_array_equal(found.converged, np.arange(count) >= 2)
+
+
+@pytest.mark.parametrize("shape", [(3, 3), (2000, 3, 3)])
+def test_a_limit_of_zero_is_reached(shape):
+    T0 = np.random.default_rng(0).random(shape)
+    found = hs.alternating_projections(hs.Box(0), hs.MarginSet(0, 0, space=(3, 3)), T0)
+    assert np.max(found.iterations) < 200
+
+
+def test_callback_and_progress(capsys):
+    seen = []
+    found = hs.dykstra(*problem((4, 5)), callback=seen.append, history=True, progress=True)
+    assert [s.residual for s in seen] == found.history.tolist()
+    assert [s.iterations for s in seen] == list(range(found.iterations + 1))
+    hs.dykstra(*problem((603, 4, 5)), progress=True)
+    assert "603/603" in capsys.readouterr().err
+
+
+@may_run_out
+@pytest.mark.parametrize("shape", [(3000, 2, 2), (120, 120)])
+def test_a_run_without_end_keeps_its_memory_and_hears_ctrl_c(shape):
+    def run(steps):
+        hs.dykstra(
+            hs.Box(0, 1), hs.MarginSet(-1, -1, space=shape[-2:]), np.zeros(shape), max_iter=steps
+        )
+
+    assert peak_memory(lambda: run(1000)) < 1.2 * peak_memory(lambda: run(10))
+    threading.Timer(0.2, _thread.interrupt_main).start()
+    with pytest.raises(KeyboardInterrupt):
+        run(10**14)
+
+
+def test_a_sample_has_the_proportions_of_the_paper():
+    count = 50_000
+    ours, feasible, _ = paper.tables(paper.draw_starts(count, seed=1))
+    pairs = [(feasible[name], n) for name, n in [("DR", 1e5), ("MAP", 1e5), ("Dyk", 78_790)]]
+    published = [paper.PAPER_REAL, paper.PAPER_INTEGER, paper.PAPER_FOUND]
+    for own, theirs in zip(ours, published, strict=True):
+        pairs += [(own.get(key, (0, 0))[0], figures[0]) for key, figures in theirs.items()]
+        if theirs is not paper.PAPER_FOUND:  # The share of distinct solutions depends on the count.
+            pairs += [(own.get(key, (0, 0))[1], n) for key, (_, n) in theirs.items() if n > 40]
+    for found, theirs in pairs:
+        p = theirs / 1e5
+        assert (
+            abs(found / count - p) <= 4 * np.sqrt(p * (1 - p) * (1 / count + 1 / 1e5)) + 1 / count
+        )
+
+
+def test_box():
+    assert_array_equal(
+        hs.Box(integer=True).project([0.5, 1.5, -0.2]).view(int), np.array([0.0, 2, 0]).view(int)
+    )
+    assert_array_equal(
+        hs.Box([[0.2], [-np.inf]], 2.7, True).project([[-4, 9], [-4, 9]]), [[1, 2], [-4, 2]]
+    )
+
+
+gram = hs.Euclidean(2, gram=[[2, 1], [1, 2]])
+C = hs.MarginSet.bistochastic(2)
+
+
+@pytest.mark.parametrize(
+    ("call", "error", "words"),
+    [
+        (lambda: hs.Box([[0, 3]], 2), ValueError, r"3 and upper is 2 at position \(0, 1\)"),
+        (lambda: hs.Box([0, 0.2], 0.8, integer=True), ValueError, "position 1: no integer"),
+        (lambda: hs.Box(np.inf), ValueError, "no number"),
+        (lambda: hs.Box(np.nan), ValueError, "lower has NaN"),
+        (lambda: hs.Box([0, 0], [1, 1, 1]), ValueError, r"\(2,\).*\(3,\)"),
+        (lambda: hs.Box([0, 0, 0]).project(np.eye(2)), ValueError, "broadcast"),
+        (lambda: hs.Box(0).project([np.nan]), ValueError, "NaN"),
+        (lambda: hs.Box(0).project(gram.zero()), ValueError, "Gram"),
+        (
+            lambda: hs.dykstra(hs.Box(0), hs.MarginSet.bistochastic(gram), np.eye(2)),
+            ValueError,
+            "Gram",
+        ),
+        (
+            lambda: hs.Box(0).project(hs.KernelOperator(min, hs.L2(0, 1, 2), singular="diagonal")),
+            ValueError,
+            "singular",
+        ),
+        (lambda: hs.dykstra(np.eye(2), C, np.eye(2)), TypeError, "first .* project"),
+        (lambda: hs.dykstra(hs.Box(), C, [1, 2]), ValueError, "holds matrices"),
+        (lambda: hs.dykstra(hs.Box(), C, np.eye(2) * 1j), TypeError, "complex"),
+        (lambda: hs.dykstra(hs.Box(), C, np.eye(2), atol=-1), ValueError, "atol"),
+        (lambda: hs.dykstra(hs.Box(), C, np.eye(2), max_iter=1.5), TypeError, "max_iter"),
+    ],
+)
+def test_bad_input_is_named(call, error, words):
+    with pytest.raises(error, match=words):
+        call()
+
+
+def test_pyproximal_solves_with_the_set():
+    T = np.random.default_rng(0).standard_normal((3, 3))
+    indicator = hs.MarginSet.bistochastic(3).to_pyproximal()
+    x, _ = pyproximal.optimization.primal.ADMM(
+        pyproximal.L2(b=T.ravel()), indicator, np.zeros(9), tau=1.0, niter=100
+    )
+    assert_allclose(x, dense_projection(T, np.ones(3), np.ones(3)).ravel())
+    assert indicator(x)
+    assert not indicator(T.ravel())
+    H = hs.HSSpace(gram, hs.L2(0, 3, 3))
+    C, S = hs.MarginSet(2, 1, space=H, inconsistent="reconcile"), H.random(0)
+    assert_allclose(C.to_pyproximal().prox(H.to_coords(S), tau=2), H.to_coords(C.project(S)))
