@@ -9,6 +9,7 @@ from .margins._operator import MarginOperator as MarginOperator
 from .margins._penrose import check_pinv as check_pinv
 from .margins._project import project as project
 from .margins._set import MarginSet as MarginSet
+from .margins._tensor import project_tensor as project_tensor
 from .operators._hs_space import HSSpace as HSSpace
 from .operators._kernel import KernelOperator as KernelOperator
 from .operators._low_rank import LowRank as LowRank
@@ -16,6 +17,7 @@ from .operators._low_rank import RankOne as RankOne
 from .operators._matrix import MatrixOperator as MatrixOperator
 from .operators._operator import HSOperator as HSOperator
 from .solvers._box import Box as Box
+from .solvers._nearest import nearest as nearest
 from .solvers._solution import Solution as Solution
 from .solvers._splitting import alternating_projections as alternating_projections
 from .solvers._splitting import douglas_rachford as douglas_rachford

@@ -31,6 +31,11 @@ def jit_exact(function: Function) -> Function:
     return _compile(function, fastmath=False)
 
 
+def inline_exact(function: Function) -> Function:
+    """Do as ``inline``, with the arithmetic exactly as written."""
+    return _compile(function, fastmath=False, forceinline=True, _nrt=False)
+
+
 def inline(function: Function) -> Function:
     """Compile a helper into each loop that calls it. It may not allocate or return an array."""
     # Without the runtime it counts no references, which would be an atomic step for each argument.

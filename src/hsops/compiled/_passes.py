@@ -4,12 +4,14 @@ An array that the loops cannot read in place is converted a tile at a time.
 """
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from hsops._arrays import Array, frozen, working_dtype
 from hsops.compiled import _lanes, _loops
 from hsops.compiled._threads import run, spans
 
 _TILE = 2**16  # Cells converted at a time.
+_RUN = 2**13  # Rows added one after another; the rounding error grows with their number.
 _STREAM_BYTES = 2**24  # A larger result would push itself out of the cache.
 _STREAM_ROW = 512  # Shorter rows spend too long on the cells outside whole lines.
 
@@ -19,7 +21,7 @@ def is_native(a: Array) -> bool:
     return a.flags.c_contiguous and a.flags.aligned and a.dtype in (np.float32, np.float64)
 
 
-def native(a: Array, dtype: np.dtype[np.generic] | type = np.float64) -> Array:
+def native(a: Array, dtype: DTypeLike = np.float64) -> Array:
     """Return ``a`` as the loops read it. Read-only always, so that each is compiled once."""
     return frozen(np.require(a, dtype, ["C", "A", "E"]))
 
@@ -36,9 +38,9 @@ def _parts(m: int, n: int) -> list[tuple[slice, slice]]:
     return [(rows, slice(0, n)) for rows in spans(m, m * n)]
 
 
-def _tiles(rows: slice, columns: slice) -> list[tuple[slice, slice]]:
-    width = min(columns.stop - columns.start, _TILE)
-    height = _TILE // width
+def _tiles(rows: slice, columns: slice, cells: int = _TILE) -> list[tuple[slice, slice]]:
+    width = min(columns.stop - columns.start, cells)
+    height = min(cells // width, _RUN)
     return [
         (slice(i, min(i + height, rows.stop)), slice(j, min(j + width, columns.stop)))
         for i in range(rows.start, rows.stop, height)
@@ -57,13 +59,14 @@ def margins(T: Array, e: Array, f: Array) -> tuple[Array, Array]:
 
     def work(k: int) -> None:
         (i, j), own_y, own_x = parts[k], y[k if wide else 0], x[0 if wide else k]
-        if is_native(T):
+        if is_native(T) and i.stop - i.start <= _RUN:
             _loops.add_margins(T[i], j.start, e[j], f[i], own_y[i], own_x[j])
             return
-        for i, j in _tiles(*parts[k]):
-            sums = np.empty(i.stop - i.start)
-            _loops.add_margins(native(T[i, j], dtype), 0, e[j], f[i], sums, own_x[j])
-            own_y[i] += sums
+        for i, j in _tiles(*parts[k], _RUN * n if is_native(T) else _TILE):
+            sums = np.empty(i.stop - i.start), np.zeros(j.stop - j.start)
+            _loops.add_margins(native(T[i, j], dtype), 0, e[j], f[i], *sums)
+            own_y[i] += sums[0]
+            own_x[j] += sums[1]
 
     run(work, range(len(parts)))
     return (y.sum(axis=0), x[0]) if wide else (y[0], x.sum(axis=0))

@@ -11,10 +11,11 @@ import numpy as np
 from hsops._arrays import EPS, Array, Shape, precision
 from hsops._checks import dimensions
 from hsops.containers._align import align, as_line, fits
-from hsops.containers._foreign import is_traced
+from hsops.containers._foreign import is_live, is_traced
 from hsops.containers._labelled import labels_of
 from hsops.containers._layout import Layout
 from hsops.operators._hs_space import HSSpace
+from hsops.operators._operator import HSOperator
 from hsops.spaces._euclidean import Euclidean
 from hsops.spaces._space import HilbertSpace
 from hsops.spaces._vector import Vector
@@ -45,6 +46,10 @@ class Arguments(NamedTuple):
     def traced(self) -> bool:
         return any(map(is_traced, self))
 
+    @property
+    def live(self) -> bool:
+        return any(map(is_live, self))
+
 
 @dataclass(frozen=True, eq=False)
 class Targets:
@@ -67,6 +72,23 @@ class Targets:
         if values.ndim == 1 and values.dtype.kind == "f" and space != Euclidean(space.dim):
             return space._wrap(values)
         return self.layout.labelled(values, self.layout.line_axes(side))
+
+    def report(self, duals: tuple[Array, Array], met: tuple[Array, Array]) -> dict[str, Any]:
+        """Return the duals and the targets that were met, as fields of a Solution."""
+        rows, cols = (
+            None if given is None else self.present(values, side)
+            for given, values, side in zip(self.arguments[:2], met, (-2, -1), strict=True)
+        )
+        return {"duals": tuple(map(self.present, duals, (-2, -1))), "rows": rows, "cols": cols}
+
+    def moved_to(self, T: HSOperator) -> Targets:
+        """Return the same targets for an operator at another resolution."""
+        moved = dict(self.arguments._asdict())
+        for name, value, side in self.arguments.given():
+            old, new = (self.Y, T.codomain) if side == -2 else (self.X, T.domain)
+            if isinstance(value, Vector) or not (callable(value) or np.isscalar(value)):
+                moved[name] = old._rule.transfer(getattr(self, name), new._rule)
+        return read_targets(Arguments(**moved), Layout.of(T.shape), HSSpace(T.domain, T.codomain))
 
 
 def read_targets(arguments: Arguments, layout: Layout, space: HSSpace | None) -> Targets:

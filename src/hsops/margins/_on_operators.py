@@ -4,19 +4,15 @@ from __future__ import annotations
 
 import numpy as np
 
-from hsops._arrays import Array, norm
-from hsops.containers._layout import Layout
+from hsops._arrays import norm
 from hsops.containers._table import Table, open_table
-from hsops.containers._targets import Arguments, Targets, read_targets
+from hsops.containers._targets import Targets
 from hsops.margins import _on_arrays
 from hsops.margins._closed_form import Pair
 from hsops.margins._constraint import Constraint, overflow
-from hsops.operators._hs_space import HSSpace
 from hsops.operators._matrix import MatrixOperator
 from hsops.operators._operator import HSOperator
 from hsops.operators._sum import Sum
-from hsops.spaces._space import HilbertSpace
-from hsops.spaces._vector import Vector
 
 
 def project(C: Constraint, table: Table, step: float) -> HSOperator:
@@ -63,16 +59,7 @@ class _Projection(Sum):
 
     def __init__(self, result: Sum, source: HSOperator, targets: Targets, step: float) -> None:
         super().__init__(result._terms())
-        self._source, self._step = source, step
-        self._arguments = [
-            None if given is None else _portable(given, np.array(values), space)
-            for given, values, space in zip(
-                targets.arguments,
-                (targets.rows, targets.cols, targets.e, targets.f),
-                (targets.Y, targets.X, targets.X, targets.Y),
-                strict=True,
-            )
-        ]
+        self._source, self._targets, self._step = source, targets, step
 
     def refine(self, tol: float) -> HSOperator:
         from hsops.operators._accuracy import refine
@@ -80,17 +67,4 @@ class _Projection(Sum):
         return refine(self._source, tol, self._again)
 
     def _again(self, T: HSOperator) -> HSOperator:
-        spaces = (T.codomain, T.domain, T.domain, T.codomain)
-        moved = [
-            given.space._rule.transfer(given.values, space._rule)
-            if isinstance(given, Vector)
-            else given
-            for given, space in zip(self._arguments, spaces, strict=True)
-        ]
-        targets = read_targets(Arguments(*moved), Layout.of(T.shape), HSSpace(T.domain, T.codomain))
-        return project(Constraint(targets), open_table(T), self._step)
-
-
-def _portable(given: object, values: Array, space: HilbertSpace) -> object:
-    """Return an argument in a form that means the same at another resolution."""
-    return given if callable(given) or np.isscalar(given) else space._wrap(values)
+        return project(Constraint(self._targets.moved_to(T)), open_table(T), self._step)

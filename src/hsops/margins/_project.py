@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from hsops.containers._foreign import is_live
 from hsops.containers._table import Table, open_table
 from hsops.containers._targets import Arguments, read_targets
 from hsops.margins import _on_arrays
@@ -70,7 +69,7 @@ def project(
 def engine(C: Constraint, table: Table) -> Any:
     """Return the module that has ``project``, ``distance`` and ``size`` for this kind of table."""
     kind = table.kind
-    if any(map(is_live, C.targets.arguments)):
+    if C.targets.arguments.live:
         if kind in ("operator", "lazy") or table.layout.relabel:
             raise TypeError("The targets carry gradients, so T must be an array of their library.")
         kind = "foreign"
