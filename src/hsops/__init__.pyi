@@ -1,3 +1,4 @@
+from . import plot as plot
 from .errors import ConvergenceWarning as ConvergenceWarning
 from .errors import InconsistentMarginsError as InconsistentMarginsError
 from .errors import InconsistentMarginsWarning as InconsistentMarginsWarning

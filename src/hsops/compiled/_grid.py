@@ -40,6 +40,7 @@ def solve_rows(
             stiffest += gain[j]
         own = (targets[i] - total) / stiffest if np.isnan(a[i]) else a[i]
         own, left, right, free, raised = own if np.isfinite(own) else 0.0, -np.inf, np.inf, -1, -1
+        step = np.inf
         for _ in range(30 * (stiffest > 0)):
             total, slope, before, free, raised = 0.0, 0.0, (free, raised), 0, 0
             for j in range(len(b)):
@@ -52,9 +53,12 @@ def solve_rows(
                 break
             left, right = (own, right) if total < targets[i] else (left, own)
             stiffest /= 2  # With no cell free, feel for one in growing steps.
-            own += (targets[i] - total) / (slope if slope > 0 else stiffest)
-            own = own if left <= own <= right else (left + right) / 2
-            if free == len(b) or 0 < raised <= few:
+            before_step, step = step, (targets[i] - total) / (slope if slope > 0 else stiffest)
+            trusted = left < own + step < right and abs(step) < abs(before_step) / 2
+            if not trusted and np.isfinite(right - left):
+                step = (left + right) / 2 - own
+            own += step
+            if free == len(b) or (0 < free == raised <= few and step < 0):
                 break
         a[i], count = own, count + max(free, 0)
     return count

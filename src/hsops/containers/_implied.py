@@ -1,6 +1,7 @@
 """The table that targets imply, for a set that is made before it meets one."""
 
 import copy
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 from hsops._arrays import Shape
 from hsops._checks import as_numbers
 from hsops.containers._foreign import is_foreign, is_lazy, on_host
-from hsops.containers._labelled import labels_of
+from hsops.containers._labelled import is_a, labels_of
 from hsops.containers._layout import Layout
 from hsops.containers._targets import SIDES, Arguments
 from hsops.spaces._vector import Vector
@@ -26,6 +27,7 @@ def snapshot(value: Any) -> Any:
 
 def implied_layout(arguments: Arguments, shape: Shape | None) -> tuple[Layout, set[int]]:
     """Return the smallest table that the arguments fit, and the sides whose size they fix."""
+    arguments = _in_one_order(arguments)
     sizes = {-2: shape[-2], -1: shape[-1]} if shape else {}
     shapes = _shapes(arguments, sizes)
     for name, own in shapes.items():
@@ -45,6 +47,33 @@ def implied_layout(arguments: Arguments, shape: Shape | None) -> tuple[Layout, s
         raise ValueError(f"rows is a stack of shape {rows}, but cols one of {cols}.") from None
     layout = Layout.of((*stack, sizes.get(-2, 1), sizes.get(-1, 1)))
     return _with_labels(layout, arguments), set(sizes)
+
+
+def _in_one_order(arguments: Arguments) -> Arguments:
+    """Settle the orders that only a table could say, as far as the arguments do."""
+    rows, cols, e, f = map(_by_position, arguments)
+    if is_a(rows, "xarray", "DataArray") and is_a(cols, "xarray", "DataArray"):
+        # Dimensions that both have are the stack. Each of them gets those of the other's stack.
+        lines = [
+            [d for d in a.dims if d not in b.dims][-1:] or [*a.dims[-1:]]
+            for a, b in ((rows, cols), (cols, rows))
+        ]
+        stack = {
+            d: n for a in (rows, cols) for d, n in a.sizes.items() if d not in lines[0] + lines[1]
+        }
+        rows, cols = (
+            a.expand_dims({d: n for d, n in stack.items() if d not in a.dims}).transpose(
+                *stack, ...
+            )
+            for a in (rows, cols)
+        )
+    return Arguments(rows, cols, e, f)
+
+
+def _by_position(value: Any) -> Any:
+    """Sort a dict whose keys are positions."""
+    positional = isinstance(value, Mapping) and set(value) == set(range(len(value)))
+    return dict(sorted(value.items())) if positional else value
 
 
 def _shapes(arguments: Arguments, sizes: dict[int, int]) -> dict[str, Shape]:

@@ -17,6 +17,15 @@ def match(labels: Any, axis: Axis, name: str, lines: str) -> Array | None:
     """
     if hasattr(labels, "equals") and labels.equals(axis.labels) and labels.is_unique:
         return None
+    if hasattr(labels, "get_indexer") and labels.nlevels == 1 and labels.is_unique:
+        # Only between equal dtypes: otherwise pandas would read text as dates, or as intervals.
+        same_kind = (
+            labels.dtype == getattr(axis.labels, "dtype", None) and labels.dtype != "interval"
+        )
+        if same_kind and len(labels) == axis.size and axis.labels.is_unique:
+            order: Array = labels.get_indexer(axis.labels)
+            if order.min() >= 0:
+                return order
     levels = getattr(axis.labels, "names", [])
     if len(set(levels)) > 1 and set(levels) == set(getattr(labels, "names", [])):
         labels = labels.reorder_levels(levels)

@@ -29,13 +29,14 @@ class Constraint:
         """Return the factors of ``A†(A T - (s, r))`` from the margins of T: Theorem 2.8."""
         return self.A.pinv(y - self.s, x - self.r)
 
-    def report_conflict(self, inconsistent: str, cell: Callable[[], float] | None = None) -> None:
-        """Tell the user, in the way they chose, if the targets had to be reconciled."""
+    def report_conflict(self, inconsistent: str, cell: Callable[[], float] | None = None) -> bool:
+        """Tell the user, in the way they chose, if the targets conflict. Return whether we did."""
         _consistency.require_policy(inconsistent)
         if inconsistent == "reconcile" or self.targets.arguments.traced:
-            return
+            return False
         if finding := _consistency.conflict(self.A, self.targets, cell):
             _consistency.report(finding, inconsistent)
+        return bool(finding)
 
     def result_dtype(self, working: np.dtype[Any]) -> np.dtype[Any]:
         """Return the dtype of a projection: complex targets make it complex."""

@@ -1,5 +1,6 @@
 """The projection of a Dask array: two passes over its chunks, with only vectors between them."""
 
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -56,6 +57,30 @@ def _has_work(layer: Any) -> bool:
     return any(dask.core.istask(task) for task in layer.values())
 
 
+def checked(table: Table) -> Any:
+    """Return T, such that computing a chunk with a NaN in it raises."""
+    return table.data.map_blocks(_checked, **_places(table), meta=table.data._meta)
+
+
+def _places(table: Table) -> dict[str, Any]:
+    """Return what a task needs to name a cell of its chunk."""
+    starts = [np.cumsum((0, *sizes[:-1])).tolist() for sizes in table.data.chunks]
+    return {"places": dask.delayed(_Places(starts, table.layout.locator()), traverse=False)}
+
+
+@dataclass(frozen=True)
+class _Places:
+    starts: list[list[int]]
+    locate: Locator
+
+
+def _checked(chunk: Array, *, places: _Places, block_id: Shape) -> Array:
+    corner = [starts[k] for starts, k in zip(places.starts, block_id, strict=True)]
+    array = _as_array(chunk)
+    require_finite(array, "T", lambda index: places.locate(tuple(np.add(corner, index).tolist())))
+    return array
+
+
 def _along(T: Any, e: Array, f: Array) -> tuple[Any, Any]:
     """Cut two vectors to broadcast against the chunks of T."""
     rows, columns = T.chunks[-2:]
@@ -68,10 +93,8 @@ def _solve(C: Constraint, table: Table, finish: Any, width: int | None = None) -
     *stack, rows, columns = T.chunks
     dtype = C.result_dtype(np.result_type(working_dtype(T.dtype), np.float64))
     options = {"meta": np.empty((0,) * T.ndim, dtype), "dtype": dtype}
-    starts = [np.cumsum((0, *sizes[:-1])).tolist() for sizes in T.chunks]
-    locate = dask.delayed(table.layout.locator(), traverse=False)
     e, f = _along(T, A.e.vector, A.f.dual)
-    parts = da.map_blocks(_margins, T, e, f, starts=starts, locate=locate, **options)
+    parts = da.map_blocks(_margins, T, e, f, **_places(table), **options)
     y = parts.map_blocks(_take, 0, chunks=(*stack, rows, (1,) * len(columns)), **options)
     x = parts.map_blocks(_take, 1, chunks=(*stack, (1,) * len(rows), columns), **options)
     margins = da.concatenate([y.sum(axis=-1), x.sum(axis=-2)], axis=-1).rechunk({-1: -1})
@@ -84,12 +107,11 @@ def _solve(C: Constraint, table: Table, finish: Any, width: int | None = None) -
 
 
 def _margins(
-    chunk: Array, e: Array, f: Array, *, starts: list[list[int]], locate: Locator, block_id: Shape
+    chunk: Array, e: Array, f: Array, *, places: _Places, block_id: Shape
 ) -> tuple[Array, Array]:
     y, x = _products.margins(_as_array(chunk), e[0], f[:, 0])
     if not np.isfinite(y).all():
-        corner = [own[k] for own, k in zip(starts, block_id, strict=True)]
-        require_finite(chunk, "T", lambda index: locate(tuple(np.add(corner, index).tolist())))
+        _checked(chunk, places=places, block_id=block_id)
     return y[..., :, None], x[..., None, :]
 
 

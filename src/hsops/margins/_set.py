@@ -61,7 +61,7 @@ class MarginSet:
         self._shape, self._space = _read_space(space)
         layout, self._known = implied_layout(self._arguments, self._shape)
         self._own = Constraint(read_targets(self._arguments, layout, self._space))
-        self._own.report_conflict(inconsistent)
+        self._policy = "reconcile" if self._own.report_conflict(inconsistent) else inconsistent
         self._latest: tuple[Any, Constraint] | None = None
 
     @classmethod
@@ -162,6 +162,8 @@ class MarginSet:
             )
             require_same(space, HSSpace(X, Y), "T", "Give the set the right space=.")
         C = Constraint(read_targets(self._arguments, table.layout, space or self._space))
+        if key is None:  # Arguments without labels follow the table's order, which may differ.
+            C.report_conflict(self._policy)
         self._latest = (key, C)
         return C
 

@@ -80,3 +80,8 @@ class HSSpace(MetricSpace):
 
     def __repr__(self) -> str:
         return f"HSSpace({self.domain!r}, {self.codomain!r})"
+
+
+def as_operator(T: Any, name: str) -> HSOperator:
+    """Return an operator as it is, and any kind of matrix as one between plain spaces."""
+    return T if isinstance(T, HSOperator) else MatrixOperator._read(T, None, None, name)

@@ -66,6 +66,9 @@ class Piecewise(Rule):
     def finer(self) -> Piecewise:
         return self._with((self.edges[:-1] + self.edges[1:]) / 2, self.n)
 
+    def with_order(self, n: int) -> Piecewise:
+        return self._with([], n)
+
     def refined(self, errors: Array, tol: float) -> Piecewise:
         if self.n < CELL_ORDER:
             return self._with([], min(2 * self.n, CELL_ORDER))

@@ -33,6 +33,10 @@ class Rule(ABC):
     def finer(self) -> Rule:
         """Return a rule of clearly higher resolution, against which to estimate errors."""
 
+    def with_order(self, n: int) -> Rule:
+        """Return the rule with ``n`` nodes on each piece."""
+        return self.finer()  # For a rule with no order: itself if exact, or else an error.
+
     def refined(self, errors: Array, tol: float) -> Rule:
         """Return the next rule to try, given the error at each node of ``finer()``."""
         return self.finer()
@@ -138,6 +142,9 @@ class Truncation(Indices):
 
     def finer(self) -> Rule:
         return Truncation(2 * self._n)
+
+    def with_order(self, n: int) -> Rule:
+        return Truncation(n)
 
     def __repr__(self) -> str:
         return f"Sequences({self._n})"

@@ -45,6 +45,9 @@ class Tensor(Rule):
     def finer(self) -> Rule:
         return Tensor([factor.finer() for factor in self._factors])
 
+    def with_order(self, n: int) -> Rule:
+        return Tensor([factor.with_order(n) for factor in self._factors])
+
     def refined(self, errors: Array, tol: float) -> Rule:
         grid = errors.reshape([len(factor.finer().nodes) for factor in self._factors])
         along = (np.moveaxis(grid, k, 0).reshape(n, -1) for k, n in enumerate(grid.shape))

@@ -53,6 +53,9 @@ class Unbounded(Rule):
     def finer(self) -> Rule:
         return Unbounded(self._family, min(2 * len(self.nodes), self._limit * 6 // 5))
 
+    def with_order(self, n: int) -> Rule:
+        return Unbounded.checked(self._family, n)
+
     def refined(self, errors: Array, tol: float) -> Rule:
         return Unbounded(self._family, min(2 * len(self.nodes), self._limit))
 

@@ -1,0 +1,38 @@
+"""What the figures share: somewhere to draw, and the points at which to show a space."""
+
+from typing import Any
+
+import numpy as np
+
+from hsops._arrays import Array
+from hsops._checks import import_extra
+from hsops.spaces._interval import Piecewise
+from hsops.spaces._space import HilbertSpace
+from hsops.spaces._unbounded import Unbounded
+
+_VISIBLE = 1e-5  # On an unbounded set, show as far as nodes have this much weight.
+
+
+def new_figure(width: float, height: float) -> Any:
+    """Return an empty figure."""
+    pyplot = import_extra("matplotlib.pyplot", "plot")
+    return pyplot.figure(figsize=(width, height), layout="constrained")
+
+
+def axes(ax: Any) -> Any:
+    """Return the user's axes, or new ones."""
+    return new_figure(6, 4).add_subplot() if ax is None else ax
+
+
+def is_continuous(space: HilbertSpace) -> bool:
+    """Tell whether the elements are functions of one real variable."""
+    return isinstance(space._rule, Piecewise | Unbounded)
+
+
+def points(space: HilbertSpace, count: int) -> Array:
+    """Return the midpoints of ``count`` equal parts of a continuous space, or else its indices."""
+    rule = space._rule
+    if not is_continuous(space):
+        return np.arange(space.dim)
+    shown = rule.edges if isinstance(rule, Piecewise) else rule.nodes[rule.weights > _VISIBLE]
+    return np.asarray(shown[0] + (shown[-1] - shown[0]) * (np.arange(count) + 0.5) / count)

@@ -1,0 +1,65 @@
+"""Figures that are curves."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from hsops._arrays import EPS
+from hsops._checks import as_count
+from hsops.operators._accuracy import is_exact
+from hsops.operators._hs_space import as_operator
+from hsops.plot._canvas import axes, is_continuous, points
+from hsops.spaces._space import HilbertSpace
+from hsops.spaces._vector import Vector
+
+
+def function(x: Vector, ax: Any = None, **style: Any) -> Any:
+    """Draw a Vector: a curve in L2 of one variable, colour in two, and otherwise its values.
+
+    ``style`` goes to matplotlib. Returns the axes.
+    """
+    if not isinstance(x, Vector):
+        raise TypeError(f"x is a {type(x).__name__}, but must be a Vector. Pass X.element(x).")
+    nodes = x.space._rule.nodes
+    if nodes.ndim == 2 and nodes.shape[1] > 2:
+        raise ValueError(f"x is a function of {nodes.shape[1]} variables, but two is the most.")
+    ax = axes(ax)
+    if nodes.shape[1:] == (2,):
+        ax.figure.colorbar(ax.tricontourf(*nodes.T, x.values, **{"levels": 20} | style), ax=ax)
+    elif is_continuous(x.space):
+        ax.plot(where := points(x.space, 500), x(where), **style)
+    else:
+        ax.plot(nodes, x.values, "o", **style)
+    return ax
+
+
+def spectrum(T: Any, k: int = 20, ax: Any = None, **style: Any) -> Any:
+    """Draw the ``k`` leading singular values of an operator or matrix. Returns the axes."""
+    operator = as_operator(T, "T")
+    values, ax = operator.svd(min(k, *operator.shape)).values, axes(ax)
+    ax.plot(np.arange(1, len(values) + 1), values, **{"marker": "o"} | style)
+    ax.set(xlabel="index", ylabel="singular value", yscale="log" if values[0] else "linear")
+    ax.xaxis.get_major_locator().set_params(integer=True)
+    return ax
+
+
+def convergence(K: Any, n: Iterable[int] = (4, 8, 16, 32, 64), ax: Any = None, **style: Any) -> Any:
+    """Draw ``error()`` of the same kernel with ``n`` nodes on each piece. Returns the axes."""
+    operator = as_operator(K, "K")
+    if is_exact(operator):
+        raise ValueError("K is a finite matrix, so it has no discretisation error to draw.")
+    orders = [as_count(order, "n", limit=10_000) for order in n]
+
+    def error(order: int) -> float:
+        def change(space: HilbertSpace) -> HilbertSpace:
+            return space._with_rule(space._rule.with_order(order))
+
+        return max(operator._resampled(change).error(), EPS**2)
+
+    errors, ax = list(map(error, orders)), axes(ax)
+    ax.loglog(orders, errors, **{"marker": "o"} | style)
+    ax.set_xticks(orders, map(str, orders))
+    ax.set_xticks([], minor=True)
+    ax.set(xlabel="n", ylabel="estimated error")
+    return ax

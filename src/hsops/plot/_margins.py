@@ -1,0 +1,108 @@
+"""A matrix or kernel, with its margins along the edges."""
+
+from typing import Any
+
+import numpy as np
+
+from hsops._arrays import Array
+from hsops.containers._layout import Axis
+from hsops.containers._table import open_table
+from hsops.containers._targets import Arguments, read_targets
+from hsops.plot._canvas import is_continuous, new_figure, points
+from hsops.spaces._space import HilbertSpace
+
+_PIXELS = 200
+_MOST_LABELS = 20
+_MOST_CELLS = 10**8
+
+
+def margins(
+    T: Any, *, rows: Any = None, cols: Any = None, e: Any = None, f: Any = None, figure: Any = None
+) -> Any:
+    """Draw a matrix or kernel with ``T e`` on its right and ``T* f`` above, and any targets.
+
+    The arguments are those of `hsops.project`. ``figure`` may be a subfigure. Returns the figure.
+    """
+    table = open_table(T)
+    if len(table.layout.shape) > 2 or np.prod(table.layout.shape, dtype=float) > _MOST_CELLS:
+        raise ValueError(
+            f"T has shape {table.layout.shape}, but a figure shows one matrix, of at most "
+            f"{_MOST_CELLS:.0e} cells."
+        )
+    if table.kind != "operator":
+        table.in_numpy("a figure")
+        table.require_finite()
+    given = Arguments(0 if rows is None else rows, 0 if cols is None else cols, e, f)
+    targets = read_targets(given, table.layout, table.space)
+    X, Y = targets.X, targets.Y
+    operator, y, x = table.between(X, Y), points(Y, _PIXELS), points(X, _PIXELS + 1)
+    if is_continuous(X) or is_continuous(Y):
+        ys, xs = (own if is_continuous(S) else S._rule.nodes for own, S in ((y, Y), (x, X)))
+        cells = operator.kernel(ys[:, None], xs[None])
+    else:
+        cells = operator._cells()
+
+    figure = new_figure(6.4, 5.6) if figure is None else figure
+    grid = figure.add_gridspec(2, 3, width_ratios=[0.15, 4, 1], height_ratios=[1, 4])
+    main = figure.add_subplot(grid[1, 1])
+    right, top = (
+        figure.add_subplot(grid[1, 2], sharey=main),
+        figure.add_subplot(grid[0, 1], sharex=main),
+    )
+    image = _draw_cells(main, cells, y, x, upwards=is_continuous(Y))
+    figure.colorbar(image, cax=figure.add_subplot(grid[1, 0]), ticklocation="left")
+    _draw_margin(top, X, x, operator.H @ targets.f, None if cols is None else targets.cols, False)
+    _draw_margin(right, Y, y, operator @ targets.e, None if rows is None else targets.rows, True)
+    # Keep a band round zero in view, or a margin of zero would show its rounding errors.
+    band = np.abs(cells[np.isfinite(cells)]).mean() / 10 * np.array([-1, 1])
+    top.update_datalim(np.column_stack([x[[0, 0]], band * Y.inner(np.abs(targets.f), 1)]))
+    right.update_datalim(np.column_stack([band * X.inner(np.abs(targets.e), 1), y[[0, 0]]]))
+    top.margins(y=0.15)
+    right.margins(x=0.15)
+    top.tick_params(labelbottom=False)
+    right.tick_params(labelleft=False)
+    _label(main.yaxis, Y, table.layout.axes[0], "y", 0)
+    _label(main.xaxis, X, table.layout.axes[1], "x", 90)
+    corner = figure.add_subplot(grid[0, 2])
+    corner.legend(
+        *(right if cols is None else top).get_legend_handles_labels(), loc="center", frameon=False
+    )
+    corner.set_axis_off()
+    return figure
+
+
+def _draw_cells(ax: Any, cells: Array, y: Array, x: Array, upwards: bool) -> Any:
+    def ends(own: Array) -> list[float]:
+        half = (own[1] - own[0]) / 2 if len(own) > 1 else 0.5
+        return [own[0] - half, own[-1] + half]
+
+    finite = cells[np.isfinite(cells)]
+    colours: dict[str, Any] = {"cmap": "Blues"}
+    if finite.min() < -1e-9 * finite.max():  # White for zero, so that negative cells stand out.
+        colours = {"cmap": "RdBu", "vmin": -np.abs(finite).max(), "vmax": np.abs(finite).max()}
+    extent = ends(x) + ends(y)[:: 1 if upwards else -1]
+    return ax.imshow(
+        cells, extent=extent, origin="lower" if upwards else "upper", aspect="auto", **colours
+    )
+
+
+def _draw_margin(
+    ax: Any, space: HilbertSpace, where: Array, margin: Array, target: Array | None, upright: bool
+) -> None:
+    smooth = is_continuous(space) or space.dim > 60
+    lines = [(margin, "margin", "-" if smooth else "o", "tab:blue")]
+    lines += [] if target is None else [(target, "target", "--" if smooth else "x", "tab:orange")]
+    for values, label, mark, colour in lines:
+        heights = space.element(values)(where) if is_continuous(space) else values
+        ax.plot(*(where, heights)[:: -1 if upright else 1], mark, color=colour, label=label)
+    (ax.axvline if upright else ax.axhline)(0, color="0.7", linewidth=0.8)
+
+
+def _label(ticks: Any, space: HilbertSpace, axis: Axis, letter: str, rotation: int) -> None:
+    if is_continuous(space):
+        ticks.set_label_text(letter)
+    elif axis.labels is not None and axis.size <= _MOST_LABELS:
+        labels = [str(axis.label(k)) for k in range(axis.size)]
+        ticks.set_ticks(range(axis.size), labels, rotation=rotation)
+    else:
+        ticks.get_major_locator().set_params(integer=True)
