@@ -68,13 +68,16 @@ def _near_block(k: Kernel, ys: Piecewise, i: int, xs: Piecewise, j: int) -> Arra
         length = np.maximum(stop - start, 0)
         return start + length * along.nodes[:, None], length
 
+    # A tiny cell needs the mesh to go nearer than usual, as far as rounding allows.
+    usual = FLOOR * max(abs(a), abs(b), abs(c), abs(d))
+    floor = float(np.clip(FLOOR * 64 * min(b - a, d - c), usual / 1024, usual))
     block = np.zeros((ys.n, xs.n))
     for t0, t1 in pairwise(sorted([c - b, c - a, d - b, d - a, min(max(0, c - b), d - a)])):
         if t1 - t0 <= 2 * EPS * (d - c + b - a):
             continue
         side = np.sign(t0 + t1)
         near, far = sorted([abs(t0), abs(t1)])
-        rule = Graded(near, far, FLOOR * max(abs(a), abs(b), abs(c), abs(d)))
+        rule = Graded(near, far, floor)
         t = side * rule.nodes
         offsets, length = lines(t)
         x = np.clip(a + offsets, a, b)

@@ -1,0 +1,63 @@
+"""Every example and benchmark runs, at a small size, and prints what it is there to show."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+TINY = r"\de-(09|1\d)"
+SHOWS = {
+    "quickstart": r"1\.017506396370.*LSQR +\d\.\de-1",
+    "known_kernels": rf"covariance: off by {TINY}.*density: off by {TINY}",
+    "kernel_accuracy": "Drew",
+    "structured_operators": r"(99\.\d|100\.0)% of nodes.*then 1\.000",
+    "finite_elements": r"transfer: (6\.\d{10}).*mended: \1",
+    "sparse_by_admm": r"^1\d of 80",
+    "doubly_stochastic": "converged=True",
+    "update_counts": r"variance=old: error \d\.\d%, 0 negative",
+    "controlled_rounding": "controlled: the cells add up to 100",
+    "binary_tomography": r"1/2: 7\d\d wrong.*and noisy: [23]\d\d wrong",
+    "transport": r"projection (0\.\d{9}).*linprog \1",
+    "balance_csv": r"wheat,129\.742",
+    "contingency_table": r"survey: 4\d\d.*fitted: 2\d\d",
+    "jax_layer": r"wanted (\[.*\]), found \1",
+    "zarr_cluster": TINY,
+    "paper_experiments": r"Feasible: DR 600, MAP 600.*paper_integer\.png",
+    "benchmarks/projection": "New process",
+    "benchmarks/kernels": "sparse",
+    "benchmarks/splitting": "dykstra",
+    "benchmarks/nearest": "Birkhoff at",
+    "benchmarks/containers": "0 bytes spilled",
+}
+
+
+def test_every_script_is_listed():
+    scripts = {
+        p.relative_to(ROOT / "examples").with_suffix("").as_posix()
+        for p in ROOT.glob("examples/**/*.py")
+    }
+    assert scripts == {*SHOWS, "figures", "benchmarks/measure"}
+
+
+@pytest.mark.parametrize("name", SHOWS)
+def test_script(name, tmp_path):
+    small = {"paper_experiments": ["--starts=600"]}.get(name, ["--small"] * ("/" in name))
+    command = [sys.executable, ROOT / "examples" / f"{name}.py", *small]
+    env = os.environ | {"FIGURES": str(tmp_path)}
+    result = subprocess.run(
+        command, cwd=tmp_path, env=env, capture_output=True, text=True, timeout=300
+    )
+    assert result.returncode == 0, result.stderr
+    assert re.search(SHOWS[name], result.stdout, re.DOTALL), result.stdout
+    assert all((ROOT / "docs/figures" / path.name).exists() for path in tmp_path.glob("*.png"))
+
+
+def test_ci_runs_the_command_in_the_readme():
+    command = re.search(
+        r"^python3 .*pytest.*$", (ROOT / "README.md").read_text("utf-8"), re.MULTILINE
+    )
+    assert command[0] in (ROOT / ".ci/run").read_text()

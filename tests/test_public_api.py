@@ -1,0 +1,47 @@
+"""The public names and signatures. Programs depend on each line: add more, but change none."""
+
+import inspect
+from pathlib import Path
+
+import hsops as hs
+
+PINNED = Path(__file__).with_name("public_api.txt")
+
+
+def describe(name, thing):
+    if not callable(thing) or thing is hs.Solution:
+        return name
+    if inspect.isclass(thing) and "__init__" not in vars(thing):
+        return f"{name}({thing.__base__.__name__})"
+    signature = inspect.signature(thing)
+    parameters = [p.replace(annotation=p.empty) for p in signature.parameters.values()]
+    return name + str(inspect.Signature([p for p in parameters if p.name != "self"]))
+
+
+def members(kind):
+    """Return the public names that a class of ours adds to its public parents."""
+    ours = [parent for parent in kind.__mro__ if parent.__module__.startswith("hsops")]
+    names = {name for parent in ours for name in [*vars(parent), *inspect.get_annotations(parent)]}
+    inherited = {
+        name for parent in ours[1:] if parent.__name__ in hs.__all__ for name in dir(parent)
+    }
+    return sorted(name for name in names - inherited if not name.startswith("_"))
+
+
+def surface():
+    for name in sorted(set(hs.__all__) - {"plot"}):
+        thing = getattr(hs, name)
+        yield describe(name, thing)
+        for member in members(thing) if inspect.isclass(thing) else ():
+            yield describe(f"{name}.{member}", getattr(thing, member, None))
+    for name in hs.plot.__all__:
+        yield describe(f"plot.{name}", getattr(hs.plot, name))
+
+
+def test_the_public_surface_is_the_pinned_one():
+    assert list(surface()) == PINNED.read_text().splitlines()
+
+
+def test_every_name_is_in_the_reference():
+    reference = (PINNED.parents[1] / "docs/api.md").read_text()
+    assert all(f":: hsops.{name}" in reference for name in hs.__all__)
