@@ -42,6 +42,8 @@ def as_numbers(
     value: Any, name: str, *, allow_complex: bool = False, locate: Locator = position
 ) -> Array:
     """Return ``value`` as a numeric array of its own dtype, without a copy where possible."""
+    if isinstance(value, list | tuple) and any(hasattr(item, "_mask") for item in value):
+        value = np.ma.array(value)
     if hasattr(value, "_mask") and isinstance(value, np.ma.MaskedArray) and value.mask.any():
         raise ValueError(
             f"{name} has a masked entry{_at(first(np.ma.getmaskarray(value)), locate)}; "

@@ -78,3 +78,17 @@ def test_gradients_flow_through_pytorch():
     assert torch.autograd.gradcheck(project, inputs)
     assert hs.project(torch.ones(2, 2), rows=1).dtype == torch.float32
     assert_allclose(hs.project_tensor(inputs[0], {(0, 1): S, (): S.sum()}).detach(), S)
+
+
+def test_a_traced_argument_is_used_or_refused_but_never_ignored():
+    found = jax.jit(lambda a: hs.project_tensor(T, {0: a}))(f)
+    assert_allclose(found.sum(1), f, rtol=1e-5)
+    for call in [
+        lambda a: hs.Box(upper=a).project(T),
+        lambda a: hs.nearest(T, rows=1, variance=a).x,
+        lambda a: hs.nearest(T, rows=a, lower=0).x,
+        lambda a: hs.dykstra(hs.Box(0), hs.MarginSet(a, space=(3, 4)), T).x,
+        lambda a: hs.project(T, rows=[a, 1, 1]),
+    ]:
+        with pytest.raises(TypeError, match="traced|gradients"):
+            jax.jit(call)(5.0)

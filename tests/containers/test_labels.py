@@ -173,3 +173,16 @@ def test_no_library_is_imported_unless_the_data_comes_from_it():
     print({"pandas", "xarray", "dask", "jax", "torch", "matplotlib", "tqdm"} & set(sys.modules))
     """
     assert in_new_process(code) == "set()"
+
+
+def test_labelled_arguments_are_matched_to_each_other_when_the_table_has_no_labels():
+    given, upper = {"rows": ROWS[::-1], "cols": COLS[::-1]}, X * 0 + np.array([[2, 9], [9, 9]])
+    assert hs.nearest(X.values, **given, upper=upper[::-1]).x[0, 0] == 2
+    assert hs.dykstra(hs.Box(upper=upper[::-1]), hs.MarginSet(**given), X.values).x[0, 0] == 2
+    found = hs.project_tensor(np.zeros((2, 2, 2)), {(0, 1): X, 0: X.sum(axis=1)[::-1]})
+    assert_allclose(found.sum(2), X)
+
+
+def test_eigenvectors_are_matched_by_label():
+    found = hs.MarginSet.eigenvectors(COLS, COLS, 2).project(X.set_axis(["u", "v"]))
+    assert_allclose(found @ COLS, [10, 14])

@@ -225,3 +225,14 @@ def test_a_set_refuses_what_it_cannot_place():
         hs.MarginSet.bistochastic(2).project(X * np.nan)
     with pytest.raises(hs.SpaceMismatchError, match="L2.*Euclidean"):
         hs.MarginSet.bistochastic(2).project(hs.KernelOperator(1, hs.L2(0, 1, 2)))
+
+
+def test_only_a_problems_own_cells_excuse_a_gap_as_rounding():
+    rows, cols = np.float32([[4, 8], [1e6, 1e6]]), np.float32([[5, 9], [1e6, 1e6]])
+    for T in np.float32([X, 1e6 * X]), np.full((2, 2, 2), 1e7):
+        with pytest.warns(hs.InconsistentMarginsWarning, match="1 of 2"):
+            hs.project(T, rows=rows, cols=cols)
+    with pytest.raises(ValueError, match=r"masked entry at position \(0, 1\)"):
+        hs.project([np.ma.array([1, 2], mask=[0, 1]), [3, 4]], rows=1)
+    with pytest.raises(ValueError, match=r"\(3, 2\).*\(2, 3\)"):
+        hs.AffineSet(hs.MarginOperator([1, 1, 1], [1, 1]), (3, 2)).project(np.zeros((3, 2)))

@@ -287,3 +287,42 @@ def test_a_kernel_that_is_not_hilbert_schmidt_is_refused(singular, power):
 def test_bad_input_is_named(call, error, words):
     with pytest.raises(error, match=words):
         call()
+
+
+def test_error_and_refine_of_a_projection_see_unresolved_targets():
+    K = hs.KernelOperator(smooth, hs.L2(0, 1, 16))
+    for P in hs.project(K, rows=np.sqrt), hs.nearest(K, rows=np.sqrt, lower=-9).x:
+        assert P.error() > np.abs(margins(P)[0](T) - np.sqrt(T)).max() / 10
+    P = hs.project(K, rows=lambda y: np.sin(30 * y)).refine(1e-11)
+    near(margins(P)[0](T), np.sin(30 * T), 1e-11)
+
+
+@pytest.mark.parametrize(
+    "k", [lambda y, x: 100 + 1e-3 * abs(x - y) ** -0.6, lambda y, x: (x < 0.1) / (x - y)]
+)
+def test_a_faint_or_local_singularity_is_refused_too(k):
+    with pytest.raises(ValueError, match="not Hilbert-Schmidt"):
+        split(k)
+
+
+def test_a_sum_of_comparisons_means_the_same_at_every_point():
+    K = hs.KernelOperator(lambda y, x: (x < y) + (x < 0.1), UNIT)
+    assert K.kernel(0.9, 0.05) == K.kernel(0.9, [0.5, 0.05, *[0.5] * 8])[1]
+
+
+def test_a_vanishing_weight_is_judged_in_norm():
+    X = hs.L2(-10, 10, 40, weight=lambda x: np.exp(-x * x))
+    assert hs.KernelOperator(lambda y, x: np.cos(x - y), X).error() < 1e-12
+    with pytest.warns(hs.ConvergenceWarning, match="tail"):
+        hs.L2.laguerre().element(1)([1, 90])
+
+
+def test_work_that_would_run_away_is_bounded(monkeypatch):
+    V = split(volterra, hs.L2(0, 1, 32))
+    near((V @ V).kernel_norm() ** 2, 1 / 12, 1e-9)
+    with pytest.raises(ValueError, match="limit"):
+        (V @ V @ V @ V).kernel(0.7, 0.2)
+    monkeypatch.setattr("hsops.operators._accuracy.MAX_CELLS", 30)
+    coarser = hs.KernelOperator(smooth, hs.L2(0, 1, 6)).error()
+    monkeypatch.undo()
+    assert coarser == pytest.approx(hs.KernelOperator(smooth, hs.L2(0, 1, 4)).error(), rel=0.5)

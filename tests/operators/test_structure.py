@@ -94,3 +94,17 @@ def test_bad_structured_input_is_named():
         hs.project(pylops.Diagonal(np.array([1, np.nan])), rows=1)
     with pytest.raises(TypeError, match="no adjoint"):
         hs.project(LinearOperator((2, 2), lambda x: x, dtype=float), cols=1)
+
+
+def test_a_cluster_of_singular_values_is_reported(monkeypatch):
+    monkeypatch.setattr("hsops.operators._spectrum._RESTARTS", 3)
+    second_difference = scipy.sparse.diags_array(
+        [-1.0, 2, -1], offsets=[-1, 0, 1], shape=(3000, 3000)
+    )
+    with pytest.warns(hs.ConvergenceWarning, match="close together"):
+        assert hs.MatrixOperator(second_difference).opnorm() == pytest.approx(4, rel=1e-4)
+
+
+def test_algebra_on_float32_neither_overflows_nor_underflows():
+    T = hs.MatrixOperator(np.eye(1, dtype="f4"))
+    assert_allclose([(1e-50 * T).norm(), (1e40 * T + T.H).norm()], [1e-50, 1e40])

@@ -69,3 +69,10 @@ def test_a_missing_extra_is_named(module, extra, call, monkeypatch):
     monkeypatch.setitem(sys.modules, module, None)
     with pytest.raises(ImportError, match=rf"hsops\[{extra}\]"):
         call()
+
+
+def test_a_figure_and_axes_stand_for_each_other():
+    figure, ax = plt.subplots()
+    assert hs.plot.spectrum([[1]], None, figure) is ax
+    assert hs.plot.margins(np.eye(2), figure=ax) is figure
+    assert ax not in figure.axes

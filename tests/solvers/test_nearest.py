@@ -301,3 +301,33 @@ SPARSE = scipy.sparse.csr_array(np.eye(2))
 def test_bad_input_is_named(T, options, error, words):
     with pytest.raises(error, match=words):
         hs.nearest(T, **options)
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+@pytest.mark.parametrize("shape", [(3, 12_000), (1, 40_000), (9000, 4)])
+def test_a_long_table_with_many_empty_lines(dtype, shape):
+    rng = np.random.default_rng(0)
+    S, T = rng.random(shape) * (rng.random(shape) < 0.5), rng.standard_normal(shape).astype(dtype)
+    found = hs.nearest(T, rows=S.sum(1), cols=S.sum(0), lower=0)
+    assert not found.x[np.outer(S.sum(1), S.sum(0)) == 0].any()
+    assert found.residual < (1e-7 if dtype == "f4" else 1e-12) * S.sum()
+
+
+def test_rounding_in_cells_and_bounds_is_no_conflict():
+    T = np.float32([[0.1, 0.2], [0.3, 0.8]])
+    assert_allclose(
+        hs.nearest(T, rows=[0.3, 1.1], cols=[0.4, 1], fixed=[[1, 1], [0, 0]]).x, T, atol=1e-7
+    )
+    assert (
+        hs.nearest(T, rows=1, upper=[[0.1, 9], [9, 9]], fixed=[[1, 0], [0, 0]]).x[0, 0] == T[0, 0]
+    )
+    third = np.full((3, 3), 1 / 3, "f4")
+    assert_array_equal(hs.nearest(0 * third, rows=1, cols=1, lower=third).x, third)
+
+
+def test_an_operator_may_be_a_condition():
+    K = hs.KernelOperator(lambda y, x: np.exp(x * y), hs.L2(0, 1, 12))
+    y, x = 0.3, 0.6
+    assert hs.nearest(K, rows=1, variance=K).x.kernel(y, x) == pytest.approx(
+        np.exp(x * y) * y / np.expm1(y)
+    )

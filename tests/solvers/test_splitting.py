@@ -5,6 +5,7 @@ import numpy as np
 import paper_experiments as paper
 import pyproximal
 import pytest
+import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
 
 import hsops as hs
@@ -273,3 +274,21 @@ def test_pyproximal_solves_with_the_set():
     H = hs.HSSpace(gram, hs.L2(0, 3, 3))
     C, S = hs.MarginSet(2, 1, space=H, inconsistent="reconcile"), H.random(0)
     assert_allclose(C.to_pyproximal().prox(H.to_coords(S), tau=2), H.to_coords(C.project(S)))
+
+
+@pytest.mark.parametrize("kind", [np.array, scipy.sparse.csr_array])
+def test_in_a_weighted_space_a_box_bounds_the_kernel_as_nearest_does(kind):
+    X, T = hs.Euclidean(2, weights=[1, 3]), np.diag([9.0, 9])
+    given = {"rows": X.element([4, 8]), "cols": X.element(7)}
+    A = hs.MarginOperator(X.element(1), X.element(1))
+    for C in hs.MarginSet(**given), hs.AffineSet(A, tuple(given.values())):
+        found = hs.dykstra(hs.Box(0.5), C, kind(T)).x @ np.eye(2)
+        assert_allclose(found, hs.nearest(T, **given, lower=0.5).x, atol=1e-8)
+    with pytest.raises(ValueError, match="Gram"):
+        hs.dykstra(hs.Box(0), hs.AffineSet(hs.MatrixOperator([[1, 1]], gram), [1]), [1, 2])
+
+
+@every_method
+def test_a_huge_start_does_not_excuse_a_gap(method):
+    with pytest.warns(hs.ConvergenceWarning):
+        method(hs.Box(0, 1), hs.MarginSet([3, 1], [2, 2]), np.full((2, 2), 1e16), max_iter=9)

@@ -1,5 +1,6 @@
 import copy
 import pickle
+from dataclasses import dataclass
 
 import numpy as np
 import pytest
@@ -117,3 +118,35 @@ class Crooked(Differences):
 def test_bad_input_is_named(call, error, words):
     with pytest.raises(error, match=words):
         call()
+
+
+@dataclass(frozen=True)
+class Scaled(hs.HilbertSpace):
+    roots: np.ndarray
+    dim: int = 2
+
+    def to_coords(self, x):
+        return np.diag(self.roots) @ (np.ones(2) * x)
+
+    def from_coords(self, c):
+        return c / self.roots
+
+
+class Slotted(Scaled):
+    __slots__ = ("roots",)
+    __eq__ = hs.HilbertSpace.__eq__
+
+
+@pytest.mark.parametrize("kind", [Scaled, Slotted])
+def test_a_users_space_may_treat_its_elements_as_arrays(kind):
+    X, twin, other = (kind(np.array(roots)) for roots in ([3.0, 2], [3.0, 2], [3.0, 1]))
+    assert X.element([1, 2]).inner(twin.element([1, 2])) == pytest.approx(25)
+    with pytest.raises(hs.SpaceMismatchError):
+        X.zero() + other.zero()
+
+
+def test_what_would_be_ignored_is_refused():
+    with pytest.raises(TypeError, match="subclass HilbertSpace"):
+        type("Mine", (hs.Euclidean,), {"to_coords": None})
+    with pytest.raises(TypeError, match="no points"):
+        hs.ProductSpace(hs.L2(0, 1), hs.L2(0, 1)).element(np.sin)

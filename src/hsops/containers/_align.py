@@ -14,6 +14,16 @@ from hsops.containers._labels import match
 from hsops.containers._layout import Layout
 
 
+def adopt_labels(layout: Layout, value: Any, axes: Sequence[int]) -> Layout:
+    """Where the table has no labels, let those of an argument along the last of ``axes`` stand."""
+    own = None if isinstance(value, Mapping) else labels_of(value)
+    for k, axis in zip(axes[::-1], own.axes[::-1] if own else (), strict=False):
+        held = layout.axes[k]
+        if held.labels is None and held.name is None and held.size == axis.size:
+            layout = layout.with_axis(k, replace(held, labels=axis.labels))
+    return layout
+
+
 def as_line(value: Any, side: int) -> Any:
     """Read a DataFrame of one column, or for columns one of one row, as a Series."""
     if is_a(value, "pandas", "DataFrame"):
@@ -32,13 +42,16 @@ def align(
     *,
     allow_complex: bool = False,
     allow_infinite: bool = False,
+    may_trace: bool = False,
 ) -> Array:
     """Return checked numbers that lie along the last of ``axes``. Labels overrule positions."""
     own = labels_of(value)
     if own is None:
-        array = as_numbers(on_host(value), name, allow_complex=allow_complex)
+        array = as_numbers(
+            on_host(value, name, may_trace=may_trace), name, allow_complex=allow_complex
+        )
     else:
-        entries = on_host(values_of(value, own, name))
+        entries = on_host(values_of(value, own, name), name)
         array = as_numbers(entries, name, allow_complex=allow_complex, locate=own.locator())
         array = _by_label(array, own, name, layout, axes, isinstance(value, Mapping))
     require_finite(array, name, layout.locator(axes), allow_infinite=allow_infinite)

@@ -21,8 +21,6 @@ def is_lazy(value: Any) -> bool:
 
 def is_traced(value: Any) -> bool:
     """Tell whether ``value`` stands for numbers that are not known yet."""
-    if isinstance(value, list | tuple):
-        return is_a(value[0] if value else None, "jax.core", "Tracer")
     return is_a(value, "jax.core", "Tracer")
 
 
@@ -31,10 +29,14 @@ def is_live(value: Any) -> bool:
     return is_a(value, "jax.core", "Tracer") or getattr(value, "requires_grad", None) is True
 
 
-def on_host(value: Any) -> Any:
-    """Return a foreign array in NumPy; for a traced one, ones of its shape, to check that."""
+def on_host(value: Any, name: str, *, may_trace: bool = False) -> Any:
+    """Return a foreign array in NumPy. For a traced one, ones stand in, so its shape is checked."""
+    if isinstance(value, list | tuple) and len(value) < 1000 and any(map(is_live, value)):
+        raise TypeError(f"{name} is a list of values with gradients. Stack them into one array.")
     if not is_foreign(value):
         return value
+    if is_traced(value) and not may_trace:
+        raise TypeError(f"{name} is being traced, but its values are needed here.")
     if is_traced(value):
         return np.ones(value.shape, value.dtype)
     if is_a(value, "torch", "Tensor"):
@@ -53,6 +55,7 @@ class Library:
         import array_api_compat
 
         self.xp = xp = array_api_compat.array_namespace(like)
+        self._is_torch = is_a(like, "torch", "Tensor")
         self._device = None if is_traced(like) or is_a(like, "jax", "Array") else like.device
         known = xp.__array_namespace_info__().dtypes(device=self._device)
         # Sums are taken in float64 wherever the library and the device have it.
@@ -62,6 +65,8 @@ class Library:
     def wide(self, value: Any) -> Any:
         """Return an array of this library or of NumPy in the dtype that sums are taken in."""
         xp = self.xp
+        if is_foreign(value) and is_a(value, "torch", "Tensor") != self._is_torch:
+            raise TypeError("The arguments with gradients, and T, must be of one array library.")
         if not is_foreign(value):
             dtype = self._complex if np.iscomplexobj(value) else self._real
             return xp.asarray(np.array(value), dtype=dtype, device=self._device)

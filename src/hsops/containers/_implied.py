@@ -83,7 +83,9 @@ def _shapes(arguments: Arguments, sizes: dict[int, int]) -> dict[str, Shape]:
         if own := labels_of(value):
             shapes[name] = own.shape
         elif isinstance(value, Vector) or not callable(value):
-            shapes[name] = as_numbers(on_host(value), name, allow_complex=True).shape
+            shapes[name] = as_numbers(
+                on_host(value, name, may_trace=True), name, allow_complex=True
+            ).shape
     for name in {"e", "f"} & set(shapes):
         if len(shapes[name]) == 2 and 1 in shapes[name]:
             shapes[name] = (max(shapes[name]),)

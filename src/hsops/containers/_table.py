@@ -8,9 +8,9 @@ from typing import Any, Literal
 
 import numpy as np
 
-from hsops._arrays import Array
+from hsops._arrays import Array, norm, precision
 from hsops._checks import as_numbers, require_finite, require_memory
-from hsops.containers._foreign import is_foreign, is_lazy, on_host
+from hsops.containers._foreign import is_foreign, is_lazy, is_traced, on_host
 from hsops.containers._labelled import is_a, labels_of, rebuild, values_of
 from hsops.containers._layout import Layout
 from hsops.operators._hs_space import HSSpace
@@ -63,10 +63,35 @@ class Table:
 
     def require_finite(self) -> None:
         """Refuse the first NaN or infinity, by label if there are labels."""
-        require_finite(on_host(self.data), self.name, self.layout.locator())
+        require_finite(on_host(self.data, self.name), self.name, self.layout.locator())
+
+    def require_gradients(self) -> None:
+        """Refuse a table whose result could not carry the gradients of its targets."""
+        if self.kind in ("operator", "lazy") or self.layout.relabel:
+            raise TypeError(f"The targets carry gradients, so {self.name} must be a bare array.")
+
+    def noise(self, eps: float, axes: int = 2) -> Array:
+        """Return the rounding error of a typical cell of each problem, in sums taken to ``eps``.
+
+        The sums of a centred table are all such error. It is zero where cells are not at hand.
+        """
+        T, eps = self.data, min(eps, precision(self.dtype))
+        if self.kind == "operator" and is_sparse(getattr(T, "_M", None)):
+            return np.asarray(eps * norm(T._M.data) / np.sqrt(np.prod(T.shape, dtype=float)))
+        if self.kind == "operator":
+            T = T._matrix() if T._dense else None
+        if T is None or self.kind == "lazy" or is_traced(T):
+            return np.zeros(())
+        some = T[(..., *(slice(None, None, 1 + size // 33) for size in T.shape[-axes:]))]
+        sizes = np.abs(on_host(some, self.name).astype(np.complex128))
+        return np.asarray(eps * sizes.mean(axis=tuple(range(-axes, 0))))
 
     def in_numpy(self, user: str) -> Array:
         """Return the entries as a real NumPy array, for a function that has no other way."""
+        if self.kind == "operator":
+            raise TypeError(
+                f"{self.name} is sparse or an operator, but {user} needs a dense array."
+            )
         if self.kind != "array":
             what = "a Dask array" if self.kind == "lazy" else f"a {type(self.data).__name__}"
             raise TypeError(
@@ -83,6 +108,8 @@ def open_table(T: Any, name: str = "T", *, least_axes: int = 2) -> Table:
         return Table("operator", operator, Layout.of(operator.shape), name, T)
     if isinstance(T, HSOperator):
         return Table("operator", T, Layout.of(T.shape), name, T)
+    if getattr(T, "is_sparse", None) is True:
+        raise TypeError(f"{name} is a sparse tensor. Make it dense, or a SciPy sparse array.")
     if callable(T) or isinstance(T, Mapping) or hasattr(T, "data_vars") or _is_lazy_frame(T):
         raise TypeError(
             f"{name} is a {type(T).__name__}, but must be an array, a DataFrame, a DataArray or an "

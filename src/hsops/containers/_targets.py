@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from hsops._arrays import EPS, Array, Shape, precision
 from hsops._checks import dimensions
-from hsops.containers._align import align, as_line, fits
+from hsops.containers._align import adopt_labels, align, as_line, fits
 from hsops.containers._foreign import is_live, is_traced
 from hsops.containers._labelled import labels_of
 from hsops.containers._layout import Layout
@@ -101,7 +101,8 @@ def read_targets(arguments: Arguments, layout: Layout, space: HSSpace | None) ->
             f"T is {m} x {n}, but a matrix from {X!r} to {Y!r} is {Y.dim} x {X.dim}."
             f"{_SWAPPED if (X.dim, Y.dim) == (m, n) else ''}"
         )
-    layout = _adopt_labels(arguments, layout)
+    for _, value, side in arguments.given():
+        layout = adopt_labels(layout, value, [side])
     lines = {}
     for name, value, side in arguments.given():
         line = _read_line(value, name, layout, Y if side == -2 else X)
@@ -119,16 +120,6 @@ def read_targets(arguments: Arguments, layout: Layout, space: HSSpace | None) ->
     return Targets(X, Y, layout, full("rows", 0), full("cols", 0), e, f, arguments, eps)
 
 
-def _adopt_labels(arguments: Arguments, layout: Layout) -> Layout:
-    """Where the table has no labels, those of the first labelled argument stand for it."""
-    for _, value, side in arguments.given():
-        own, axis = labels_of(value), layout.axes[side]
-        bare = axis.labels is None and axis.name is None
-        if bare and own and own.shape[-1:] == (axis.size,) and not isinstance(value, Mapping):
-            layout = layout.with_axis(side, replace(axis, labels=own.axes[-1].labels))
-    return layout
-
-
 def _read_line(value: Any, name: str, layout: Layout, space: HilbertSpace) -> Array:
     if callable(value):
         if not isinstance(value, Vector) and space == Euclidean(space.dim):
@@ -139,7 +130,7 @@ def _read_line(value: Any, name: str, layout: Layout, space: HilbertSpace) -> Ar
         return space._read(value, name)
     is_target = name in ("rows", "cols")
     axes = layout.line_axes(SIDES[name]) if is_target else [SIDES[name]]
-    line = align(value, name, layout, axes, allow_complex=is_target)
+    line = align(value, name, layout, axes, allow_complex=is_target, may_trace=True)
     own = labels_of(value)
     if own and own.axes and line.shape[-1] == 1 and len(axes) > 1:  # Named stack dimensions alone.
         return np.broadcast_to(line, (*line.shape[:-1], space.dim))

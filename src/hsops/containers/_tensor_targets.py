@@ -7,7 +7,7 @@ import numpy as np
 
 from hsops._arrays import Array, precision
 from hsops._checks import listing
-from hsops.containers._align import align
+from hsops.containers._align import adopt_labels, align
 from hsops.containers._labelled import is_a
 from hsops.containers._layout import Layout
 
@@ -34,12 +34,16 @@ def read_tensor_targets(margins: Any, layout: Layout) -> list[TensorTarget]:
             f"margins is a {type(margins).__name__}, but must be a dict whose keys are the axes "
             "that each margin keeps, such as {0: a, (1, 2): M}."
         )
+    for key, value in margins.items():
+        axes = _axes(key, layout)
+        if getattr(value, "ndim", 0) == len(axes):
+            layout = adopt_labels(layout, value, axes)
     return [_read(key, value, layout) for key, value in margins.items()]
 
 
 def _read(key: Any, given: Any, layout: Layout) -> TensorTarget:
     name = f"The margin {key!r}"
-    axes = tuple(_axis(k, layout) for k in (key if isinstance(key, tuple) else (key,)))
+    axes = _axes(key, layout)
     if len(set(axes)) < len(axes):
         raise ValueError(f"{name} names an axis twice.")
     value = given
@@ -50,7 +54,10 @@ def _read(key: Any, given: Any, layout: Layout) -> TensorTarget:
     names = [layout.axes[k].name for k in axes]
     if is_a(value, "pandas", "DataFrame") and [value.columns.name, value.index.name] == names:
         value = value if names[0] is None else value.T
-    values, shape = align(value, name, layout, axes), tuple(layout.shape[k] for k in axes)
+    values, shape = (
+        align(value, name, layout, axes, may_trace=True),
+        tuple(layout.shape[k] for k in axes),
+    )
     with_all_axes = tuple(size if k in axes else 1 for k, size in enumerate(layout.shape))
     if values.shape != shape and values.shape == with_all_axes:
         values = values.reshape([layout.shape[k] for k in sorted(axes)])
@@ -62,6 +69,10 @@ def _read(key: Any, given: Any, layout: Layout) -> TensorTarget:
         )
     full = np.broadcast_to(values.astype(np.float64), shape)
     return TensorTarget(key, axes, given, full, precision(values.dtype))
+
+
+def _axes(key: Any, layout: Layout) -> tuple[int, ...]:
+    return tuple(_axis(k, layout) for k in (key if isinstance(key, tuple) else (key,)))
 
 
 def _axis(key: Any, layout: Layout) -> int:

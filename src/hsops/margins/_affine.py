@@ -71,18 +71,21 @@ class AffineSet:
         table = open_table(x, "x", least_axes=1)
         array = table.in_numpy("AffineSet")
         table.require_finite()
-        flat = self._fit(array.astype(np.float64))
-        if isinstance(space, HSSpace) and array.shape[-2:] == (
-            space.codomain.dim,
-            space.domain.dim,
-        ):
-            matrices = array.reshape(-1, *array.shape[-2:])
+        result = self._on_values(array.astype(np.float64)).reshape(array.shape)
+        return table.rebuild(result.astype(working_dtype(array.dtype)))
+
+    def _on_values(self, x: Array) -> Array:
+        if isinstance(space := self._space, HSSpace) and x.shape[-1] != space.dim:
+            if x.shape[-2:] != (shape := (space.codomain.dim, space.domain.dim)):
+                raise ValueError(f"x has shape {x.shape}, but the set holds matrices of {shape}.")
             if not (space.domain._metric.plain and space.codomain._metric.plain):
-                projected = [self.project(space.element(M)).to_matrix() for M in matrices]
-                return table.rebuild(np.reshape(projected, array.shape))
+                operators = map(space.element, x.reshape(-1, *shape))
+                return np.array([self.project(T).to_matrix() for T in operators])
         metric = self._Op.domain._metric
-        result = metric.unwhiten(self._on_coords(metric.whiten(flat)))
-        return table.rebuild(result.reshape(array.shape).astype(working_dtype(array.dtype)))
+        return metric.unwhiten(self._on_coords(metric.whiten(self._fit(x))))
+
+    def _may_hold_zero(self) -> bool:
+        return not self._b.any()
 
     def _fit(self, array: Array) -> Array:
         """Put each problem along the last axis."""

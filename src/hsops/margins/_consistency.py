@@ -1,13 +1,13 @@
 """Whether targets can hold together, and what to say when they cannot."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from hsops._arrays import EPS, Array, first
 from hsops._checks import require_choice
+from hsops.containers._table import Table
 from hsops.containers._targets import Targets
 from hsops.errors import InconsistentMarginsError, InconsistentMarginsWarning, _warn
 from hsops.margins._closed_form import ClosedForm
@@ -71,8 +71,8 @@ def beside_zero(targets: Targets) -> str | None:
     return None
 
 
-def conflict(A: ClosedForm, targets: Targets, cell: Callable[[], float] | None) -> str | None:
-    """Describe the conflict between the targets, if any. ``cell`` gives the size of T's entries."""
+def conflict(A: ClosedForm, targets: Targets, table: Table | None) -> str | None:
+    """Describe the conflict between the targets, if there is one."""
     if not (A.e.present and A.f.present):
         return beside_zero(targets)
     s, r = A.scaled(targets.rows, targets.cols)
@@ -81,9 +81,9 @@ def conflict(A: ClosedForm, targets: Targets, cell: Callable[[], float] | None) 
     size = sum(np.abs(t).sum(axis=-1) for t in terms)
     gap, level = np.abs(rows - cols), rounding_level(targets.eps, len(targets.f), len(targets.e))
     faulty = gap > level * size
-    if faulty.any() and cell is not None:
-        # The sums of a centred table are all rounding error, of the size of its entries.
-        faulty &= gap > 8 * targets.eps * cell() * np.sqrt(A.e.square * A.f.square)
+    if faulty.any() and table is not None:
+        faulty = faulty & ~(gap <= 8 * table.noise(targets.eps) * np.sqrt(A.e.square * A.f.square))
+        rows, cols = (np.broadcast_to(total, faulty.shape) for total in (rows, cols))
     if not faulty.any():
         return None
     k = first(faulty)

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any, NoReturn
 
 import numpy as np
 
 from hsops._arrays import Array
+from hsops.containers._table import Table
 from hsops.containers._targets import Targets
 from hsops.margins import _consistency
 from hsops.margins._closed_form import Pair
@@ -29,12 +29,12 @@ class Constraint:
         """Return the factors of ``A†(A T - (s, r))`` from the margins of T: Theorem 2.8."""
         return self.A.pinv(y - self.s, x - self.r)
 
-    def report_conflict(self, inconsistent: str, cell: Callable[[], float] | None = None) -> bool:
+    def report_conflict(self, inconsistent: str, table: Table | None = None) -> bool:
         """Tell the user, in the way they chose, if the targets conflict. Return whether we did."""
         _consistency.require_policy(inconsistent)
         if inconsistent == "reconcile" or self.targets.arguments.traced:
             return False
-        if finding := _consistency.conflict(self.A, self.targets, cell):
+        if finding := _consistency.conflict(self.A, self.targets, table):
             _consistency.report(finding, inconsistent)
         return bool(finding)
 

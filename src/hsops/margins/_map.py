@@ -49,11 +49,6 @@ class MarginMap(ClosedForm):
         """Return the four vectors whose two outer products are the matrix of ``adjoint(v, u)``."""
         return v, self.e.dual, self.f.vector, self.X._metric.lower(u)
 
-    def coords(self, M: Array) -> Array:
-        """Return the matrix of an operator, or a stack of them, in orthonormal coordinates."""
-        cells = self.X._metric.whiten(self.X._metric.lift(M))
-        return self.Y._metric.whiten(cells.swapaxes(-2, -1)).swapaxes(-2, -1)
-
     def on_coordinates(self) -> MarginMap:
         """Return the same map in orthonormal coordinates, where both spaces are plain."""
         if self.plain:

@@ -12,6 +12,7 @@ from hsops.containers._table import Table, result_array
 from hsops.margins import _products
 from hsops.margins._closed_form import Pair
 from hsops.margins._constraint import Constraint, overflow
+from hsops.operators._hs_space import HSSpace
 
 
 def project(C: Constraint, table: Table, step: float, out: Any = None) -> Array:
@@ -39,7 +40,8 @@ def distance(C: Constraint, table: Table) -> Any:
 
 def size(C: Constraint, table: Table) -> Any:
     """Return the norm of each matrix."""
-    return norms(C.A.coords(table.data.astype(working_dtype(table.dtype), copy=False)), 2)
+    T = table.data.astype(working_dtype(table.dtype), copy=False)
+    return norms(HSSpace(C.A.X, C.A.Y)._matrix_coords(T), 2)
 
 
 def correction(C: Constraint, table: Table) -> Pair:

@@ -11,7 +11,7 @@ from hsops.margins import _on_arrays
 from hsops.margins._closed_form import Pair
 from hsops.margins._constraint import Constraint, overflow
 from hsops.operators._matrix import MatrixOperator
-from hsops.operators._operator import HSOperator
+from hsops.operators._operator import Change, HSOperator
 from hsops.operators._sum import Sum
 
 
@@ -65,6 +65,10 @@ class _Projection(Sum):
         from hsops.operators._accuracy import refine
 
         return refine(self._source, tol, self._again)
+
+    def _forms(self, change: Change) -> list[HSOperator]:
+        # The same kernel shows the error in its margins, and a new projection that in the targets.
+        return [self._resampled(change), self._again(self._source._resampled(change))]
 
     def _again(self, T: HSOperator) -> HSOperator:
         return project(Constraint(self._targets.moved_to(T)), open_table(T), self._step)

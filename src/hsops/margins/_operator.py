@@ -106,6 +106,8 @@ class ClosedOperator(OnCoordinates):
         return self * (1 / y) if np.isscalar(y) else self.pinv() @ y  # type: ignore[operator]
 
     def dot(self, x: Any) -> Any:
+        if isinstance(x, tuple) and not all(map(np.isscalar, x)):
+            raise TypeError("@ and / take flat coordinates. For a pair, call: A.pinv()((y, x)).")
         m, n = self._map.Y.dim, self._map.X.dim
         is_matrix = isinstance(x, np.ndarray) and x.shape == (m, n) and m != self.shape[1]
         if is_matrix and self._map.plain and _FORMULAS[self._symbol].takes_operator:

@@ -3,8 +3,6 @@
 from importlib import import_module
 from typing import Any
 
-import numpy as np
-
 from hsops.containers._table import Table, open_table
 from hsops.containers._targets import Arguments, read_targets
 from hsops.margins import _on_arrays
@@ -57,7 +55,7 @@ def project(
     """
     table = open_table(T)
     C = Constraint(read_targets(Arguments(rows, cols, e, f), table.layout, table.space))
-    C.report_conflict(inconsistent, lambda: typical_cell(table))
+    C.report_conflict(inconsistent, table)
     if out is None:
         return table.rebuild(engine(C, table).project(C, table, 1.0))
     if engine(C, table) is not _on_arrays or table.layout.relabel:
@@ -70,15 +68,6 @@ def engine(C: Constraint, table: Table) -> Any:
     """Return the module that has ``project``, ``distance`` and ``size`` for this kind of table."""
     kind = table.kind
     if C.targets.arguments.live:
-        if kind in ("operator", "lazy") or table.layout.relabel:
-            raise TypeError("The targets carry gradients, so T must be an array of their library.")
+        table.require_gradients()
         kind = "foreign"
     return import_module(f"{__package__}.{_ENGINES[kind]}")
-
-
-def typical_cell(table: Table) -> float:
-    """Return the size of the entries of T, from a few of them, if they are at hand."""
-    if table.kind != "array" or not table.data.size:
-        return 0.0
-    some = table.data.flat[:: max(1, table.data.size // 1021)]
-    return float(np.abs(some.astype(np.complex128)).mean())

@@ -12,6 +12,7 @@ from hsops._arrays import Shape, default_rtol, largest
 from hsops._checks import as_count, as_scalar, dimensions, import_extra
 from hsops.containers._foreign import is_foreign
 from hsops.containers._implied import implied_layout, snapshot
+from hsops.containers._labelled import labels_of
 from hsops.containers._table import Table, open_table
 from hsops.containers._targets import Arguments, read_targets
 from hsops.margins._constraint import Constraint
@@ -76,6 +77,12 @@ class MarginSet:
     @classmethod
     def eigenvectors(cls, e: Any, f: Any, gamma: float) -> MarginSet:
         """Return the set with ``T e = gamma e`` and ``T* f = gamma f`` (Glunt et al.)."""
+        if labels_of(e) and labels_of(f):
+            rows, cols = (
+                {k: gamma * v for k, v in x.items()} if isinstance(x, Mapping) else gamma * x
+                for x in (e, f)
+            )
+            return cls(rows=rows, cols=cols, e=e, f=f)
         X = space_of(f, "f") if isinstance(f, Vector) else space_of(e, "e")
         e, f = (X._wrap(X._read(x, name).copy()) for x, name in ((e, "e"), (f, "f")))
         gamma = as_scalar(gamma, "gamma")
@@ -166,6 +173,9 @@ class MarginSet:
             C.report_conflict(self._policy)
         self._latest = (key, C)
         return C
+
+    def _may_hold_zero(self) -> bool:
+        return bool(np.any(~self._own.s.any(axis=-1) & ~self._own.r.any(axis=-1)))
 
     @property
     def _is_single(self) -> bool:

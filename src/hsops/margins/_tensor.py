@@ -10,14 +10,13 @@ import numpy as np
 
 from hsops._arrays import Array, first, largest, working_dtype
 from hsops._checks import as_numbers, require_memory
-from hsops.containers._foreign import Library, is_traced
+from hsops.containers._foreign import Library, is_foreign, is_live, is_traced
 from hsops.containers._layout import Layout
 from hsops.containers._table import Table, open_table
 from hsops.containers._tensor_targets import TensorTarget, read_tensor_targets
 from hsops.margins._consistency import report, require_policy, rounding_level, two_numbers
 from hsops.margins._constraint import overflow
 from hsops.margins._products import LARGE
-from hsops.margins._project import typical_cell
 from hsops.margins._romero import Kept, corrections, summed, terms
 
 
@@ -52,6 +51,9 @@ def project_tensor(T: Any, /, margins: Mapping[Any, Any], inconsistent: str = "w
     if inconsistent != "reconcile" and (finding := _conflict(targets, table)):
         report(finding, inconsistent)
     engine = {"array": _in_numpy, "foreign": _in_its_library, "lazy": _lazily}[table.kind]
+    if any(is_live(target.given) for target in targets):
+        table.require_gradients()
+        engine = _in_its_library
     return table.rebuild(engine(table, targets))
 
 
@@ -65,7 +67,7 @@ def _conflict(targets: list[TensorTarget], table: Table) -> str | None:
         size = sum(np.abs(own).sum(axis=summed(shared, shape)) for own in full)
         eps, gap = max(target.eps for target in pair), np.abs(a - b)
         level = rounding_level(eps, *(own.size // a.size for own in full))
-        noise = 8 * eps * typical_cell(table) * terms(shared, shape) ** 0.5
+        noise = 8 * table.noise(eps, len(shape)) * terms(shared, shape) ** 0.5
         gap = np.where(gap > level * size + noise, gap, 0)
         if gap.max() > worst:
             worst, k = gap.max(), first(gap == gap.max())
@@ -115,7 +117,10 @@ def _in_numpy(table: Table, targets: list[TensorTarget]) -> Array:
 
 
 def _in_its_library(table: Table, targets: list[TensorTarget]) -> Any:
-    library, layout = Library(table.data), table.layout
+    like = (
+        table.data if is_foreign(table.data) else next(t.given for t in targets if is_live(t.given))
+    )
+    library, layout = Library(like), table.layout
     xp, T, margins = library.xp, library.wide(table.data), _kept(targets)
     residuals = [
         xp.sum(T, axis=summed(kept, layout.shape), keepdims=True)

@@ -44,11 +44,24 @@ def too_fine(X: HilbertSpace, Y: HilbertSpace) -> bool:
 
 
 def _compare(T: HSOperator, hold: Iterable[HilbertSpace] = ()) -> Comparison:
-    fine = T._resampled(cache(lambda space: space if space in hold else finer(space)))
+    if _at_the_limit(T):  # The error of a coarser form is the best that can be had.
+        coarser = cache(lambda space: space._with_rule(space._rule.coarser()))
+        found = [_difference(coarse, T) for coarse in T._forms(coarser)]
+    else:
+        change = cache(lambda space: space if space in hold else finer(space))
+        found = [_difference(T, fine) for fine in T._forms(change)]
+    return Comparison._make(map(np.maximum.reduce, zip(*found, strict=True)))
+
+
+def _at_the_limit(T: HSOperator) -> bool:
+    return T._stored() > 0 and finer(T.domain).dim * finer(T.codomain).dim > 4 * MAX_CELLS
+
+
+def _difference(T: HSOperator, fine: HSOperator) -> Comparison:
     k = min(_LEADING, *T.shape)
     values, fine_values = T._svd(k)[1], fine._svd(min(_LEADING, *fine.shape))[1]
     changes = [np.abs(fine_values - np.pad(values, (0, len(fine_values) - k))).max()]
-    if not all(S._rule.bounded for S in (T.domain, T.codomain)):
+    if not T._singular and not all(S._rule.bounded for S in (T.domain, T.codomain)):
         changes.append(abs(fine.norm() - T.norm()))  # What lies beyond the last node.
     pointwise = []
     for S, fine_S in (T, fine), (T.H, fine.H):
@@ -68,7 +81,7 @@ def error(T: HSOperator) -> float:
     found = _compare(T)
     if found.error > 1e-12 * found.size and T._wants_splitting():
         _warn(f"The error is about {found.error:.1e}. {SPLIT_IT}", ConvergenceWarning)
-    return found.error
+    return float(found.error)
 
 
 def refine(
@@ -81,7 +94,7 @@ def refine(
     found = _compare(best)
     least, stalled = found.error, 0
     for _ in range(_MAX_STEPS):
-        if found.error <= tol or stalled >= (1 if least < 1e-11 * found.size else 6):
+        if found.error <= tol or stalled >= (1 if least < 1e-11 * found.size else 4):
             break
         if (step := _next(T, found, tol)) is None:
             break
@@ -105,6 +118,8 @@ def refine(
 def _next(T: HSOperator, found: Comparison, tol: float) -> HSOperator | None:
     """Return the operator on the next spaces to try, or None at the limits."""
     X, Y = T.domain, T.codomain
+    if _at_the_limit(T):
+        return None
     if X == Y:
         sides = [(X, found.error, np.maximum(found.in_rows, found.in_cols))]
     else:  # Blame each side only for what refining it alone would change.
@@ -130,6 +145,8 @@ def _next(T: HSOperator, found: Comparison, tol: float) -> HSOperator | None:
 def _diagnosis(T: HSOperator, found: Comparison) -> str:
     if found.error < 1e-11 * found.size:
         return "That is the level of rounding errors."
+    if _at_the_limit(T):
+        return "Finer spaces would be too large."
     in_y = found.in_rows.max() >= found.in_cols.max()
     name, space, errors = (
         ("y", T.codomain, found.in_rows) if in_y else ("x", T.domain, found.in_cols)

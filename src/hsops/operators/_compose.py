@@ -13,6 +13,8 @@ from hsops.operators._operator import Change, HSOperator
 from hsops.operators._sum import combine, split_low_rank
 from hsops.spaces._sampling import Points
 
+MAX_EVALUATIONS = 10**10
+
 
 def compose(left: HSOperator, right: HSOperator) -> HSOperator:
     """Return ``left @ right``. Whatever a low-rank term touches stays of low rank."""
@@ -89,18 +91,26 @@ class Product(HSOperator):
         left, right = self._left._kernel(y.new_axis(), z), self._right._kernel(z, x.new_axis())
         return np.asarray(np.einsum("...z,...z", left, middle._metric.lower(right)))
 
+    def _nesting(self) -> int:
+        return super()._nesting() + (self._left._singular or self._right._singular)
+
     def _split_kernel(self, y: Points, x: Points) -> Array:
         """Do the same with a rule for each point, split where a factor is not smooth."""
         from hsops.operators._galerkin import split_rule
 
         shape = np.broadcast_shapes(y.shape, x.shape)
         ys, xs = y.flat(shape), x.flat(shape)
+        if len(ys) * 3000 ** self._nesting() > MAX_EVALUATIONS:
+            raise ValueError(
+                f"{len(ys):,} values of this product need {self._nesting()} nested integrals each, "
+                f"beyond the limit of {MAX_EVALUATIONS:.0e} evaluations. Apply it with @ instead."
+            )
         cuts = np.transpose(
             [p for p, T in zip((ys, xs), self._children, strict=True) if T._singular]
         )
         result = np.empty(len(ys))
-        for start in range(0, len(ys), 16):
-            k = slice(start, start + 16)
+        for start in range(0, len(ys), step := 16 if self._nesting() == 1 else 1):
+            k = slice(start, start + step)
             z, weights = split_rule(self._middle_cells, cuts[k])
             left = self._left._kernel(Points(ys[k], y.vector).new_axis(), Points(z))
             right = self._right._kernel(Points(z), Points(xs[k], x.vector).new_axis())

@@ -13,39 +13,42 @@ from hsops.spaces._rule import Rule
 Kernel: TypeAlias = Callable[[Array, Array], Array]
 
 _FRACTIONS = np.array([0.137, 0.319, 0.541, 0.713, 0.859])  # Away from any likely symmetry.
+_DENSELY = np.linspace(0.0113, 0.9871, 40)
 
 
-def _diagonal(Y: Rule, X: Rule) -> tuple[Array, float] | None:
+def _diagonal(Y: Rule, X: Rule, fractions: Array) -> tuple[Array, float] | None:
     """Return some points of the diagonal and its length, if there is one."""
     if not (isinstance(Y, Piecewise) and isinstance(X, Piecewise)):
         return None
     a, b = max(X.edges[0], Y.edges[0]), min(X.edges[-1], Y.edges[-1])
-    return (a + (b - a) * _FRACTIONS, b - a) if b - a > 2**-16 * max(abs(a), abs(b)) else None
+    return (a + (b - a) * fractions, b - a) if b - a > 2**-16 * max(abs(a), abs(b)) else None
 
 
 def require_square_integrable(k: Kernel, Y: Rule, X: Rule) -> None:
     """Refuse a kernel that grows like ``|x - y|^(-1/2)``, or faster."""
-    if (found := _diagonal(Y, X)) is None:
+    if (found := _diagonal(Y, X, _DENSELY)) is None:
         return
     y, length = found[0][:, None, None], found[1]
-    x = y + length * np.array([[-1.0], [1.0]]) * 2.0 ** np.array([-16, -24, -32])
+    x = y + length * np.array([[-1.0], [1.0]]) * 2.0 ** np.array([-11, -18, -25, -32])
     try:
-        far, middle, near = np.moveaxis(np.abs(k(y, x)), -1, 0)
+        # Differences, so that a large smooth part cannot hide a singular one.
+        far, middle, near = np.moveaxis(np.abs(np.diff(k(y, x))), -1, 0)
     except (ValueError, LookupError):
         return  # A fault of this kind is reported at the nodes, where it matters.
-    steep = (middle > 4 * far) & (near >= 2 ** (8 * 0.497) * middle) & (far > 0)
+    growth = near / np.where(middle > 0, middle, np.inf)
+    steep = (growth >= 2 ** (7 * 0.497)) & (np.abs(middle - growth * far) < middle / 2)
     if steep.any():
         at = first(steep)
         raise ValueError(
             f"The kernel is not Hilbert-Schmidt: on the diagonal, at x = y = {y.flat[at[0]]:.3g}, "
-            f"it grows like |x - y|^{np.log2(middle[at] / near[at]) / 8:.2f}, and its square is "
+            f"it grows like |x - y|^{-np.log2(growth[at]) / 7:.2f}, and its square is "
             "integrable only for powers above -1/2."
         )
 
 
 def is_rough(k: Kernel, Y: Rule, X: Rule) -> bool:
     """Tell whether polynomials fit the kernel far worse across the diagonal than beside it."""
-    if (found := _diagonal(Y, X)) is None:
+    if (found := _diagonal(Y, X, _FRACTIONS)) is None:
         return False
     y, length = found[0][:, None, None], found[1]
     t = 2 * legendre(CELL_ORDER).nodes - 1  # An even number of nodes, so none is on the diagonal.

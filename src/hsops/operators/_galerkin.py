@@ -38,7 +38,7 @@ def galerkin(k: Kernel, Y: Piecewise, X: Piecewise) -> Array:
     as_count(nodes, 'With singular="diagonal", the number of nodes', limit=MAX_SPLIT_NODES)
     ys = Y.in_cells()
     xs = ys if X is Y else X.in_cells()
-    from_x, from_y = X.basis(xs.nodes), Y.basis(ys.nodes)
+    from_x, from_y = X.basis_at(xs), Y.basis_at(ys)
     if len(X.edges) < 10:
         from_x = from_x.toarray()
     a, b = xs.edges[:-1], xs.edges[1:]

@@ -65,6 +65,11 @@ class HSSpace(MetricSpace):
             return RankOne(Y.element(as_scalar(x, name)), X.element(1))
         return MatrixOperator._read(x, X, Y, name)
 
+    def _matrix_coords(self, M: Array) -> Array:
+        """Return the matrix of an operator, or a stack of them, in orthonormal coordinates."""
+        cells = self.domain._metric.whiten(self.domain._metric.lift(M))
+        return self.codomain._metric.whiten(cells.swapaxes(-2, -1)).swapaxes(-2, -1)
+
     # Inside a product of spaces, the values of an operator are its coordinates.
 
     def _read(self, x: Any, name: str) -> Array:

@@ -24,7 +24,8 @@ def kernel_norm(T: HSOperator) -> float:
     if T._is_explicit() or is_exact(T) or not T._stored():
         return T.norm()
     on_intervals = isinstance(X._rule, Piecewise) and isinstance(Y._rule, Piecewise)
-    if on_intervals and (T._singular or T._wants_splitting()):
+    # The kernel of a product is dear, and smoother than its factors: its matrices will do.
+    if on_intervals and not T._nesting() and (T._singular or T._wants_splitting()):
         values = [_split_norm(T, X, Y), _split_norm(T, finer(X), finer(Y))]
         while not _settled(values, _ENOUGH) and max(X.dim, Y.dim) < 256:
             X, Y = finer(X), finer(Y)
@@ -35,6 +36,8 @@ def kernel_norm(T: HSOperator) -> float:
             T = T._resampled(cache(_next))
             X, Y = T.domain, T.codomain
             values.append(T.norm())
+            if T._nesting() and max(X.dim, Y.dim) >= 512:
+                break
             if len(values) > 16 or T._stored() > 2**25 or (_next(X), _next(Y)) == (X, Y):
                 break
     if not _settled(values, _ENOUGH):
@@ -42,7 +45,7 @@ def kernel_norm(T: HSOperator) -> float:
         y, x = np.round(T.codomain._rule.nodes[i], 4), np.round(T.domain._rule.nodes[j], 4)
         _warn(
             f"kernel_norm did not settle: the last refinement took it from {values[-2]:.10g} to "
-            f"{values[-1]:.10g}. The kernel is not smooth, or not Hilbert-Schmidt; it is largest "
+            f"{values[-1]:.10g}. The kernel is unresolved, or not Hilbert-Schmidt; it is largest "
             f"near (y, x) = ({y}, {x}).",
             ConvergenceWarning,
         )

@@ -110,9 +110,10 @@ class MatrixOperator(HSOperator):
         return entries
 
     def _scaled(self, factor: float) -> HSOperator | None:
-        return self._like(factor * self._M) if self._dense else None
+        return self._like(np.float64(factor) * self._M) if self._dense else None
 
     def _absorb(self, factor: float, other_factor: float, other: HSOperator) -> HSOperator | None:
+        factor, other_factor = np.float64(factor), np.float64(other_factor)  # Or float32 overflows.
         if self._dense and other._is_explicit():
             return self._like(factor * self._M + other_factor * other._matrix())
         if isinstance(other, MatrixOperator) and is_sparse(self._M) and is_sparse(other._M):

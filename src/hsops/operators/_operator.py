@@ -175,7 +175,8 @@ class HSOperator(ABC):
         """Estimate the absolute discretisation error of the margins and leading singular values.
 
         It is twice the largest change when the same kernel is put on spaces twice as fine. A
-        `ConvergenceWarning` says so if the kernel needs ``singular="diagonal"``.
+        Vector counts as exact, and so do the factors of a `LowRank`. A `ConvergenceWarning` says so
+        if the kernel needs ``singular="diagonal"``.
         """
         from hsops.operators._accuracy import error
 
@@ -312,6 +313,14 @@ class HSOperator(ABC):
         X, Y = change(self.domain), change(self.codomain)
         cells = self.domain._rule.transfer(self._cells(), X._rule)
         return MatrixOperator._of_cells(self.codomain._rule.transfer(cells.T, Y._rule).T, X, Y)
+
+    def _forms(self, change: Change) -> list[HSOperator]:
+        """Return what to compare with, on other spaces, to find the discretisation error."""
+        return [self._resampled(change)]
+
+    def _nesting(self) -> int:
+        """Return how many split integrals lie inside one another in a value of the kernel."""
+        return max((child._nesting() for child in self._children), default=0)
 
     def _require_like(self, other: Any, name: str) -> None:
         if not isinstance(other, HSOperator):

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from hsops._arrays import Array, norm
+from hsops.errors import ConvergenceWarning, _warn
 from hsops.spaces._vector import Vector
 
 if TYPE_CHECKING:
@@ -16,6 +17,7 @@ _DIRECT = 500  # Up to this size LAPACK is as quick as Lanczos on a dense operat
 _LANCZOS = (
     20  # ARPACK keeps at least this many vectors, so a thinner operator may as well be dense.
 )
+_RESTARTS = 1000
 
 
 class SVD(NamedTuple):
@@ -42,7 +44,7 @@ def leading(T: HSOperator, k: int) -> tuple[Array, Array, Array]:
 
 
 def _lanczos(T: HSOperator, k: int, size: float) -> Array:
-    from scipy.sparse.linalg import LinearOperator, svds
+    from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, svds
 
     scaled = LinearOperator(
         T.shape,
@@ -51,4 +53,12 @@ def _lanczos(T: HSOperator, k: int, size: float) -> Array:
         dtype=np.float64,
     )
     start = np.random.default_rng(0).standard_normal(min(T.shape))
-    return np.asarray(svds(scaled, k, v0=start)[2])
+    try:
+        return np.asarray(svds(scaled, k, v0=start, maxiter=_RESTARTS)[2])
+    except ArpackNoConvergence:
+        _warn(
+            f"The leading singular values of {T!r} lie so close together that Lanczos found them "
+            "only to about 1e-4, and their vectors are mixtures.",
+            ConvergenceWarning,
+        )
+        return np.asarray(svds(scaled, k, tol=1e-2, v0=start)[2])

@@ -20,8 +20,9 @@ def new_figure(width: float, height: float) -> Any:
 
 
 def axes(ax: Any) -> Any:
-    """Return the user's axes, or new ones."""
-    return new_figure(6, 4).add_subplot() if ax is None else ax
+    """Return the user's axes, those of the user's figure, or new ones."""
+    target = new_figure(6, 4) if ax is None else ax
+    return target.gca() if hasattr(target, "gca") else target
 
 
 def is_continuous(space: HilbertSpace) -> bool:

@@ -26,7 +26,11 @@ def function(x: Vector, ax: Any = None, **style: Any) -> Any:
         raise ValueError(f"x is a function of {nodes.shape[1]} variables, but two is the most.")
     ax = axes(ax)
     if nodes.shape[1:] == (2,):
-        ax.figure.colorbar(ax.tricontourf(*nodes.T, x.values, **{"levels": 20} | style), ax=ax)
+        if np.linalg.matrix_rank(nodes - nodes[0]) == 2:
+            drawn = ax.tricontourf(*nodes.T, x.values, **{"levels": 20} | style)
+        else:
+            drawn = ax.scatter(*nodes.T, c=x.values, **style)
+        ax.figure.colorbar(drawn, ax=ax)
     elif is_continuous(x.space):
         ax.plot(where := points(x.space, 500), x(where), **style)
     else:
@@ -34,10 +38,10 @@ def function(x: Vector, ax: Any = None, **style: Any) -> Any:
     return ax
 
 
-def spectrum(T: Any, k: int = 20, ax: Any = None, **style: Any) -> Any:
+def spectrum(T: Any, k: int | None = 20, ax: Any = None, **style: Any) -> Any:
     """Draw the ``k`` leading singular values of an operator or matrix. Returns the axes."""
     operator = as_operator(T, "T")
-    values, ax = operator.svd(min(k, *operator.shape)).values, axes(ax)
+    values, ax = operator.svd(k and min(k, *operator.shape)).values, axes(ax)
     ax.plot(np.arange(1, len(values) + 1), values, **{"marker": "o"} | style)
     ax.set(xlabel="index", ylabel="singular value", yscale="log" if values[0] else "linear")
     ax.xaxis.get_major_locator().set_params(integer=True)
@@ -49,7 +53,10 @@ def convergence(K: Any, n: Iterable[int] = (4, 8, 16, 32, 64), ax: Any = None, *
     operator = as_operator(K, "K")
     if is_exact(operator):
         raise ValueError("K is a finite matrix, so it has no discretisation error to draw.")
-    orders = [as_count(order, "n", limit=10_000) for order in n]
+    orders = [
+        as_count(order, "n", limit=10_000)
+        for order in np.ravel([*n] if np.iterable(n) else n).tolist()
+    ]
 
     def error(order: int) -> float:
         def change(space: HilbertSpace) -> HilbertSpace:

@@ -21,7 +21,8 @@ def margins(
 ) -> Any:
     """Draw a matrix or kernel with ``T e`` on its right and ``T* f`` above, and any targets.
 
-    The arguments are those of `hsops.project`. ``figure`` may be a subfigure. Returns the figure.
+    The arguments are those of `hsops.project`. ``figure`` may be a subfigure, or axes to replace.
+    Returns the figure.
     """
     table = open_table(T)
     if len(table.layout.shape) > 2 or np.prod(table.layout.shape, dtype=float) > _MOST_CELLS:
@@ -43,7 +44,16 @@ def margins(
         cells = operator._cells()
 
     figure = new_figure(6.4, 5.6) if figure is None else figure
-    grid = figure.add_gridspec(2, 3, width_ratios=[0.15, 4, 1], height_ratios=[1, 4])
+    ratios = {"width_ratios": [0.15, 4, 1], "height_ratios": [1, 4]}
+    if hasattr(figure, "get_subplotspec"):  # Axes: take their place.
+        grid, place, figure = (
+            figure.get_subplotspec().subgridspec(2, 3, **ratios),
+            figure,
+            figure.figure,
+        )
+        place.remove()
+    else:
+        grid = figure.add_gridspec(2, 3, **ratios)
     main = figure.add_subplot(grid[1, 1])
     right, top = (
         figure.add_subplot(grid[1, 2], sharey=main),

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hsops._arrays import Array, Shape
+from hsops._arrays import Array, Shape, precision
 from hsops.containers._table import Table, open_table
 from hsops.margins import _products
 from hsops.margins._consistency import beside_zero, report
@@ -34,13 +34,13 @@ def solve_bounded(C: Constraint, table: Table, request: Request) -> Solution:
     """Solve for any kind of table, and give the answer in that kind."""
     X, Y, given = C.A.X, C.A.Y, request.conditions
     require_clippable(X, Y, operator=table.data if table.kind == "operator" else None)
-    setting, weights = _setting(C, request), np.asarray(X._metric.weights)
+    setting, weights = _setting(C, table, request), np.asarray(X._metric.weights)
     if is_sparse(table.original) and is_sparse(given.variance):
         return _solve_all(C, setting, SparseCells(table, weights, given, request.integer), request)[
             0
         ]
     if table.kind == "array":
-        source = DenseCells(table.data, weights, given, request.integer, table.layout)
+        source = DenseCells(table.data, weights, given, request.integer, C.targets.layout)
         solution = _solve_all(C, setting, source, request)[0]
         return replace(solution, x=table.rebuild(solution.x))
 
@@ -48,7 +48,9 @@ def solve_bounded(C: Constraint, table: Table, request: Request) -> Solution:
 
     T = table.between(X, Y)
     fields = Fields(given, T)
-    source = DenseCells(T._cells(), np.ones(X.dim), fields.at_nodes, request.integer, table.layout)
+    source = DenseCells(
+        T._cells(), np.ones(X.dim), fields.at_nodes, request.integer, C.targets.layout
+    )
     solution, duals = _solve_all(C, setting, source, request, weights)
     if X._rule.exact and Y._rule.exact:
         return replace(solution, x=MatrixOperator._of_cells(solution.x, X, Y))
@@ -60,7 +62,7 @@ def solve_bounded(C: Constraint, table: Table, request: Request) -> Solution:
     return replace(solution, x=Clipped(solution.x, T, fields, duals, C.targets, again))
 
 
-def _setting(C: Constraint, request: Request) -> Setting:
+def _setting(C: Constraint, table: Table, request: Request) -> Setting:
     A, targets = C.A, C.targets
     scales = float(A.e.scale), float(A.f.scale)
     if request.integer:
@@ -74,7 +76,19 @@ def _setting(C: Constraint, request: Request) -> Setting:
     rows = Side(targets.f / scales[1], np.asarray(A.Y._metric.weights))
     cols = Side(targets.e / scales[0], np.asarray(A.X._metric.weights))
     refuse = request.inconsistent == "raise"
-    return Setting(targets, rows, cols, scales, request.stopping, request.integer, refuse)
+    dtypes = [getattr(c, "dtype", None) for c in (table, *request.conditions[:2])]
+    eps = max(targets.eps, *(precision(d) for d in dtypes if isinstance(d, np.dtype)))
+    return Setting(
+        targets,
+        rows,
+        cols,
+        scales,
+        request.stopping,
+        request.integer,
+        refuse,
+        eps,
+        precision(table.dtype),
+    )
 
 
 def _solve_all(

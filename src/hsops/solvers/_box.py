@@ -40,7 +40,11 @@ class Box:
 
     def __init__(self, lower: Any = None, upper: Any = None, integer: bool = False) -> None:
         self._lower, self._upper, self._integer = snapshot(lower), snapshot(upper), bool(integer)
-        self._bounds(_own_layout(lower, upper), np.dtype(np.float64))
+        own = self._bounds(_own_layout(lower, upper), np.dtype(np.float64))
+        self._excludes_zero = bool(np.any(own.lower > 0) or np.any(own.upper < 0))
+
+    def _may_hold_zero(self) -> bool:
+        return not self._excludes_zero
 
     def _bounds(self, layout: Layout, dtype: np.dtype[Any]) -> Bounds:
         return read_bounds(self._lower, self._upper, self._integer, layout, dtype)
@@ -118,7 +122,7 @@ def _require_room(low: Array, high: Array, given: list[Array], layout: Layout, w
 
 def _own_layout(lower: Any, upper: Any) -> Layout:
     layouts = {
-        name: labels_of(value) or Layout.of(as_numbers(on_host(value), name).shape)
+        name: labels_of(value) or Layout.of(as_numbers(on_host(value, name), name).shape)
         for name, value in (("lower", lower), ("upper", upper))
         if value is not None
     }

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,11 @@ from hsops._arrays import Array, frozen
 from hsops.containers._align import read_cells
 from hsops.containers._layout import Layout
 from hsops.containers._targets import Targets
+from hsops.errors import InfeasibleError
 from hsops.operators._accuracy import refine
 from hsops.operators._kernel import KernelOperator
 from hsops.operators._low_rank import LowRank
-from hsops.operators._operator import HSOperator
+from hsops.operators._operator import Change, HSOperator
 from hsops.operators._storage import is_sparse
 from hsops.solvers._conditions import Conditions
 from hsops.spaces._sampling import Points, sample
@@ -43,7 +45,7 @@ class Fields:
         """Return the conditions at some points. Arrays in ``given`` are for those very points."""
         values = []
         for k, (name, field) in enumerate(self.functions._asdict().items()):
-            if given is not None and not callable(given[k]):
+            if given is not None and not (callable(given[k]) or isinstance(given[k], HSOperator)):
                 values.append(given[k])
             else:
                 values.append(
@@ -100,6 +102,14 @@ class Clipped(KernelOperator):
 
     def _wants_splitting(self) -> bool:
         return False  # Bounds do not apply to a split kernel, so that would be no mend.
+
+    def _forms(self, change: Change) -> list[HSOperator]:
+        forms = [self._resampled(change)]
+        with suppress(
+            InfeasibleError
+        ):  # Bounds that were tight at our nodes may not hold at others.
+            forms.append(self._again(self._source._resampled(change)))
+        return forms
 
     def refine(self, tol: float) -> HSOperator:
         return refine(self._source, tol, self._again)

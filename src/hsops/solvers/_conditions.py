@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hsops._arrays import Array, Shape, first, working_dtype
+from hsops._arrays import Array, Shape, first, precision, working_dtype
 from hsops._checks import require_finite, require_memory
 from hsops.compiled._passes import magnitude
 from hsops.containers._align import read_cells
@@ -48,7 +48,10 @@ class DenseCells:
         given = Conditions(*(c.toarray() if is_sparse(c) else c for c in given))
         self._dtype = working_dtype(M.dtype)
         self._narrow = read_bounds(given.lower, given.upper, integer, layout, self._dtype)
-        self._arrays = (values, *_checked(values, given, integer, layout, lambda k: k[-2:], layout))
+        self._arrays = (
+            values,
+            *_checked(values, given, integer, layout, lambda k: k[-2:], layout, precision(M.dtype)),
+        )
 
     def cells(self, k: Shape) -> Cells:
         """Return one problem of the stack."""
@@ -96,7 +99,15 @@ class SparseCells:
             for name, c in given._asdict().items()
         ]
         flat = Layout((Axis(len(values), _Positions(*self._where), "cell"),))
-        checked = _checked(values, Conditions(*listed), integer, flat, self._position, table.layout)
+        checked = _checked(
+            values,
+            Conditions(*listed),
+            integer,
+            flat,
+            self._position,
+            table.layout,
+            precision(table.dtype),
+        )
         self._cells = Cells._make([*self._where, *np.broadcast_arrays(values, *checked)])
         self._narrow = read_bounds(listed[0], listed[1], integer, flat, self._entries.dtype)
 
@@ -169,6 +180,7 @@ def _checked(
     layout: Layout,
     position: Callable[[Shape], Shape],
     table: Layout,
+    eps: float,
 ) -> tuple[Array, Array, Array]:
     """Return the variance and the bounds. ``position`` finds a cell in ``table``."""
 
@@ -200,7 +212,8 @@ def _checked(
         raise ValueError(
             f"T is fixed at {values[k]} at {place}, but integer=True. Round or free it."
         )
-    if np.any(outside := held & ((values < lower) | (values > upper))):
+    slack = 2 * eps * np.abs(values)  # A cell that was on its bound before it was rounded.
+    if np.any(outside := held & ((values < lower - slack) | (values > upper + slack))):
         k, place = at(outside)
         rows, cols = ([axis.label(i)] for axis, i in zip(table.axes[-2:], position(k), strict=True))
         raise InfeasibleError(

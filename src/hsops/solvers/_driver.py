@@ -13,10 +13,6 @@ from hsops._arrays import Array
 from hsops._checks import import_extra, require_memory
 from hsops.solvers._solution import Solution, Stopping, figures
 
-#: The scale is the norm of the point, but no less than this share of the norm of the start.
-#: Without it, a method whose limit is zero would never stop.
-START_SHARE = 1e-6
-
 
 class Run(Protocol):
     """A method under way, on one problem or a stack."""
@@ -39,6 +35,8 @@ class Options:
     history: bool
     callback: Callable[[Solution], Any] | None
     progress: bool
+    #: The scale is the norm of the point, but no less than this share of that of the start.
+    start_share: float
     #: Puts a point into the user's container.
     rebuild: Callable[[Any], Any]
 
@@ -70,7 +68,9 @@ def drive(run: Run, options: Options) -> Solution:
         for k in range(stopping.max_iter + 1):
             gap, unsettled, size = run.step(active)
             residual, iterations[active] = np.where(active, gap, residual), k
-            active &= ~(unsettled <= stopping.tolerance(np.maximum(size, START_SHARE * run.start)))
+            active &= ~(
+                unsettled <= stopping.tolerance(np.maximum(size, options.start_share * run.start))
+            )
             if options.history:
                 options.require_room(2 * k, residual.size)
                 history.append(residual)

@@ -22,7 +22,7 @@ from hsops.compiled._passes import native
 from hsops.compiled._threads import run, spans
 from hsops.margins._constraint import Constraint
 from hsops.solvers._box import Bounds
-from hsops.solvers._driver import START_SHARE, Options, drive
+from hsops.solvers._driver import Options, drive
 from hsops.solvers._solution import Solution, figures
 
 _LANE_CELLS = 2**12  # Up to this size, the matrices of a stack go across vector lanes.
@@ -83,7 +83,7 @@ def _across_lanes(
         np.empty((count, length)),
     )
     flags = (*variant, box.integer)
-    limits = (stopping.max_iter, stopping.atol, stopping.rtol, START_SHARE)
+    limits = (stopping.max_iter, stopping.atol, stopping.rtol, options.start_share)
     queues = [_splitting.new_queue(part, m, n) for part in spans(count, count, grain=64, most=16)]
     # Loops unrolled for one shape are worth their compilation only for a long stack.
     unroll = count >= _UNROLL_FROM and max(m, n) <= 8

@@ -12,7 +12,7 @@ from hsops.containers._table import Table, open_table
 from hsops.containers._targets import Arguments, read_targets
 from hsops.margins._consistency import require_policy
 from hsops.margins._constraint import Constraint
-from hsops.margins._project import engine, typical_cell
+from hsops.margins._project import engine
 from hsops.solvers._solution import Solution, Stopping, figures, report_unfinished
 
 
@@ -101,7 +101,7 @@ def nearest(
 
 
 def _closed_form(C: Constraint, table: Table, inconsistent: str) -> Solution:
-    C.report_conflict(inconsistent, lambda: typical_cell(table))
+    C.report_conflict(inconsistent, table)
     A, X = C.A, engine(C, table).project(C, table, 1.0)
 
     def margins(S: Any) -> Any:

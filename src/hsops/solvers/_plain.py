@@ -12,9 +12,12 @@ from hsops._arrays import Array, norms
 from hsops._checks import as_numbers, require_finite
 from hsops.containers._table import Table
 from hsops.margins import _on_arrays
+from hsops.margins._affine import AffineSet
 from hsops.margins._set import MarginSet
+from hsops.operators._hs_space import HSSpace
 from hsops.solvers._box import Box, require_clippable
 from hsops.solvers._methods import Iterates, Projection
+from hsops.spaces._space import HilbertSpace
 
 
 class PlainRun:
@@ -36,10 +39,44 @@ class PlainRun:
         return self._point.copy() if isinstance(self._point, np.ndarray) else self._point
 
 
-def on_arrays(C: Any, name: str, table: Table) -> Projection:
+class Geometry:
+    """The inner product in which bare arrays are measured: that of a set with a space, or plain."""
+
+    def __init__(self, sets: tuple[Any, Any], table: Table) -> None:
+        self.layout, self._axes = table.layout, min(2, len(table.layout.shape))
+        self.space: HilbertSpace | None = None
+        for C in sets:
+            if isinstance(C, MarginSet):
+                targets = C._for(table).targets
+                self.layout, self.space = targets.layout, HSSpace(targets.X, targets.Y)
+            elif isinstance(C, AffineSet) and self.space is None:
+                flat = isinstance(C._space, HSSpace) and table.layout.shape[-1] == C._space.dim
+                self.space = None if flat else C._space
+        self._factors = [self.space] if self.space else []
+        if isinstance(self.space, HSSpace):
+            self._factors = [self.space.domain, self.space.codomain]
+        if any(isinstance(C, Box) for C in sets):
+            require_clippable(*self._factors)
+
+    def norm(self, T: Array) -> Array:
+        """Return the norm of each problem."""
+        if isinstance(self.space, HSSpace):
+            T = self.space._matrix_coords(T)
+        elif self.space is not None and not self.space._metric.plain:
+            T = self.space._metric.whiten(T.reshape(-1, self.space.dim)).reshape(T.shape)
+        return norms(T, self._axes)
+
+    def on_cells(self, project: Projection) -> Projection:
+        """Make a projection act on the values of a kernel, which lack the domain's weights."""
+        if not isinstance(self.space, HSSpace) or (metric := self.space.domain._metric).plain:
+            return project
+        return lambda T: metric.lower(project(metric.lift(T))).astype(T.dtype)
+
+
+def on_arrays(C: Any, name: str, table: Table, geometry: Geometry) -> Projection:
     """Return the projection onto a set for bare arrays, in the order of the table's labels."""
     if type(C) is Box:
-        return C._bounds(table.layout, table.data.dtype).project
+        return geometry.on_cells(C._bounds(geometry.layout, table.data.dtype).project)
     if type(C) is MarginSet:
         constraint = C._for(table)
         return lambda T: _on_arrays.project(constraint, replace(table, data=T, spare=False), 1.0)
@@ -57,13 +94,3 @@ def on_arrays(C: Any, name: str, table: Table) -> Projection:
         return np.reshape([project_one(T[k]) for k in np.ndindex(T.shape[:-2])], T.shape)
 
     return project_each
-
-
-def array_norm(sets: tuple[Any, Any], table: Table) -> Callable[[Array], Array]:
-    """Return the norm of each problem: that of a MarginSet's space, or else the plain one."""
-    maps = [C._for(table).A for C in sets if isinstance(C, MarginSet)]
-    for A in maps:
-        if any(isinstance(C, Box) for C in sets):
-            require_clippable(A.X, A.Y)
-    axes = min(2, table.data.ndim)
-    return lambda T: norms(maps[0].coords(T) if maps else T, axes)

@@ -8,10 +8,11 @@ from hsops._arrays import default_rtol, working_dtype
 from hsops.containers._table import Table, open_table
 from hsops.margins._affine import AffineSet
 from hsops.margins._set import MarginSet
+from hsops.operators._hs_space import HSSpace
 from hsops.solvers import _methods
 from hsops.solvers._box import Box
 from hsops.solvers._driver import Options, drive
-from hsops.solvers._plain import PlainRun, array_norm, on_arrays
+from hsops.solvers._plain import Geometry, PlainRun, on_arrays
 from hsops.solvers._solution import Solution, Stopping, report_unfinished
 from hsops.spaces._vector import Vector
 
@@ -45,8 +46,9 @@ def douglas_rachford(
     max_iter : int
         The most steps to take. Running out gives one `ConvergenceWarning`.
     atol, rtol : float
-        Stop at ``residual <= atol + rtol * scale``. The scale is the norm of the point, but at
-        least a millionth of that of the start. ``rtol`` is 1e-10 by default, or 1e-5 for float32.
+        Stop at ``residual <= atol + rtol * scale``. The scale is the norm of the point; if zero
+        may lie in both sets, it is at least a millionth of that of the start. ``rtol`` is 1e-10 by
+        default, or 1e-5 for float32.
     history : bool
         Whether to keep the residual of every step.
     callback : callable, optional
@@ -120,9 +122,16 @@ def _solve(name: str, method: Any, first: Any, second: Any, T0: Any, settings: A
         raise TypeError(f"callback is a {type(callback).__name__}, but must be a function.")
     table = open_table(T0.values if isinstance(T0, Vector) else T0, "T0", least_axes=1)
     stopping = Stopping.checked(max_iter, atol, rtol, default_rtol(table.dtype))
-    options = Options(stopping, history, callback, progress, table.rebuild)
+    # If the limit may be zero, its own norm is no scale, and the method would never stop.
+    near_zero = all(C._may_hold_zero() for C in (first, second) if hasattr(C, "_may_hold_zero"))
+    options = Options(stopping, history, callback, progress, 1e-6 * near_zero, table.rebuild)
+    for C in first, second:
+        if isinstance(C, MarginSet) and (C._own.s.dtype.kind == "c" or C._arguments.live):
+            raise TypeError(f"{name} needs real targets that carry no gradients.")
     if isinstance(T0, Vector) or table.kind == "operator":
         start = T0 if isinstance(T0, Vector) else table.data
+        if start is not T0 and isinstance(space := Geometry((first, second), table).space, HSSpace):
+            start = table.between(space.domain, space.codomain)
         iterates = method(first.project, second.project, start)
         solution = drive(PlainRun(iterates, start, lambda x: x.norm()), options)
     else:
@@ -136,19 +145,17 @@ def _on_arrays(
     T = table.in_numpy(name).astype(working_dtype(table.dtype), copy=False)
     table.require_finite()
     table = replace(table, data=T)
-    for C in first, second:
-        if isinstance(C, MarginSet):
-            if T.ndim < 2:
-                raise ValueError(f"T0 has shape {T.shape}, but a MarginSet holds matrices.")
-            if C._for(table).s.dtype.kind == "c":
-                raise TypeError(f"The targets are complex, but {name} works in real spaces.")
+    if T.ndim < 2 and any(isinstance(C, MarginSet) for C in (first, second)):
+        raise ValueError(f"T0 has shape {T.shape}, but a MarginSet holds matrices.")
+    geometry = Geometry((first, second), table)
     fusible = (type(first), type(second)) == (Box, MarginSet) and options.callback is None
     if fusible and T.size >= _FUSED_FROM:
         from hsops.solvers import _fused
 
         if _fused.suits(C := second._for(table), T):
             variant = _fused.Variant(name == "dykstra", name == "douglas_rachford")
-            return _fused.solve(variant, first._bounds(table.layout, T.dtype), C, T, options)
-    norm = array_norm((first, second), table)
-    iterates = method(on_arrays(first, "first", table), on_arrays(second, "second", table), T)
-    return drive(PlainRun(iterates, T, norm), options)
+            return _fused.solve(variant, first._bounds(geometry.layout, T.dtype), C, T, options)
+    iterates = method(
+        on_arrays(first, "first", table, geometry), on_arrays(second, "second", table, geometry), T
+    )
+    return drive(PlainRun(iterates, T, geometry.norm), options)

@@ -33,6 +33,8 @@ class Piecewise(Rule):
         nodes, weights, barycentric = (np.array(part) for part in zip(*rules, strict=True))
         self.nodes = frozen((edges[:-1, None] + widths * nodes).ravel())
         self.weights = frozen((widths * weights).ravel())
+        # Under a weight that all but vanishes, as in a tail, only the norm of an error counts.
+        self.bounded = bool(np.all(weights.min(axis=1) > 1e-12 * weights.max(axis=1)))
         self._local_nodes = np.broadcast_to(nodes, (len(widths), self.n))
         self._barycentric = np.broadcast_to(barycentric, (len(widths), self.n))
 
@@ -53,6 +55,15 @@ class Piecewise(Rule):
         """Return the polynomials of a piece at the fractions ``t`` of its length."""
         return lagrange(t[:, None] - self._local_nodes[piece], self._barycentric[piece])
 
+    def basis_at(self, cells: Piecewise) -> Any:
+        """Return ``basis(cells.nodes)`` for a subdivision, free of the rounding in those nodes."""
+        piece = np.searchsorted(self.edges, cells.edges[:-1], side="right") - 1
+        offsets = (cells.edges[:-1] - self.edges[piece])[:, None]
+        offsets = offsets + np.diff(cells.edges)[:, None] * cells._local_nodes
+        piece = piece.repeat(cells.n)
+        shares = self.on_piece(piece, offsets.ravel() / np.diff(self.edges)[piece])
+        return self._as_matrix(piece[:, None] * self.n + np.arange(self.n), shares)
+
     def density(self, x: Array) -> Array | float:
         """Return the weight function at ``x``."""
         if self.weight is None:
@@ -65,6 +76,9 @@ class Piecewise(Rule):
 
     def finer(self) -> Piecewise:
         return self._with((self.edges[:-1] + self.edges[1:]) / 2, self.n)
+
+    def coarser(self) -> Piecewise:
+        return self.with_order(max(1, 2 * self.n // 3))
 
     def with_order(self, n: int) -> Piecewise:
         return self._with([], n)

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
 from hsops._arrays import Array
 from hsops.spaces._metric import Blocks, Metric, diagonal_metric
+from hsops.spaces._rule import Indices, Rule
 from hsops.spaces._space import HilbertSpace, MetricSpace, require_space
 from hsops.spaces._vector import Vector
 
@@ -42,6 +43,11 @@ class ProductSpace(MetricSpace):
             return diagonal_metric(np.concatenate(weights))
         return Blocks(metrics, [factor.dim for factor in self._factors])
 
+    @cached_property
+    def _rule(self) -> Rule:
+        exact = all(factor._rule.exact for factor in self._factors)
+        return Indices(self.dim) if exact else _NoPoints(self.dim)
+
     def _read(self, x: Any, name: str) -> Array:
         if not isinstance(x, tuple | list):
             return super()._read(x, name)
@@ -58,6 +64,14 @@ class ProductSpace(MetricSpace):
 
     def __repr__(self) -> str:
         return f"ProductSpace({', '.join(map(repr, self._factors))})"
+
+
+class _NoPoints(Indices):
+    def points(self, array: Array) -> NoReturn:
+        raise TypeError(
+            "A product of function spaces has no points at which to take a function or a kernel. "
+            "Pass a tuple with one function for each factor; for a rectangle, use L2.tensor."
+        )
 
 
 class Parts(Vector):

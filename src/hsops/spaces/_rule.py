@@ -10,6 +10,7 @@ import numpy as np
 
 from hsops._arrays import Array, first, frozen
 from hsops._checks import as_count, as_real
+from hsops.errors import ConvergenceWarning, _warn
 from hsops.spaces._sampling import Points
 
 MAX_NODES = 10**8
@@ -36,6 +37,10 @@ class Rule(ABC):
     def with_order(self, n: int) -> Rule:
         """Return the rule with ``n`` nodes on each piece."""
         return self.finer()  # For a rule with no order: itself if exact, or else an error.
+
+    def coarser(self) -> Rule:
+        """Return a rule of lower resolution, for when ``finer()`` is too large."""
+        return self.with_order(max(1, 2 * len(self.nodes) // 3))
 
     def refined(self, errors: Array, tol: float) -> Rule:
         """Return the next rule to try, given the error at each node of ``finer()``."""
@@ -70,11 +75,13 @@ class Rule(ABC):
 
     def basis(self, points: Array) -> Any:
         """Return the sparse matrix that takes values at the nodes to values at ``points``."""
+        return self._as_matrix(*self.local_basis(points))
+
+    def _as_matrix(self, nodes: Array, shares: Array) -> Any:
         import scipy.sparse
 
-        nodes, shares = self.local_basis(points)
-        starts = np.arange(len(points) + 1) * nodes.shape[1]
-        shape = (len(points), len(self.nodes))
+        starts = np.arange(len(nodes) + 1) * nodes.shape[1]
+        shape = (len(nodes), len(self.nodes))
         return scipy.sparse.csr_array((shares.ravel(), nodes.ravel(), starts), shape=shape)
 
     def interpolate(self, values: Array, points: Points) -> Array:
@@ -86,6 +93,20 @@ class Rule(ABC):
         for k in range(0, len(flat), step):
             result[:, k : k + step] = (self.basis(flat[k : k + step]) @ columns).T
         return result.reshape(values.shape[:-1] + points.shape)
+
+    def warn_if_far_out(self, points: Points) -> None:
+        """Warn of a point so far into a tail that interpolation magnifies rounding beyond use."""
+        flat = points.flat(points.shape)
+        if self.bounded or not len(flat):
+            return
+        outer = flat[np.concatenate([flat.argmin(axis=0), flat.argmax(axis=0)], axis=None)]
+        growth = np.abs(self.local_basis(outer)[1]).sum(axis=1)
+        if not growth.max() < 1e10:
+            _warn(
+                f"The point {outer[growth.argmax()]} lies so far into the tail of {self!r} that "
+                f"the value there magnifies rounding errors by {growth.max():.0e}.",
+                ConvergenceWarning,
+            )
 
     def transfer(self, values: Array, other: Rule) -> Array:
         """Return the same functions as values at the nodes of another rule on the same set."""

@@ -72,6 +72,11 @@ def _evaluate(
             results.append(function(*point))
         except (ArithmeticError, ValueError) as error:
             raise ValueError(f"{name} fails ({error}) {_place(point)}") from error
+        except TypeError as error:
+            raise TypeError(
+                f"{name} fails ({error}). It must take {len(point)} argument(s), either single "
+                "points or arrays of them that broadcast, and work entry by entry."
+            ) from error
     values = as_numbers(results, name, locate=lambda k: str([c[k[0]] for c in columns]))
     if values.size != len(results):
         raise ValueError(f"{name} gives shape {values.shape[1:]} for one point, not one number.")
@@ -104,7 +109,9 @@ def _holds_pointwise(
         flat_index = round(fraction * (values.size - 1))
         index = tuple(map(int, np.unravel_index(flat_index, values.shape)))
         try:
-            alone = float(function(*_point(arguments, values.shape, index)))
+            # As NumPy scalars, for which a sum of comparisons means what it does for arrays.
+            point = _point(arguments, values.shape, index)
+            alone = float(function(*(np.float64(c) if type(c) is float else c for c in point)))
         except Exception:  # Written for arrays alone.
             continue
         together = float(values[index])
@@ -124,7 +131,7 @@ def _place(point: Sequence[Any]) -> str:
     y, x = point
     if isinstance(y, float) and np.array_equal(y, x):
         return (
-            f"at (y, x) = ({y}, {x}), on the diagonal. If it is square-integrable there, "
-            'pass singular="diagonal".'
+            f"at (y, x) = ({y}, {x}), on the diagonal. A kernel that is singular there "
+            'needs singular="diagonal", and has no value at such a point.'
         )
     return f"at (y, x) = ({y}, {x})."

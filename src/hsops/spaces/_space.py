@@ -33,7 +33,7 @@ class HilbertSpace(ABC):
 
     @abstractmethod
     def to_coords(self, x: Any) -> Array:
-        """Return the orthonormal coordinates of ``x``, as a flat array."""
+        """Return the orthonormal coordinates of ``x``, a Vector or its values, as a flat array."""
 
     @abstractmethod
     def from_coords(self, c: Any) -> Any:
@@ -106,7 +106,8 @@ class HilbertSpace(ABC):
 
     def _key(self) -> Any:
         cached = {k for k in dir(type(self)) if isinstance(getattr(type(self), k), cached_property)}
-        return {name: value for name, value in vars(self).items() if name not in cached}
+        slots = (slot for kind in type(self).__mro__ for slot in vars(kind).get("__slots__", ()))
+        return {name: getattr(self, name, None) for name in {*vars(self), *slots} - cached}
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, HilbertSpace) or type(other) is not type(self):
@@ -122,6 +123,12 @@ class HilbertSpace(ABC):
 
 class MetricSpace(HilbertSpace):
     """A space of ours: it sets ``_metric`` itself, and its isometry follows from that."""
+
+    def __init_subclass__(cls) -> None:
+        if {"to_coords", "from_coords"} & set(vars(cls)):
+            raise TypeError(
+                f"{cls.__name__} has its own isometry, so it must subclass HilbertSpace."
+            )
 
     def to_coords(self, x: Any) -> Array:
         return np.array(self._metric.whiten(self._read(x, "x")))
@@ -154,12 +161,15 @@ def _same(a: Any, b: Any) -> bool:
         return bool(a.shape == b.shape and not (a != b).nnz)
     if hasattr(a, "shape") or hasattr(b, "shape"):
         return np.array_equal(a, b)
-    return bool(a == b)
+    try:
+        return bool(a == b)
+    except ValueError:  # A dataclass compares its array fields as if they were scalars.
+        return type(a) is type(b) and _same(a._key(), b._key())
 
 
 def require_same(found: HilbertSpace, wanted: HilbertSpace, name: str, mend: str = "") -> None:
     """Refuse something from another space, and show both."""
-    if found != wanted:
+    if not _same(found, wanted):
         if repr(found) == repr(wanted):
             mend = f"They differ in values that are not shown. {mend}"
         message = f"{name} is in {found!r}, but must be in {wanted!r}. {mend}"

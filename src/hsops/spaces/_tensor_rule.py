@@ -45,6 +45,9 @@ class Tensor(Rule):
     def finer(self) -> Rule:
         return Tensor([factor.finer() for factor in self._factors])
 
+    def coarser(self) -> Rule:
+        return Tensor([factor.coarser() for factor in self._factors])
+
     def with_order(self, n: int) -> Rule:
         return Tensor([factor.with_order(n) for factor in self._factors])
 

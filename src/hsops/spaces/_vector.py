@@ -16,7 +16,8 @@ if TYPE_CHECKING:
 class Vector:
     """An element of a Hilbert space. Make one with ``space.element``.
 
-    Vectors are immutable. They add, subtract and scale, and ``np.asarray`` gives their values.
+    Vectors are immutable. They add, subtract and scale. Under ``np.asarray``, indexing, or a
+    product with an array, they act as their values.
 
     Examples
     --------
@@ -45,7 +46,7 @@ class Vector:
     @property
     def values(self) -> Array:
         """Its entries, or in L2 its values at the nodes; read-only."""
-        return self._values
+        return frozen(self._values)
 
     def inner(self, other: Any) -> float:
         """Return the inner product with ``other``."""
@@ -58,7 +59,8 @@ class Vector:
     def __call__(self, points: Any) -> Any:
         """Return the value at any points: in L2, of the piecewise polynomial through the values."""
         rule = self._space._rule
-        result = rule.interpolate(self._values, rule.read(points, "points"))
+        rule.warn_if_far_out(where := rule.read(points, "points"))
+        result = rule.interpolate(self._values, where)
         return result if result.ndim else float(result)
 
     def __add__(self, other: Any) -> Self:
@@ -72,16 +74,27 @@ class Vector:
     def __rsub__(self, other: Any) -> Self:
         return (-self).__add__(other)
 
-    def __mul__(self, factor: float) -> Self:
+    def __mul__(self, factor: Any) -> Any:
+        if isinstance(factor, np.ndarray) and factor.ndim:  # Among arrays it acts as its values.
+            return factor * self._values
         return self._of(self._space, self._values * as_scalar(factor, "the factor"))
 
     __rmul__ = __mul__
 
-    def __truediv__(self, divisor: float) -> Self:
-        return self * (1 / as_scalar(divisor, "the divisor"))
+    def __truediv__(self, divisor: Any) -> Any:
+        return self * (1 / divisor)
 
     def __neg__(self) -> Self:
-        return self * -1
+        return self._of(self._space, -self._values)
+
+    def __rmatmul__(self, matrix: Any) -> Any:
+        return matrix @ self._values
+
+    def __len__(self) -> int:
+        return len(self._values)
+
+    def __getitem__(self, index: Any) -> Any:
+        return self.values[index]
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
         return np.array(self._values, dtype=dtype, copy=copy)

@@ -46,6 +46,9 @@ class Setting:
     stopping: Stopping
     integer: bool
     refuse: bool
+    #: The rounding level of the coarsest dtype among targets, cells and bounds.
+    eps: float
+    cell_eps: float
 
     def scale(self, entry: Array | float, s: Array, r: Array) -> Array:
         """Return the size of the data, from the mean size of T's entries and the scaled targets."""
@@ -72,16 +75,22 @@ def solve(setting: Setting, cells: Cells, entry: float, s: Array, r: Array, wher
     size, factors = len(given.supply), np.concatenate([rows.factor, cols.factor])
     ease = np.resize(factors * np.concatenate([rows.unit, cols.unit]), size)
     allowed = np.repeat(setting.tolerances(setting.scale(entry, s, r)), [m, len(r)])
-    level = rounding_level(setting.targets.eps, m, len(r))
-    goal = Goal(np.resize(np.abs(factors) * allowed / 4, size), level, setting.stopping.max_iter)
-    noise = 8 * setting.targets.eps * entry * np.sqrt(ease[:m].sum() * ease[m:].sum())
+    level, slack = (rounding_level(eps, m, len(r)) for eps in (setting.targets.eps, setting.eps))
+    goal = Goal(np.resize(np.abs(factors) * allowed / 4, size), slack, setting.stopping.max_iter)
+    noise = (
+        8
+        * min(setting.targets.eps, setting.cell_eps)
+        * entry
+        * np.sqrt(ease[:m].sum() * ease[m:].sum())
+    )
     # Targets are reconciled in the user's units, not in the scaled ones.
     units = np.maximum(min(setting.scales) / np.array(setting.scales), 1e-50) ** 2
     network, ease = given, ease * np.resize(np.repeat(units, [m, len(r)]), size)
     try:
         if setting.integer:
-            given, level, noise = _in_whole_numbers(given, setting, level), 0.0, 0.0
-        found = reconcile(given, ease, level, noise)
+            given, level, slack, noise = _in_whole_numbers(given, setting, level), 0.0, 0.0, 0.0
+            goal.level = 0.0
+        found = reconcile(given, ease, level, slack, noise)
         network, finding = found.network, _finding(found, given, setting, where)
         if finding and setting.refuse:
             return Outcome(cells.value, (s, r), (s, r), 0, finding)
@@ -105,6 +114,9 @@ def _solve_network(network: Network, tight: Array, goal: Goal, integer: bool) ->
     if integer:  # The real optimum is only a start, so no tolerance of the user's applies.
         size = largest(network.supply) + 1
         goal.tolerance = np.full_like(goal.tolerance, min(1e-6, 1e-12 * size))
+    if tight.any():  # Their cells will be put on their bounds, which moves the lines across them.
+        strict = goal.tolerance[goal.tolerance > 0].min(initial=np.inf) / np.count_nonzero(tight)
+        goal.tolerance = np.where(tight, np.minimum(strict, goal.tolerance), goal.tolerance)
     if network.start.ndim == 2 and network.start.size >= _DENSE_FROM:
         from hsops.solvers._exact._dense import solve_dense
 
@@ -146,7 +158,7 @@ def _reconciled_whole(network: Network, finding: str) -> Network:
     if largest(network.supply - whole) > 1e-9:
         raise InconsistentMarginsError(
             f"{finding} With integer=True they cannot be reconciled, since the nearest that agree "
-            f"are not whole numbers. Correct them. {TRY_SPLITTING}"
+            f"are not whole numbers. Correct them."
         )
     return replace(network, supply=whole)
 
