@@ -9,8 +9,8 @@ from hsops.errors import ConvergenceWarning, _warn
 from hsops.operators._accuracy import finer, is_exact, too_fine
 from hsops.operators._galerkin import galerkin, interval_of
 from hsops.operators._operator import HSOperator
+from hsops.spaces._discrete import Given
 from hsops.spaces._interval import Piecewise
-from hsops.spaces._rule import Given
 from hsops.spaces._sampling import Points
 from hsops.spaces._space import HilbertSpace
 

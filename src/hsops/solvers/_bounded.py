@@ -16,8 +16,10 @@ from hsops.operators._matrix import MatrixOperator
 from hsops.operators._storage import is_sparse
 from hsops.solvers._box import require_clippable
 from hsops.solvers._conditions import Conditions, DenseCells, SparseCells
+from hsops.solvers._exact._messages import TRY_SPLITTING
 from hsops.solvers._exact._network import Side
-from hsops.solvers._exact._problem import TRY_SPLITTING, Outcome, Setting, solve
+from hsops.solvers._exact._problem import Outcome, solve
+from hsops.solvers._exact._setting import Setting
 from hsops.solvers._solution import Solution, Stopping, figures
 
 
@@ -75,9 +77,7 @@ def _setting(C: Constraint, table: Table, request: Request) -> Setting:
         scales = float(sizes[0].sum()) or 1.0, float(sizes[1].sum()) or 1.0
     rows = Side(targets.f / scales[1], np.asarray(A.Y._metric.weights))
     cols = Side(targets.e / scales[0], np.asarray(A.X._metric.weights))
-    refuse = request.inconsistent == "raise"
-    dtypes = [getattr(c, "dtype", None) for c in (table, *request.conditions[:2])]
-    eps = max(targets.eps, *(precision(d) for d in dtypes if isinstance(d, np.dtype)))
+    dtypes = [getattr(bound, "dtype", None) for bound in request.conditions[:2]]
     return Setting(
         targets,
         rows,
@@ -85,9 +85,9 @@ def _setting(C: Constraint, table: Table, request: Request) -> Setting:
         scales,
         request.stopping,
         request.integer,
-        refuse,
-        eps,
-        precision(table.dtype),
+        refuse=request.inconsistent == "raise",
+        cell_eps=precision(table.dtype),
+        bound_eps=max((precision(d) for d in dtypes if isinstance(d, np.dtype)), default=0),
     )
 
 
@@ -113,8 +113,6 @@ def _solve_all(
         entry = source.mean_size(k)
         where = f" in the problem at {locate(k)}" if k else ""
         outcomes[k], entries[k] = solve(setting, cells, entry, s[k], r[k], where), entry
-        if outcomes[k].finding and setting.refuse:
-            break
     if findings := [outcome.finding for outcome in outcomes.values() if outcome.finding]:
         more = f" So they do in {len(findings) - 1} more problems." * (len(findings) > 1)
         report(findings[0] + more, request.inconsistent)

@@ -5,8 +5,9 @@ from __future__ import annotations
 from typing import Any
 
 from hsops._checks import as_count
+from hsops.spaces._discrete import Truncation, read_weights
 from hsops.spaces._metric import Plain, diagonal_metric
-from hsops.spaces._rule import MAX_NODES, Rule, Truncation, read_weights
+from hsops.spaces._rule import MAX_NODES, Rule
 from hsops.spaces._space import HilbertSpace, MetricSpace
 
 

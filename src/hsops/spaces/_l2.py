@@ -9,9 +9,10 @@ import numpy as np
 
 from hsops._arrays import Array, first
 from hsops._checks import as_numbers, as_real, as_scalar
+from hsops.spaces._discrete import Given
 from hsops.spaces._interval import Piecewise
 from hsops.spaces._metric import Diagonal
-from hsops.spaces._rule import Given, Rule
+from hsops.spaces._rule import Rule
 from hsops.spaces._space import MetricSpace
 from hsops.spaces._tensor_rule import Tensor
 from hsops.spaces._unbounded import Unbounded

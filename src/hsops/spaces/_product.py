@@ -9,8 +9,9 @@ from typing import Any, NoReturn
 import numpy as np
 
 from hsops._arrays import Array
+from hsops.spaces._discrete import Indices
 from hsops.spaces._metric import Blocks, Metric, diagonal_metric
-from hsops.spaces._rule import Indices, Rule
+from hsops.spaces._rule import Rule
 from hsops.spaces._space import HilbertSpace, MetricSpace, require_space
 from hsops.spaces._vector import Vector
 

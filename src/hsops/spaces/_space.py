@@ -11,8 +11,9 @@ import numpy as np
 from hsops._arrays import Array, norm
 from hsops._checks import as_real, require_memory
 from hsops.errors import SpaceMismatchError
+from hsops.spaces._discrete import Indices
 from hsops.spaces._metric import Metric
-from hsops.spaces._rule import Indices, Rule
+from hsops.spaces._rule import Rule
 from hsops.spaces._sampling import sample
 from hsops.spaces._vector import Vector
 

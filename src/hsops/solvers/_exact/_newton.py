@@ -51,11 +51,8 @@ def solve_edges(network: Network, goal: Goal, p: Array | None = None) -> Answer:
     g = network.graph(p)
     p = np.zeros(len(network.supply)) if p is None else p.copy()
     ascent = Ascent(network, g, network.supply, p, goal)
-    if (
-        ascent.climb()
-        and goal.steps
-        and g.gain.max() > 1e3 * g.gain.min(where=g.gain > 0, initial=np.inf)
-    ):
+    wide = g.gain.max(initial=0) > 1e3 * g.gain.min(where=g.gain > 0, initial=np.inf)
+    if ascent.climb() and goal.steps and wide:
         # An edge of high gain may have swung far out on the way, and lost digits there.
         g.z[:] = network.start.ravel() + g.gain * (p[g.tail] - p[g.head])
         ascent.climb()
@@ -78,9 +75,8 @@ class Ascent:
             out_of_steps = goal.steps >= goal.max_iter or taken >= steps
             blocked = not out_of_steps and self._step()
             goal.steps, taken = goal.steps + (not out_of_steps), taken + 1
-            if not self._checked and (
-                blocked or taken == _SUSPICIOUS or goal.steps >= goal.max_iter
-            ):
+            doubtful = blocked or taken == _SUSPICIOUS or goal.steps >= goal.max_iter
+            if doubtful and not self._checked:
                 self._checked = True
                 if not self._is_feasible():
                     return False
@@ -141,9 +137,8 @@ class Ascent:
         step -= np.bincount(labels, share * step)[labels]
         if (length := largest(step)) > 0 and (rise := np.sum(inner * (step / length))) > 0:
             step /= length
-            self._p += step * _ascent.line_search(
-                self._g, step, rise, 2 * size * length, self._ramps
-            )
+            most = 2 * size * length  # Twice Newton's own step.
+            self._p += step * _ascent.line_search(self._g, step, rise, most, self._ramps)
 
     def _solve(self, tail: Array, head: Array, need: Array, shrink: float) -> Array:
         size, weight = len(need), self._g.gain[self._free]

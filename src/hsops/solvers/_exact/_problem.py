@@ -2,26 +2,22 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from hsops._arrays import Array, first, largest
-from hsops._checks import listing
-from hsops.containers._targets import Targets
-from hsops.errors import InconsistentMarginsError, InfeasibleError
-from hsops.margins._consistency import rounding_level, totals_disagree, two_numbers
+from hsops.errors import InconsistentMarginsError
+from hsops.margins._consistency import report
 from hsops.solvers._exact._conflict import Conflict
-from hsops.solvers._exact._network import Cells, Network, Side, as_duals, as_network, as_values
+from hsops.solvers._exact._messages import TRY_SPLITTING, disagreement, infeasible
+from hsops.solvers._exact._network import Cells, Network, as_duals, as_network, as_values
 from hsops.solvers._exact._newton import Answer, Goal, solve_edges
-from hsops.solvers._exact._reconcile import Reconciled, reconcile
-from hsops.solvers._solution import Stopping
+from hsops.solvers._exact._reconcile import reconcile
+from hsops.solvers._exact._setting import Setting
 
 _DENSE_FROM = 2**15  # Cells. A smaller table goes straight to a list of edges.
-#: The scale is no less than this share of the entries of T, for targets that are all zero.
-_START_SHARE = 1e-6
-TRY_SPLITTING = "Try douglas_rachford with Box(integer=True), which looks for any such matrix."
 
 
 class Outcome(NamedTuple):
@@ -35,79 +31,50 @@ class Outcome(NamedTuple):
     finding: str | None
 
 
-@dataclass(frozen=True, eq=False)
-class Setting:
-    """What all problems of a call share. ``e`` and ``f`` are divided by ``scales``, to near 1."""
-
-    targets: Targets
-    rows: Side
-    cols: Side
-    scales: tuple[float, float]
-    stopping: Stopping
-    integer: bool
-    refuse: bool
-    #: The rounding level of the coarsest dtype among targets, cells and bounds.
-    eps: float
-    cell_eps: float
-
-    def scale(self, entry: Array | float, s: Array, r: Array) -> Array:
-        """Return the size of the data, from the mean size of T's entries and the scaled targets."""
-        weight = max(largest(side.direction * side.weights) for side in (self.rows, self.cols))
-        target = np.maximum(np.abs(s).max(axis=-1), np.abs(r).max(axis=-1))
-        return np.asarray(np.maximum(target, _START_SHARE * entry * weight))
-
-    def tolerances(self, scale: Array) -> tuple[Array, Array]:
-        """Return the errors allowed in scaled rows and in scaled columns."""
-        y, x = (self.stopping.atol / own + self.stopping.rtol * scale for own in self.scales)
-        return y, x
-
-
 def solve(setting: Setting, cells: Cells, entry: float, s: Array, r: Array, where: str) -> Outcome:
     """Solve for targets ``s`` and ``r``. ``entry`` is T's mean size, ``where`` its place."""
-    rows, cols, m = setting.rows, setting.cols, len(s)
-    s, r = s / setting.scales[0], r / setting.scales[1]
-    values, counted = None, None
-    if not (rows.direction.all() and cols.direction.all()):  # Some cells may count in no margin.
-        counted = (rows.direction != 0)[cells.row] | (cols.direction != 0)[cells.col]
-        values = np.clip(cells.value, cells.lower, cells.upper)
-        values, cells = np.rint(values) if setting.integer else values, cells.pick(counted)
-    given = as_network(cells, rows, cols, s, r)
-    size, factors = len(given.supply), np.concatenate([rows.factor, cols.factor])
-    ease = np.resize(factors * np.concatenate([rows.unit, cols.unit]), size)
-    allowed = np.repeat(setting.tolerances(setting.scale(entry, s, r)), [m, len(r)])
-    level, slack = (rounding_level(eps, m, len(r)) for eps in (setting.targets.eps, setting.eps))
-    goal = Goal(np.resize(np.abs(factors) * allowed / 4, size), slack, setting.stopping.max_iter)
-    noise = (
-        8
-        * min(setting.targets.eps, setting.cell_eps)
-        * entry
-        * np.sqrt(ease[:m].sum() * ease[m:].sum())
+    rows, cols, (e_scale, f_scale) = setting.rows, setting.cols, setting.scales
+    if rows.direction.all() and cols.direction.all():
+        return _solve_counted(setting, cells, entry, s / e_scale, r / f_scale, where)
+    # A cell that counts in no margin is simply clipped.
+    counted = (rows.direction != 0)[cells.row] | (cols.direction != 0)[cells.col]
+    outcome = _solve_counted(setting, cells.pick(counted), entry, s / e_scale, r / f_scale, where)
+    values = np.clip(
+        np.rint(cells.value) if setting.integer else cells.value, cells.lower, cells.upper
     )
-    # Targets are reconciled in the user's units, not in the scaled ones.
-    units = np.maximum(min(setting.scales) / np.array(setting.scales), 1e-50) ** 2
-    network, ease = given, ease * np.resize(np.repeat(units, [m, len(r)]), size)
+    values[counted] = outcome.values
+    return outcome._replace(values=values)
+
+
+def _solve_counted(
+    setting: Setting, cells: Cells, entry: float, s: Array, r: Array, where: str
+) -> Outcome:
+    rows, cols, (e_scale, f_scale) = setting.rows, setting.cols, setting.scales
+    network, rounding = as_network(cells, rows, cols, s, r), setting.rounding(entry)
+    network = given = _in_whole_numbers(network, setting) if setting.integer else network
+    allowed = np.abs(setting.factors) * setting.by_side(
+        setting.tolerances(setting.scale(entry, s, r))
+    )
+    # np.resize gives each twin the value of its line.
+    goal = Goal(np.resize(allowed / 4, len(given.supply)), rounding.data, setting.stopping.max_iter)
     try:
-        if setting.integer:
-            given, level, slack, noise = _in_whole_numbers(given, setting, level), 0.0, 0.0, 0.0
-            goal.level = 0.0
-        found = reconcile(given, ease, level, slack, noise)
-        network, finding = found.network, _finding(found, given, setting, where)
+        network, faulty, tight = reconcile(
+            given, np.resize(setting.ease(), len(given.supply)), rounding
+        )
+        finding = None if faulty is None else disagreement(faulty, given, setting, where)
         if finding and setting.refuse:
-            return Outcome(cells.value, (s, r), (s, r), 0, finding)
+            report(finding, "raise")
         if finding and setting.integer:
             network = _reconciled_whole(network, finding)
-        answer = _solve_network(network, found.tight, goal, setting.integer)
+        answer = _solve_network(network, tight, goal, setting.integer)
     except Conflict as conflict:
-        raise _infeasible(conflict, network, setting, where) from None
-    if values is None:
-        values = as_values(answer.flow, cells, rows, cols)
-    else:
-        values[counted] = as_values(answer.flow, cells, rows, cols)
+        raise infeasible(conflict, network, setting, where) from None
     a, b = as_duals(answer.p, rows, cols)
-    met = answer.supply[: len(factors)] / factors
-    (e_scale, f_scale) = setting.scales
-    targets = met[:m] * e_scale, 0.0 - met[m:] * f_scale
-    return Outcome(values, (a / e_scale, b / f_scale), targets, goal.steps, finding)
+    s, r = np.split(answer.supply[: len(allowed)] / setting.factors, [len(s)])
+    values = as_values(answer.flow, cells, rows, cols)
+    return Outcome(
+        values, (a / e_scale, b / f_scale), (s * e_scale, 0.0 - r * f_scale), goal.steps, finding
+    )
 
 
 def _solve_network(network: Network, tight: Array, goal: Goal, integer: bool) -> Answer:
@@ -135,11 +102,10 @@ def _solve_network(network: Network, tight: Array, goal: Goal, integer: bool) ->
     return answer
 
 
-def _in_whole_numbers(network: Network, setting: Setting, level: float) -> Network:
+def _in_whole_numbers(network: Network, setting: Setting) -> Network:
     whole, m = np.rint(network.supply), len(setting.rows.direction)
-    if np.any(
-        broken := np.abs(network.supply - whole) > np.minimum(4 * level * (np.abs(whole) + 1), 0.01)
-    ):
+    allowed = np.minimum(64 * setting.targets.eps * (np.abs(whole) + 1), 0.01)
+    if np.any(broken := np.abs(network.supply - whole) > allowed):
         (v,) = first(broken)
         name, side, k = ("rows", -2, v) if v < m else ("cols", -1, v - m)
         value = abs(network.supply[v]) * setting.scales[side]
@@ -158,65 +124,6 @@ def _reconciled_whole(network: Network, finding: str) -> Network:
     if largest(network.supply - whole) > 1e-9:
         raise InconsistentMarginsError(
             f"{finding} With integer=True they cannot be reconciled, since the nearest that agree "
-            f"are not whole numbers. Correct them."
+            "are not whole numbers. Correct them."
         )
     return replace(network, supply=whole)
-
-
-def _lines(nodes: Array, setting: Setting) -> tuple[list[object], list[object]]:
-    """Return the labels of the rows and of the columns among some nodes."""
-    rows, cols = setting.targets.layout.axes[-2:]
-    own = [v for v in nodes.tolist() if v < rows.size + cols.size]
-    return (
-        [rows.label(v) for v in own if v < rows.size],
-        [cols.label(v - rows.size) for v in own if v >= rows.size],
-    )
-
-
-def _named(word: str, labels: list[object]) -> str:
-    return f"{word}{'s' * (len(labels) > 1)} {listing(labels)}"
-
-
-def _finding(found: Reconciled, given: Network, setting: Setting, where: str) -> str | None:
-    if found.faulty is None:
-        return None
-    supply = given.supply[found.faulty] * setting.scales[0] * setting.scales[1]
-    is_row = found.faulty < len(setting.rows.direction)
-    if len(found.faulty) < len(given.supply):
-        rows, cols = _lines(found.faulty, setting)
-        where += f" in the block of {_named('row', rows)} and {_named('column', cols)}"
-        supply = supply - given.held()[found.faulty] * np.prod(setting.scales)
-        where += ", beside its fixed cells"
-    return totals_disagree(supply[is_row].sum(), -supply[~is_row].sum(), setting.targets, where)
-
-
-def _infeasible(
-    conflict: Conflict, network: Network, setting: Setting, where: str
-) -> InfeasibleError:
-    nodes, m = np.flatnonzero(conflict.inside), len(setting.rows.direction)
-    rows, cols = _lines(nodes, setting)
-    # Speak of what the rows need if they have too much to send, and otherwise of the columns.
-    of_rows = bool(rows) and (conflict.sign > 0 or not cols)
-    lead, others = (("row", rows), ("column", cols))[:: 1 if of_rows else -1]
-    way, leading = 1 if of_rows else -1, (nodes < m) == of_rows
-    need = way * network.supply[nodes[leading]].sum()
-    limit = way * (conflict.sign * conflict.capacity - network.supply[nodes[~leading]].sum())
-    unit, weighted = float(np.prod(setting.scales)), ""
-    if len(lead[1]) == 1:  # Back in that line's own units.
-        factors = np.concatenate([setting.rows.factor, setting.cols.factor])
-        unit = setting.scales[0 if of_rows else 1] / factors[nodes[leading][0]]
-    elif unit != 1 or np.any((setting.rows if of_rows else setting.cols).factor != 1):
-        weighted = f", weighted by {'f' if of_rows else 'e'}"
-    figures = two_numbers(need * unit + 0.0, limit * unit + 0.0)
-    hold = "can hold at most" if need * unit > limit * unit else "must hold at least"
-    verb, whose = ("needs", "its") if len(lead[1]) == 1 else ("need", "their")
-    in_all = f" in all{weighted}" * (len(lead[1]) > 1)
-    given = (
-        f", given the target{'s' * (len(others[1]) > 1)} of {_named(*others)}" if others[1] else ""
-    )
-    return InfeasibleError(
-        f"No matrix within the bounds has these margins{where}: {_named(*lead)} {verb} "
-        f"{figures[0]}{in_all}, but {whose} cells {hold} {figures[1]}{given}.",
-        rows,
-        cols,
-    )

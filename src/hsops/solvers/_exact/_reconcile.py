@@ -12,6 +12,7 @@ from hsops.compiled._ascent import crossing, label_components
 from hsops.compiled._passes import native
 from hsops.solvers._exact._conflict import refute
 from hsops.solvers._exact._network import Network
+from hsops.solvers._exact._setting import Rounding
 
 
 class Reconciled(NamedTuple):
@@ -24,14 +25,9 @@ class Reconciled(NamedTuple):
     tight: Array
 
 
-def reconcile(
-    network: Network, ease: Array, level: float, slack: float, noise: float
-) -> Reconciled:
-    """Make the least change, in ``sum(change**2 / ease)``, that keeps each line within its reach.
-
-    Rounding accounts for ``level`` times the targets, ``slack`` times cells and bounds, and
-    ``noise``.
-    """
+def reconcile(network: Network, ease: Array, rounding: Rounding) -> Reconciled:
+    """Make the least change, in ``sum(change**2 / ease)``, that keeps each line within reach."""
+    level, slack, noise = rounding
     least = network.totals(network.lower, network.upper)
     most = network.totals(network.upper, network.lower)
     supply = np.clip(network.supply, least, most)
@@ -44,17 +40,17 @@ def reconcile(
     starts = np.flatnonzero(np.diff(blocks[order], prepend=-1))
     held = network.held() if blocks.any() else 0.0  # What fixed cells carry between blocks.
     terms = supply - held, level * np.abs(supply) + slack * np.abs(held) + beyond
-    gaps, rounding = (np.add.reduceat(own[order], starts) for own in terms)
+    gaps, excused = (np.add.reduceat(own[order], starts) for own in terms)
     faulty, ends = None, np.append(starts[1:], len(order))
     for k in np.flatnonzero((gaps != 0) & (ends - starts > 1)):
         nodes, sign = order[starts[k] : ends[k]], -np.sign(gaps[k])
-        if faulty is None and abs(gaps[k]) > rounding[k] + noise:
+        if faulty is None and abs(gaps[k]) > excused[k] + noise:
             faulty = nodes
         limit = most[nodes] if sign > 0 else least[nodes]
         room = np.abs(limit - supply[nodes])
         ramps = np.column_stack([ease[nodes], np.zeros(len(nodes)), room / ease[nodes]])
         change = ease[nodes] * crossing(ramps, len(nodes), abs(gaps[k]))[0]
-        if abs(gaps[k]) <= rounding[k]:  # For a mere rounding error, leave zeros as they are.
+        if abs(gaps[k]) <= excused[k]:  # For a mere rounding error, leave zeros as they are.
             share = np.minimum(np.abs(supply[nodes]), room)
             change = share * (abs(gaps[k]) / share.sum()) if share.sum() > abs(gaps[k]) else change
         supply[nodes] = np.where(change < room, supply[nodes] + sign * change, limit)
