@@ -9,3 +9,4 @@ myst_heading_anchors = 2
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"
 napoleon_use_ivar = True
+napoleon_use_param = False

@@ -19,9 +19,10 @@ COLS = "region,total\nnorth,175\nsouth,280\nwest,165\n"
 
 
 def read(source):
+    dialect = {"sep": None, "engine": "python", "skipinitialspace": True, "encoding": "utf-8-sig"}
     # Labels stay text, so that the codes 22 and 022 match the header, and NA is no missing value.
     return pd.read_csv(
-        source, index_col=0, converters={0: str}, keep_default_na=False, na_values=[""]
+        source, index_col=0, converters={0: str}, keep_default_na=False, na_values=[""], **dialect
     )
 
 

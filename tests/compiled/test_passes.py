@@ -37,7 +37,7 @@ SHAPES = [
 def problem(shape, seed=0):
     rng = np.random.default_rng(seed)
     T, S = rng.integers(-99, 99, (2, *shape)).astype(float)
-    e, f = rng.standard_normal(shape[-1]), rng.standard_normal(shape[-2])
+    e, f = rng.standard_normal(shape[-1]), 5 * rng.standard_normal(shape[-2])
     return T, {"rows": S @ e, "cols": f @ S, "e": e, "f": f}
 
 

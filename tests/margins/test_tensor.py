@@ -84,3 +84,9 @@ def test_the_warning_names_the_pair_that_disagrees():
 def test_bad_input_is_named(T, margins, error, words):
     with pytest.raises(error, match=words):
         hs.project_tensor(T, margins, inconsistent="raise")
+
+
+def test_a_large_array_with_one_way_margins():
+    T = np.random.default_rng(0).random((70, 1, 60, 80))
+    means = [T.mean(axes, keepdims=True) for axes in [(1, 2, 3), (0, 1, 2)]]
+    assert_allclose(hs.project_tensor(T, {0: 0, 3: 0}), T - sum(means) + T.mean(), atol=1e-13)

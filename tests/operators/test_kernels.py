@@ -326,3 +326,21 @@ def test_work_that_would_run_away_is_bounded(monkeypatch):
     coarser = hs.KernelOperator(smooth, hs.L2(0, 1, 6)).error()
     monkeypatch.undo()
     assert coarser == pytest.approx(hs.KernelOperator(smooth, hs.L2(0, 1, 4)).error(), rel=0.5)
+
+
+def test_pieces_that_nearly_touch_are_integrated_as_near_ones():
+    K = split(logarithm, hs.L2(0, 1, 32, breaks=[0.5, 0.504]))
+    moments = [K.domain.inner(margins(K)[0], lambda y, p=p: y**p) for p in (0, 40)]
+    near(moments, [-1.5, quad(lambda y: y**40 * log_margin(y), 0, 1, epsabs=1e-14)[0]], 1e-11)
+
+
+def test_a_weight_counts_on_both_sides_and_inside_a_product():
+    X = hs.L2(0, 1, 12, weight=np.exp)
+    V = split(volterra, X)
+    near([m(T) for m in margins(V)], [np.expm1(T), np.e - np.exp(T)], 1e-11)
+    near((V @ V).kernel(0.7, 0.2), np.exp(0.7) - np.exp(0.2), 1e-13)
+
+
+def test_error_counts_the_entries_beyond_the_cut():
+    K = hs.KernelOperator(lambda i, j: (i == j) / (i + 1), hs.Sequences(256))
+    assert K.error() > (np.pi / np.sqrt(6) - K.norm()) / 2

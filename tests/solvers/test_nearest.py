@@ -331,3 +331,13 @@ def test_an_operator_may_be_a_condition():
     assert hs.nearest(K, rows=1, variance=K).x.kernel(y, x) == pytest.approx(
         np.exp(x * y) * y / np.expm1(y)
     )
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_duals_prove_a_large_integer_answer_optimal(seed):
+    rng = np.random.default_rng(seed)
+    T, variance = 3 * rng.standard_normal((150, 90)), 10 ** rng.uniform(-2, 1, (150, 90))
+    found = hs.nearest(T, rows=3, cols=5, lower=-2, variance=variance, integer=True)
+    a, b = found.duals
+    assert found.residual == 0
+    assert np.abs(found.x - np.maximum(T + variance * (a[:, None] + b), -2)).max() <= 0.5 + 1e-9

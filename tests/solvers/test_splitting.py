@@ -98,7 +98,7 @@ def test_float32_stays_float32_and_within_its_bounds(method, shape):
     found = method(box, C, T0)
     assert found.x.dtype == "f4"
     assert -0.1 <= float(found.x.min()) <= float(found.x.max()) <= 1.1
-    assert_allclose(found.residual, C.distance(found.x), atol=3e-7)
+    assert_allclose(found.residual, C.distance(found.x), atol=3e-7 if T0.size < 99 else 1e-11)
 
 
 @every_method

@@ -91,12 +91,12 @@ class MarginSet:
 
     @property
     def rows(self) -> Any:
-        """The row margins that members have: the targets, reconciled. None if they are free."""
+        """The row targets, reconciled, which members meet. None if rows are free."""
         return self._margin(0)
 
     @property
     def cols(self) -> Any:
-        """The column margins that members have. None if they are free."""
+        """The column targets, reconciled. None if columns are free."""
         return self._margin(1)
 
     def _margin(self, k: int) -> Any:
