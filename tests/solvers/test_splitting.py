@@ -1,5 +1,6 @@
 import _thread
 import threading
+from types import SimpleNamespace
 
 import numpy as np
 import paper_experiments as paper
@@ -7,6 +8,7 @@ import pyproximal
 import pytest
 import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.optimize import brentq
 
 import hsops as hs
 
@@ -120,10 +122,14 @@ def test_dykstra_finds_the_nearest_point_in_either_order(swap):
     assert_allclose(hs.dykstra(*sets, T).x, expected, atol=1e-7)
 
 
-def test_dykstra_goes_on_past_a_feasible_point():
-    start, box = np.array([3.0, 4.0]), hs.Box(upper=[0.1, 9])
-    for sets in (Ball(), box), (box, Ball()):
-        assert_allclose(hs.dykstra(*sets, start).x, [0.1, np.sqrt(0.99)], atol=1e-8)
+@pytest.mark.parametrize("seed", range(1, 13))
+def test_dykstra_goes_on_past_a_feasible_point(seed):
+    start, box = 3 * np.random.default_rng(seed).standard_normal(4), hs.Box(-0.6, 0.6)
+    # The nearest point of both sets is the box's nearest to some multiple of the start.
+    shrink = brentq(lambda t: np.linalg.norm(box.project(t * start)) - 0.9, 0, 1, xtol=1e-14)
+    ball = SimpleNamespace(project=lambda x: 0.9 * Ball().project(x / 0.9))
+    for sets in (ball, box), (box, ball):
+        assert_allclose(hs.dykstra(*sets, start).x, box.project(shrink * start), atol=1e-7)
 
 
 @every_method

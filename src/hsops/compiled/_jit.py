@@ -37,6 +37,6 @@ def inline_exact(function: Function) -> Function:
 
 
 def inline(function: Function) -> Function:
-    """Compile a helper into each loop that calls it. It may not allocate or return an array."""
+    """Compile a loop or helper that is inlined into its callers, and makes no array of its own."""
     # Without the runtime it counts no references, which would be an atomic step for each argument.
     return _compile(function, fastmath=_REORDER, forceinline=True, _nrt=False)

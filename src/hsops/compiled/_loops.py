@@ -4,38 +4,49 @@ The matrix loops walk four distant rows at once: one core cannot fill the memory
 stream, and the four share each load of a vector.
 """
 
+from typing import Any
+
 import numpy as np
 
 from hsops._arrays import Array
-from hsops.compiled._jit import inline, jit, jit_exact
-from hsops.compiled._simd import WIDTH, fence, load, stream
+from hsops.compiled._jit import inline, inline_exact, jit
+from hsops.compiled._simd import WIDTH, fence, load, prefetch, splat, store, stream, total
 
 LINE = 64  # Bytes in a line of the cache.
+AHEAD = 1024  # Bytes between a read and its prefetch.
 
 
-@jit
+@inline
+def _read(T: Array, at: int) -> Any:
+    prefetch(T, at + AHEAD // T.itemsize)
+    return load(T, at)
+
+
+@inline
 def add_margins(T: Array, columns: int, e: Array, f: Array, y: Array, x: Array) -> None:
     """Set ``y = S @ e`` and add ``f @ S`` to ``x``, where ``S`` starts at column ``columns``."""
-    m, n, stop = len(f), len(e), columns + len(e)
-    q = m // 4
+    q, whole = len(f) // 4, len(e) // WIDTH * WIDTH
+    apart = q * T.shape[1]
     for i in range(q):
-        a, b = T[i, columns:stop], T[i + q, columns:stop]
-        c, d = T[i + 2 * q, columns:stop], T[i + 3 * q, columns:stop]
         fa, fb, fc, fd = f[i], f[i + q], f[i + 2 * q], f[i + 3 * q]
-        ya = yb = yc = yd = 0.0
-        for j in range(n):
-            ya += a[j] * e[j]
-            yb += b[j] * e[j]
-            yc += c[j] * e[j]
-            yd += d[j] * e[j]
-            x[j] += fa * a[j] + fb * b[j] + fc * c[j] + fd * d[j]
-        y[i], y[i + q], y[i + 2 * q], y[i + 3 * q] = ya, yb, yc, yd
-    for i in range(4 * q, m):
-        a, fa, ya = T[i, columns:stop], f[i], 0.0
-        for j in range(n):
-            ya += a[j] * e[j]
-            x[j] += fa * a[j]
-        y[i] = ya
+        ya = yb = yc = yd = splat(0.0)
+        for j in range(0, whole, WIDTH):
+            at, ej = i * T.shape[1] + columns + j, load(e, j)
+            a, b = _read(T, at), _read(T, at + apart)
+            c, d = _read(T, at + 2 * apart), _read(T, at + 3 * apart)
+            ya, yb, yc, yd = ya + a * ej, yb + b * ej, yc + c * ej, yd + d * ej
+            store(x, j, load(x, j) + fa * a + fb * b + fc * c + fd * d)
+        y[i], y[i + q], y[i + 2 * q], y[i + 3 * q] = total(ya), total(yb), total(yc), total(yd)
+        for j in range(whole, len(e)):
+            for r in (i, i + q, i + 2 * q, i + 3 * q):
+                y[r] += T[r, columns + j] * e[j]
+                x[j] += T[r, columns + j] * f[r]
+    for i in range(4 * q, len(f)):
+        row, fi, own = T[i, columns:], f[i], 0.0
+        for j in range(len(e)):
+            own += row[j] * e[j]
+            x[j] += row[j] * fi
+        y[i] = own
 
 
 @jit
@@ -59,12 +70,27 @@ def subtract_rank_two(
             row[j] = source[j] - vi * e[j] - fi * u[j]
 
 
-@inline
-def _to_next_line(row: Array) -> int:
-    return int(-np.int64(row.ctypes.data) % LINE) // row.itemsize
+@inline_exact
+def _ragged_ends(T: Array, columns: int, i: int, factors: Any, whole: int, out: Array) -> int:
+    """Do all but ``whole`` cells of a row, and return the column at which those start a line."""
+    (v, e, f, u), source, row = factors, T[i, columns:], out[i, columns:]
+    head = int(-np.int64(row.ctypes.data) % LINE) // row.itemsize
+    for k in range(len(e) - whole):
+        j = k if k < head else k + whole
+        row[j] = source[j] - v[i] * e[j] - f[i] * u[j]
+    return head
 
 
-@jit_exact  # Or the last bit of a cell would depend on where its line begins.
+@inline_exact
+def _stream_line(T: Array, columns: int, i: int, factors: Any, j: int, out: Array) -> None:
+    (v, e, f, u), at = factors, i * T.shape[1] + columns + j
+    stream(out, at, _read(T, at) - v[i] * load(e, j) - f[i] * load(u, j))
+    if out.itemsize * WIDTH < LINE:
+        at, j = at + WIDTH, j + WIDTH
+        stream(out, at, load(T, at) - v[i] * load(e, j) - f[i] * load(u, j))
+
+
+@inline_exact  # Or the last bit of a cell would depend on where its line begins.
 def stream_rank_two(
     T: Array, columns: int, v: Array, e: Array, f: Array, u: Array, out: Array
 ) -> None:
@@ -72,33 +98,29 @@ def stream_rank_two(
 
     An ordinary store first reads the line that it overwrites, which adds half to the traffic.
     """
-    m, n, stop = len(v), len(e), columns + len(e)
-    per_line = LINE // out.itemsize
-    whole = (n // per_line - 1) * per_line  # Every row has this many cells in whole lines.
-    q = (m + 3) // 4
-    heads = np.empty(4, np.int64)
+    q, per_line, factors = len(v) // 4, LINE // out.itemsize, (v, e, f, u)
+    whole = (len(e) // per_line - 1) * per_line  # Every row has this many cells in whole lines.
     for i in range(q):
-        count = (m - i + q - 1) // q
-        for k in range(count):
-            r = i + k * q
-            source, row = T[r, columns:stop], out[r, columns:stop]
-            heads[k] = _to_next_line(row)
-            for j in range(n - whole):
-                cell = j if j < heads[k] else j + whole
-                row[cell] = source[cell] - v[r] * e[cell] - f[r] * u[cell]
+        a = _ragged_ends(T, columns, i, factors, whole, out)
+        b = _ragged_ends(T, columns, i + q, factors, whole, out)
+        c = _ragged_ends(T, columns, i + 2 * q, factors, whole, out)
+        d = _ragged_ends(T, columns, i + 3 * q, factors, whole, out)
         for j in range(0, whole, per_line):
-            for k in range(count):
-                r = i + k * q
-                for cell in range(heads[k] + j, heads[k] + j + per_line, WIDTH):
-                    at = r * T.shape[1] + columns + cell
-                    stream(out, at, load(T, at) - v[r] * load(e, cell) - f[r] * load(u, cell))
+            _stream_line(T, columns, i, factors, a + j, out)
+            _stream_line(T, columns, i + q, factors, b + j, out)
+            _stream_line(T, columns, i + 2 * q, factors, c + j, out)
+            _stream_line(T, columns, i + 3 * q, factors, d + j, out)
+    for i in range(4 * q, len(v)):
+        a = _ragged_ends(T, columns, i, factors, whole, out)
+        for j in range(0, whole, per_line):
+            _stream_line(T, columns, i, factors, a + j, out)
     fence()
 
 
 @jit
 def magnitude(a: Array) -> float:
     """Return the sum of magnitudes, which is finite only if every entry is."""
-    total = a.dtype.type(0)
+    result = a.dtype.type(0)
     for k in range(len(a)):
-        total += abs(a[k])
-    return float(total)
+        result += abs(a[k])
+    return float(result)

@@ -50,7 +50,7 @@ class _Emitter:
         """Return the type of eight entries of the array that is argument ``k``."""
         return ir.VectorType(self._context.get_value_type(self._kinds[k].dtype), WIDTH)
 
-    def _pointer(self, k: int, offset: Any) -> tuple[Any, Any]:
+    def pointer(self, k: int, offset: Any) -> tuple[Any, Any]:
         array = self._context.make_array(self._kinds[k])(
             self._context, self.builder, self.values[k]
         )
@@ -58,12 +58,12 @@ class _Emitter:
         return self.builder.bitcast(self.builder.gep(array.data, [offset]), kind.as_pointer()), kind
 
     def load(self, k: int, offset: Any) -> Any:
-        pointer, kind = self._pointer(k, offset)
+        pointer, kind = self.pointer(k, offset)
         value = self.builder.load(pointer, align=1)
         return value if kind == _DOUBLES else self.builder.fpext(value, _DOUBLES)
 
     def store(self, k: int, offset: Any, value: Any, align: int = 1) -> Any:
-        pointer, kind = self._pointer(k, offset)
+        pointer, kind = self.pointer(k, offset)
         value = value if kind == _DOUBLES else self.builder.fptrunc(value, kind)
         return self.builder.store(value, pointer, align=align)
 
@@ -118,6 +118,15 @@ def stream(code: _Emitter) -> None:
     written.set_metadata("nontemporal", code.builder.module.add_metadata([_INT(1)]))
 
 
+@_instruction(types.void, 2)
+def prefetch(code: _Emitter) -> None:
+    """``prefetch(array, offset)``: start to load a line; harmless past the array's end."""
+    address = code.builder.bitcast(code.pointer(0, code.values[1])[0], cgutils.voidptr_t)
+    kind = ir.FunctionType(ir.VoidType(), [address.type, _INT, _INT, _INT])
+    function = cgutils.get_or_insert_function(code.builder.module, kind, "llvm.prefetch.p0")
+    code.builder.call(function, [address, _INT(0), _INT(3), _INT(1)])
+
+
 @_instruction(types.void, 0)
 def fence(code: _Emitter) -> None:
     """``fence()``: make what was streamed visible to other threads."""
@@ -170,6 +179,15 @@ def as_stored(code: _Emitter) -> Any:
     if kind == _DOUBLES:
         return code.lanes(1)
     return code.builder.fpext(code.builder.fptrunc(code.lanes(1), kind), _DOUBLES)
+
+
+@_instruction(types.float64, 1)
+def total(code: _Emitter) -> Any:
+    """``total(x)``: the sum of the lanes."""
+    x = code.lanes(0)
+    for span in 4, 2, 1:
+        x = code.builder.fadd(x, code.shuffle(x, x, [i ^ span for i in range(WIDTH)]))
+    return code.builder.extract_element(x, _INT(0))
 
 
 @_instruction(types.int64, 2)

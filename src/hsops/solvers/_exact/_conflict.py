@@ -32,7 +32,7 @@ def refute(network: Network, inside: Array, level: float) -> None:
         out, into = (np.broadcast_to(b, m.shape)[m] for b, m in ((most, leaves), (least, enters)))
         capacity = sign * (out.sum() - into.sum())
         size = np.abs(supply).sum() + np.abs(out).sum() + np.abs(into).sum()
-        if sign * supply.sum() - capacity > level * size:
+        if np.isfinite(capacity) and sign * supply.sum() - capacity > level * size:
             raise Conflict(inside, sign, float(capacity))
 
 
