@@ -123,13 +123,19 @@ def test_dykstra_finds_the_nearest_point_in_either_order(swap):
 
 
 @pytest.mark.parametrize("seed", range(1, 13))
-def test_dykstra_goes_on_past_a_feasible_point(seed):
+def test_dykstra_finds_the_nearest_point_of_a_ball_and_a_box(seed):
     start, box = 3 * np.random.default_rng(seed).standard_normal(4), hs.Box(-0.6, 0.6)
     # The nearest point of both sets is the box's nearest to some multiple of the start.
     shrink = brentq(lambda t: np.linalg.norm(box.project(t * start)) - 0.9, 0, 1, xtol=1e-14)
     ball = SimpleNamespace(project=lambda x: 0.9 * Ball().project(x / 0.9))
     for sets in (ball, box), (box, ball):
         assert_allclose(hs.dykstra(*sets, start).x, box.project(shrink * start), atol=1e-7)
+
+
+def test_dykstra_goes_on_past_a_small_residual_until_its_corrections_settle():
+    start, box = np.array([30.0, 40.0]), hs.Box(upper=[0.1, 9])
+    found = hs.dykstra(box, Ball(), start, atol=0.05, rtol=0, history=True)
+    assert found.iterations > np.argmax(found.history <= 0.05)
 
 
 @every_method

@@ -139,10 +139,17 @@ def _add_ramp(
 
 
 @jit_exact
-def line_search(g: Graph, p: Array, rise: float, most: float, ramps: Array) -> float:
-    """Step along ``p``, on which the dual has slope ``rise``, to its top or at ``most`` so far."""
-    count, steady = 0, 0.0
-    for k in range(len(g.z)):
+def line_search(g: Graph, p: Array, rise: float, most: float, near: Array, ramps: Array) -> float:
+    """Step along ``p``, on which the dual has slope ``rise``, to its top or at ``most`` so far.
+
+    No entry of ``p`` exceeds 1 in size. ``near`` and ``ramps`` are work space.
+    """
+    count, steady, close = 0, 0.0, 0
+    for k in range(len(g.z)):  # Without a branch, pick the few edges that the step can reach.
+        near[close], reach = k, 2 * most * g.gain[k]
+        close += (g.z[k] + reach > g.lower[k]) & (g.z[k] - reach < g.upper[k])
+    for at in range(close):
+        k = near[at]
         drop, z, lower, upper = p[g.tail[k]] - p[g.head[k]], g.z[k], g.lower[k], g.upper[k]
         end = z + most * g.gain[k] * drop
         low, high = min(z, end), max(z, end)

@@ -107,7 +107,7 @@ class _Grid:
             else:
                 patience -= 1
             relative = largest(state.need / (state.size + state.tol))
-            shrink = max(min(relative, 0.02) ** 1.2, 0.1 / error)
+            shrink = max(min(relative, 0.1) ** 1.2, 0.1 / error)
             self.p += self._newton_step(state, free, shrink)
             last, goal.steps = shrink * error < 1, goal.steps + 1
         self.p[:] = kept
@@ -131,9 +131,14 @@ class _Grid:
             state.need - state.slope * (state.need[live].sum() / (state.slope.sum() or 1))
         ) / root
         size = largest(rhs) or 1.0
-        matrix = LinearOperator((m + n, m + n), laplacian, dtype=np.float64)
+        # The eigenvalues cluster at 1, but for a 2 that raises rows and lowers columns: halve that.
+        odd = np.sqrt(state.slope / (2 * state.slope.sum() or 1)) * np.repeat([1, -1], [m, n])
+        matrix, halving = (
+            LinearOperator((m + n, m + n), action, dtype=np.float64)
+            for action in (laplacian, lambda r: r - odd * np.sum(odd * r))
+        )
         with np.errstate(all="ignore"):  # If the free cells fall into blocks, the list takes over.
-            step = cg(matrix, rhs / size, rtol=shrink, maxiter=30)[0] * size / root
+            step = cg(matrix, rhs / size, rtol=shrink, maxiter=30, M=halving)[0] * size / root
         return np.asarray(step if np.isfinite(step).all() else np.zeros_like(step))
 
     def on_short_list(self, groups: int) -> bool | None:

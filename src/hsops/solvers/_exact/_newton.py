@@ -65,7 +65,7 @@ class Ascent:
     def __init__(self, network: Network, g: _ascent.Graph, supply: Array, p: Array, goal: Goal):
         self._network, self._g, self.supply, self._p, self._goal = network, g, supply, p, goal
         self._nodes = np.arange(len(p))
-        self._ramps, self._listed = np.empty((len(g.z) + 1, 3)), np.empty(len(g.z) + 1, np.intp)
+        self._ramps, self._listed = np.empty((len(g.z) + 1, 3)), np.empty(len(g.z) + 1, np.uint32)
         self._stiff, self._checked, self._taken = False, False, 0
 
     def climb(self, steps: float = np.inf) -> bool:
@@ -138,7 +138,8 @@ class Ascent:
         if (length := largest(step)) > 0 and (rise := np.sum(inner * (step / length))) > 0:
             step /= length
             most = 2 * size * length  # Twice Newton's own step.
-            self._p += step * _ascent.line_search(self._g, step, rise, most, self._ramps)
+            work = self._listed, self._ramps
+            self._p += step * _ascent.line_search(self._g, step, rise, most, *work)
 
     def _solve(self, tail: Array, head: Array, need: Array, shrink: float) -> Array:
         size, weight = len(need), self._g.gain[self._free]
