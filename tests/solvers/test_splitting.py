@@ -304,3 +304,10 @@ def test_in_a_weighted_space_a_box_bounds_the_kernel_as_nearest_does(kind):
 def test_a_huge_start_does_not_excuse_a_gap(method):
     with pytest.warns(hs.ConvergenceWarning):
         method(hs.Box(0, 1), hs.MarginSet([3, 1], [2, 2]), np.full((2, 2), 1e16), max_iter=9)
+
+
+def test_single_precision_does_not_excuse_a_gap_between_integers():
+    box, T0 = hs.Box(0, integer=True), np.float32([[1e5, 2e5], [3e5, 8e5]])
+    assert hs.douglas_rachford(box, hs.MarginSet([4e5, 8e5], [5e5, 7e5]), T0).converged
+    with pytest.warns(hs.ConvergenceWarning):
+        hs.douglas_rachford(box, hs.MarginSet([4e5 + 0.5, 8e5 - 0.5], [5e5, 7e5]), T0, max_iter=50)

@@ -48,7 +48,8 @@ def douglas_rachford(
     atol, rtol : float
         Stop at ``residual <= atol + rtol * scale``. The scale is the norm of the point; if zero
         may lie in both sets, it is at least a millionth of that of the start. ``rtol`` is 1e-10 by
-        default, or 1e-5 for float32.
+        default, or 1e-5
+        for float32 with entries that need not be whole.
     history : bool
         Whether to keep the residual of every step.
     callback : callable, optional
@@ -121,7 +122,10 @@ def _solve(name: str, method: Any, first: Any, second: Any, T0: Any, settings: A
     if callback is not None and not callable(callback):
         raise TypeError(f"callback is a {type(callback).__name__}, but must be a function.")
     table = open_table(T0.values if isinstance(T0, Vector) else T0, "T0", least_axes=1)
-    stopping = Stopping.checked(max_iter, atol, rtol, default_rtol(table.dtype))
+    # Whole numbers are exact in float32 too, so their gaps are no rounding.
+    exact = isinstance(first, Box) and first._integer
+    default = default_rtol(np.dtype(np.float64) if exact else table.dtype)
+    stopping = Stopping.checked(max_iter, atol, rtol, default)
     # If the limit may be zero, its own norm is no scale, and the method would never stop.
     near_zero = all(C._may_hold_zero() for C in (first, second) if hasattr(C, "_may_hold_zero"))
     options = Options(stopping, history, callback, progress, 1e-6 * near_zero, table.rebuild)
