@@ -69,7 +69,7 @@ def margins(
     right.update_datalim(np.column_stack([band * X.inner(np.abs(targets.e), 1), y[[0, 0]]]))
     top.margins(y=0.15)
     right.margins(x=0.15)
-    right.xaxis.get_major_locator().set_params(nbins=1, min_n_ticks=1)
+    right.tick_params(axis="x", labelrotation=90)
     top.tick_params(labelbottom=False)
     right.tick_params(labelleft=False)
     _label(main.yaxis, Y, table.layout.axes[0], "y", 0)

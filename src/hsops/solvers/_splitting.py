@@ -4,6 +4,8 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from hsops._arrays import default_rtol, working_dtype
 from hsops.containers._table import Table, open_table
 from hsops.margins._affine import AffineSet
