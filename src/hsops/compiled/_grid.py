@@ -11,13 +11,8 @@ from numba.cpython.unsafe.numbers import trailing_zeros
 
 from hsops._arrays import Array
 from hsops.compiled._jit import inline, jit
+from hsops.compiled._loops import clamp
 from hsops.compiled._simd import WIDTH, at_most, clip, load, splat, store
-
-
-@inline
-def _clip(z: float, lower: float, upper: float) -> float:
-    z = z if z > lower else lower
-    return z if z < upper else upper
 
 
 @jit
@@ -46,7 +41,7 @@ def solve_rows(
             for j in range(len(b)):
                 z = t[j] + gain[j] * (own - b[j])
                 inside = (z > lower[j]) & (z < upper[j])
-                total += _clip(z, lower[j], upper[j])
+                total += clamp(z, lower[j], upper[j])
                 slope += gain[j] if inside else 0.0
                 free, raised = free + inside, raised + (z > lower[j])
             if total == targets[i] or (slope > 0 and (free, raised) == before):
@@ -89,7 +84,7 @@ def evaluate(
         total = size = slope = 0.0
         for j in range(len(b)):
             z = t[j] + gain[j] * (own - b[j])
-            row[j] = value = _clip(z, lower[j], upper[j])
+            row[j] = value = clamp(z, lower[j], upper[j])
             flags[j] = inside = (z > lower[j]) & (z < upper[j])
             rate = gain[j] if inside else 0.0
             total, size, slope = total + value, size + abs(value), slope + rate

@@ -17,6 +17,13 @@ AHEAD = 1024  # Bytes between a read and its prefetch.
 
 
 @inline
+def clamp(z: float, lower: float, upper: float) -> float:
+    """Clip one number, in a form that the compiler can vectorise."""
+    z = z if z > lower else lower
+    return z if z < upper else upper
+
+
+@inline
 def _read(T: Array, at: int) -> Any:
     prefetch(T, at + AHEAD // T.itemsize)
     return load(T, at)

@@ -7,13 +7,13 @@ import numpy as np
 from hsops._arrays import Array
 from hsops.compiled._jit import inline, jit
 from hsops.compiled._lanes import solve, work_arrays
+from hsops.compiled._loops import clamp
 from hsops.compiled._simd import WIDTH, as_stored, at_most, clip, load, rint, splat, sqrt, store
 
 
 @inline
 def _into_box(z: float, lower: float, upper: float, integer: bool) -> float:
-    z = z if z > lower else lower
-    z = z if z < upper else upper
+    z = clamp(z, lower, upper)
     return float(np.rint(z)) if integer else z
 
 

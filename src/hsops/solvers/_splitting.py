@@ -50,8 +50,7 @@ def douglas_rachford(
     atol, rtol : float
         Stop at ``residual <= atol + rtol * scale``. The scale is the norm of the point; if zero
         may lie in both sets, it is at least a millionth of that of the start. ``rtol`` is 1e-10 by
-        default, or 1e-5
-        for float32 with entries that need not be whole.
+        default, or 1e-5 for float32 with entries that need not be whole.
     history : bool
         Whether to keep the residual of every step.
     callback : callable, optional
