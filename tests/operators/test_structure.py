@@ -3,6 +3,7 @@ import numpy as np
 import pylops
 import pytest
 import scipy.sparse
+import scipy.special
 from numpy.testing import assert_allclose
 from scipy.sparse.linalg import LinearOperator
 
@@ -108,3 +109,22 @@ def test_a_cluster_of_singular_values_is_reported(monkeypatch):
 def test_algebra_on_float32_neither_overflows_nor_underflows():
     T = hs.MatrixOperator(np.eye(1, dtype="f4"))
     assert_allclose([(1e-50 * T).norm(), (1e40 * T + T.H).norm()], [1e-50, 1e40])
+
+
+@pytest.mark.parametrize("top", [[2] * 8, [3] * 3 + [2] * 9, [5, 2 + 1e-7, *[2] * 4], [2] * 30])
+@pytest.mark.parametrize("rest", [np.linspace(0, 1.9, 200), np.zeros(60), np.full(70, 1e-10)])
+@pytest.mark.parametrize("k", [2, 8, 13])
+def test_every_copy_of_a_singular_value_is_found(top, rest, k):
+    d = np.concatenate([top, rest])
+    D = scipy.sparse.diags_array(d, shape=(len(d) + 3, len(d)))
+    for T in hs.MatrixOperator(D), hs.MatrixOperator(D).H:
+        left, values, right = T.svd(k)
+        assert_allclose(values, np.sort(d)[::-1][:k], atol=1e-12, rtol=0)
+        assert_allclose(np.inner(right, right), np.eye(k), atol=1e-12)
+        assert_allclose(T @ np.transpose(right), np.transpose(left) * values, atol=1e-11)
+
+
+def test_the_pairs_of_a_periodic_kernel_are_found():
+    K = hs.KernelOperator(lambda y, x: np.exp(9 * np.cos(x - y)), hs.L2(0, 2 * np.pi, 520))
+    orders = np.arange(1, 10) // 2
+    assert_allclose(K.svd(9).values, 2 * np.pi * scipy.special.iv(orders, 9), rtol=1e-12)
