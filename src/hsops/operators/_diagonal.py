@@ -24,6 +24,12 @@ def _diagonal(Y: Rule, X: Rule, fractions: Array) -> tuple[Array, float] | None:
     return (a + (b - a) * fractions, b - a) if b - a > 2**-16 * max(abs(a), abs(b)) else None
 
 
+def pairs_beside(Y: Rule, X: Rule) -> tuple[Array, Array]:
+    """Return pairs of nodes from all over the rectangle, but none on its diagonal."""
+    y, x = np.meshgrid(*(R.nodes[:: len(R.nodes) // 128 + 1] for R in (Y, X)))
+    return y[y != x], x[y != x]
+
+
 def require_square_integrable(k: Kernel, Y: Rule, X: Rule) -> None:
     """Refuse a kernel that grows like ``|x - y|^(-1/2)``, or faster."""
     if (found := _diagonal(Y, X, _DENSELY)) is None:

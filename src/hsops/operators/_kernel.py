@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
+from functools import partial
 
 import numpy as np
 
@@ -12,7 +11,7 @@ from hsops._checks import as_scalar, require_choice, require_memory
 from hsops.operators import _diagonal
 from hsops.operators._galerkin import galerkin, interval_of
 from hsops.operators._operator import Change, HSOperator
-from hsops.spaces._sampling import Points, sample
+from hsops.spaces._sampling import Function, Points, Remembered, sample
 from hsops.spaces._space import HilbertSpace
 
 
@@ -41,7 +40,7 @@ class KernelOperator(HSOperator):
 
     def __init__(
         self,
-        k: Callable[..., Any] | float,
+        k: Function | float,
         domain: HilbertSpace,
         codomain: HilbertSpace | None = None,
         *,
@@ -50,19 +49,21 @@ class KernelOperator(HSOperator):
         super().__init__(domain, domain if codomain is None else codomain)
         require_choice(singular, "singular", [None, "diagonal"])
         require_memory(self.shape, "Use fewer nodes, or a MatrixOperator that is matrix-free.")
-        self._function = k if callable(k) else _Constant(as_scalar(k, "k"))
+        k = k if callable(k) else _Constant(as_scalar(k, "k"))
+        self._function: Function = Remembered.of(k)
         self._split = singular
         X, Y = self.domain._rule, self.codomain._rule
-        _diagonal.require_square_integrable(self._sample, Y, X)
+        _diagonal.require_square_integrable(partial(_sample, k), Y, X)
         if singular:
-            moments = galerkin(self._sample, interval_of(self.codomain), interval_of(self.domain))
-            self._values = frozen(moments / Y.weights[:, None] / X.weights)
+            Y, X = interval_of(self.codomain), interval_of(self.domain)
+            self._sample(*_diagonal.pairs_beside(Y, X))  # So that these values are remembered.
+            self._values = frozen(galerkin(self._sample, Y, X) / Y.weights[:, None] / X.weights)
         else:
             ys, xs = Y.points(Y.nodes).new_axis(), X.points(X.nodes[None])
             self._values = frozen(sample(self._function, "The kernel", ys, xs))
 
     def _sample(self, y: Array, x: Array) -> Array:
-        return sample(self._function, "The kernel", Points(y), Points(x))
+        return _sample(self._function, y, x)
 
     def _apply(self, x: Array) -> Array:
         return self.domain._metric.lower(x) @ self._values.T
@@ -99,9 +100,13 @@ class KernelOperator(HSOperator):
         return KernelOperator(self._function, X, Y, singular=self._split)
 
 
+def _sample(k: Function, y: Array, x: Array) -> Array:
+    return sample(k, "The kernel", Points(y), Points(x))
+
+
 class _Constant:
     def __init__(self, value: float) -> None:
         self._value, self.__name__ = value, f"{value:g}"
 
-    def __call__(self, y: Any, x: Any) -> Any:
+    def __call__(self, y: Array, x: Array) -> float:
         return np.float64(self._value)

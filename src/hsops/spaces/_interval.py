@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from itertools import pairwise
 from typing import Any
 
@@ -11,9 +10,16 @@ import numpy as np
 
 from hsops._arrays import Array, frozen
 from hsops._checks import as_count
-from hsops.spaces._quadrature import CELL_ORDER, cells, lagrange, legendre, weighted_gauss
+from hsops.spaces._quadrature import (
+    CELL_ORDER,
+    cells,
+    composite,
+    lagrange,
+    legendre,
+    weighted_gauss,
+)
 from hsops.spaces._rule import MAX_NODES, Rule, require_all
-from hsops.spaces._sampling import Points, sample
+from hsops.spaces._sampling import Function, Points, Remembered, sample
 
 MAX_ORDER = 10_000
 
@@ -21,14 +27,16 @@ MAX_ORDER = 10_000
 class Piecewise(Rule):
     """``n`` Gauss nodes between each two ``edges``, for the measure ``weight(x) dx``."""
 
-    def __init__(self, edges: Array, n: int, weight: Callable[..., Any] | None = None) -> None:
+    def __init__(self, edges: Array, n: int, weight: Function | None = None) -> None:
         self.n = as_count(n, "n", limit=MAX_ORDER, mend="Use breaks to get more nodes.")
         as_count(self.n * (len(edges) - 1), "The number of nodes", limit=MAX_NODES)
-        self.edges, self.weight = edges, weight
-        if weight is None:
+        self.edges, self.weight = edges, None if weight is None else Remembered.of(weight)
+        if self.weight is None:
             rules = [legendre(self.n)]
         else:
-            rules = [weighted_gauss(weight, a, b, self.n) for a, b in pairwise(edges)]
+            # The first values are the ones remembered, so take them from every piece.
+            self.density(composite(edges, 2 * CELL_ORDER)[0])
+            rules = [weighted_gauss(self.weight, a, b, self.n) for a, b in pairwise(edges)]
         widths = np.diff(edges)[:, None]
         nodes, weights, barycentric = (np.array(part) for part in zip(*rules, strict=True))
         self.nodes = frozen((edges[:-1, None] + widths * nodes).ravel())
@@ -119,5 +127,5 @@ class Piecewise(Rule):
             shown = ", ".join(breaks) if len(breaks) < 5 else f"{len(breaks)} points"
             words.append(f"breaks=[{shown}]")
         if self.weight is not None:
-            words.append(f"weight={getattr(self.weight, '__name__', 'function')}")
+            words.append(f"weight={self.weight.__name__ or 'function'}")
         return f"L2({', '.join(words)})"

@@ -2,15 +2,20 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from hsops._arrays import Array, Shape, first
 from hsops._checks import as_numbers
+from hsops.spaces._tracing import Verdict, trace
 
-_SPOT_CHECKS = (0.0, 0.29, 0.53, 0.82, 1.0)
+Function: TypeAlias = Callable[..., object]
+
 _BATCH = 2**12
+# How many values of a call on arrays are held against single calls: always; for a function that
+# cannot be traced; and for one that has also given nothing but a constant so far.
+_FEW, _MORE, _MOST = 5, 64, 2**14
 
 
 class Points(NamedTuple):
@@ -35,57 +40,147 @@ class Points(NamedTuple):
         """Broadcast, and list the points one after another."""
         return self.spread(shape).reshape(-1, *self.array.shape[len(self.shape) :])
 
+    def pick(self, shape: Shape, positions: Array) -> "Points":
+        """Return a copy of the points at some positions of that list."""
+        index = np.unravel_index(positions, shape or (1,))
+        return Points(self.spread(shape or (1,))[index], self.vector)
+
 
 def sample(
-    function: Callable[..., Any], name: str, *arguments: Points, allow_infinite: bool = False
+    function: Function, name: str, *arguments: Points, allow_infinite: bool = False
 ) -> Array:
     """Return the values of ``function`` on the broadcast points, and report a bad one by place."""
-    shape = np.broadcast_shapes(*(points.shape for points in arguments))
+    evaluator = function if isinstance(function, Remembered) else _Evaluator(function)
     with np.errstate(all="ignore"):
-        values = _evaluate(function, name, arguments, shape)
+        values = evaluator.evaluate(name, arguments)
     good = ~np.isnan(values) if allow_infinite else np.isfinite(values)
     if not good.all():
         index = first(~good)
         found = "NaN" if np.isnan(values[index]) else "infinite"
-        raise ValueError(f"{name} is {found} {_place(_point(arguments, shape, index))}")
+        point = [p.spread(values.shape)[index] for p in arguments]
+        raise ValueError(f"{name} is {found} {_place(point)}")
     return values
 
 
-def _evaluate(
-    function: Callable[..., Any], name: str, arguments: Sequence[Points], shape: Shape
-) -> Array:
-    if 0 in shape:
-        return np.empty(shape)
-    for attempt in _array_calls(function, arguments, shape):
-        try:
-            result = np.broadcast_to(attempt(), shape)
-        except MemoryError:
-            raise
-        except Exception:  # Not written for arrays. A real fault shows again on single points.
-            continue
-        if result.dtype.kind in "biuf" and _holds_pointwise(function, arguments, result):
-            return np.asarray(result, dtype=np.float64, order="C")
-    columns = [p.flat(shape) if p.vector else p.flat(shape).tolist() for p in arguments]
-    results = []
-    for point in zip(*columns, strict=True):
-        try:
-            results.append(function(*point))
-        except (ArithmeticError, ValueError) as error:
-            raise ValueError(f"{name} fails ({error}) {_place(point)}") from error
-        except TypeError as error:
-            raise TypeError(
-                f"{name} fails ({error}). It must take {len(point)} argument(s), either single "
-                "points or arrays of them that broadcast, and work entry by entry."
-            ) from error
-    values = as_numbers(results, name, locate=lambda k: str([c[k[0]] for c in columns]))
-    if values.size != len(results):
-        raise ValueError(f"{name} gives shape {values.shape[1:]} for one point, not one number.")
-    return values.astype(np.float64).reshape(shape)
+class Remembered:
+    """A user's function that is kept for later, and so must go on giving the same values.
+
+    Pass it to `sample` in place of the function. The first time, it notes some of the values. Each
+    later time, it raises a ValueError if they have changed.
+    """
+
+    def __init__(self, function: Function) -> None:
+        self._function, self._evaluator = function, _Evaluator(function)
+        self.__name__ = getattr(function, "__name__", "")
+        self._noted: tuple[list[Points], Array] | None = None
+
+    @classmethod
+    def of(cls, function: Function) -> "Remembered":
+        """Wrap a function, unless it is wrapped already."""
+        return function if isinstance(function, Remembered) else cls(function)
+
+    def __call__(self, *point: object) -> object:
+        self.require_unchanged("The function")
+        return self._function(*point)
+
+    def evaluate(self, name: str, arguments: Sequence[Points]) -> Array:
+        """Return the values on the broadcast points."""
+        self.require_unchanged(name)
+        values = self._evaluator.evaluate(name, arguments)
+        if self._noted is None and values.size:
+            positions = _scattered(values.size, 256 if self._evaluator.takes_arrays else 24)
+            positions = np.append(positions, _extremes(values))
+            points = [p.pick(values.shape, positions) for p in arguments]
+            # Called as it will be later, so that it rounds alike.
+            self._noted = points, self._evaluator.evaluate(name, points)
+        return values
+
+    def require_unchanged(self, name: str) -> None:
+        """Refuse to go on if the function no longer gives the noted values."""
+        if self._noted is None:
+            return
+        points, then = self._noted
+        with np.errstate(all="ignore"):
+            now = self._evaluator.evaluate(name, points)
+            same = _agree(now, then, 1e-12)
+        if not same.all():
+            (k,) = first(~same)
+            raise ValueError(
+                f"{name} has changed since it was given: it was {then[k]} and is now {now[k]} "
+                f"at {_coordinates([p.array[k] for p in points])}. If it reads a variable that "
+                "has changed, as in a loop, bind the value (lambda ..., a=a: ...). To use the new "
+                "values, build the space or operator again."
+            )
+
+
+class _Evaluator:
+    """Calls a function on arrays where that means the same as on each point, and else loops."""
+
+    def __init__(self, function: Function) -> None:
+        self._function, self._spare_checks = function, _MOST
+        ours = str(getattr(function, "__module__", "")).startswith("hsops.")
+        self._verdict = Verdict.APART if ours else None
+        self.takes_arrays = False
+
+    def evaluate(self, name: str, arguments: Sequence[Points]) -> Array:
+        shape = np.broadcast_shapes(*(points.shape for points in arguments))
+        if 0 in shape:
+            return np.empty(shape)
+        takes_numpy = False
+        for attempt in _array_calls(self._function, arguments, shape):
+            try:
+                result = np.asarray(attempt())
+                values = np.broadcast_to(result, shape)
+            except MemoryError:
+                raise
+            except Exception:  # Not written for arrays. A real fault shows again on single points.
+                continue
+            takes_numpy = True
+            if result.dtype.kind in "biuf" and self._holds(arguments, values, result.size == 1):
+                self.takes_arrays = True
+                return np.asarray(values, dtype=np.float64, order="C")
+        self.takes_arrays = False
+        columns = [p.flat(shape) for p in arguments]
+        return _loop(self._function, name, columns, takes_numpy).reshape(shape)
+
+    def _holds(self, arguments: Sequence[Points], values: Array, one_number: bool) -> bool:
+        """Catch a function such as ``norm(y - x)``, which takes arrays but means one point."""
+        positions, doubted = _scattered(values.size, _FEW), False
+        if values.size > _FEW:
+            verdict = self._traced(arguments, values.shape)
+            doubted = verdict is Verdict.MIXED or (verdict is Verdict.UNKNOWN and one_number)
+            if verdict is Verdict.UNKNOWN and self._spare_checks > 0 and not doubted:
+                # A constant is what a small support leaves, when all points are tested as one.
+                constant = values.min() == values.max()
+                positions = _scattered(values.size, _MOST if constant else _MORE)
+                self._spare_checks -= len(positions) if constant else _MOST
+            if verdict is not Verdict.APART or any(p.vector for p in arguments):
+                positions = np.append(positions, _extremes(values))
+        alone, together = [], values.flat[positions].astype(np.float64)
+        columns = [p.pick(values.shape, positions).array for p in arguments]
+        for k, point in enumerate(_one_by_one(columns, as_numpy=True)):
+            try:
+                alone.append(np.asarray(self._function(*point), dtype=np.float64).item())
+            except Exception:  # Written for arrays alone.
+                alone.append(together[k])
+            else:
+                if doubted:
+                    return False
+        return bool(_agree(np.array(alone), together, 1e-7).all())
+
+    def _traced(self, arguments: Sequence[Points], shape: Shape) -> Verdict:
+        if self._verdict is None:
+            count = 11 + max(p.array.shape[-1] if p.vector else 0 for p in arguments)
+            positions = np.resize(_scattered(math.prod(shape), count), count)
+            self._verdict = trace(
+                self._function, [p.pick(shape, positions).array for p in arguments]
+            )
+        return self._verdict
 
 
 def _array_calls(
-    function: Callable[..., Any], arguments: Sequence[Points], shape: Shape
-) -> Iterator[Callable[[], Any]]:
+    function: Function, arguments: Sequence[Points], shape: Shape
+) -> Iterator[Callable[[], object]]:
     # Indices go in as floats first, because 3**i wraps round in silence for an integer array.
     # Copies, because a function may work in place.
     yield lambda: function(*(p.array.astype(np.float64) for p in arguments))
@@ -96,42 +191,65 @@ def _array_calls(
         columns = [p.flat(shape) for p in arguments]
         starts = range(0, math.prod(shape), _BATCH)
         parts = [function(*(c[k : k + _BATCH].copy() for c in columns)) for k in starts]
-        return np.concatenate(parts).reshape(shape)
+        return np.concatenate(list(map(np.asarray, parts))).reshape(shape)
 
     yield in_batches
 
 
-def _holds_pointwise(
-    function: Callable[..., Any], arguments: Sequence[Points], values: Array
-) -> bool:
-    """Catch a function such as ``norm(y - x)``, which takes arrays but means one point."""
-    for fraction in _SPOT_CHECKS:
-        flat_index = round(fraction * (values.size - 1))
-        index = tuple(map(int, np.unravel_index(flat_index, values.shape)))
+def _loop(function: Function, name: str, columns: Sequence[Array], as_numpy: bool) -> Array:
+    results = []
+    for point in _one_by_one(columns, as_numpy):
         try:
-            # As NumPy scalars, for which a sum of comparisons means what it does for arrays.
-            point = _point(arguments, values.shape, index)
-            alone = float(function(*(np.float64(c) if type(c) is float else c for c in point)))
-        except Exception:  # Written for arrays alone.
-            continue
-        together = float(values[index])
-        if not (math.isclose(alone, together, rel_tol=1e-7) or math.isnan(alone + together)):
-            return False
-    return True
+            results.append(function(*point))
+        except (ArithmeticError, ValueError) as error:
+            raise ValueError(f"{name} fails ({error}) {_place(point)}") from error
+        except TypeError as error:
+            raise TypeError(
+                f"{name} fails ({error}). It must take {len(point)} argument(s), either single "
+                "points or arrays of them that broadcast, and work entry by entry."
+            ) from error
+    values = as_numbers(results, name, locate=lambda k: str([c[k[0]].tolist() for c in columns]))
+    if values.size != len(results):
+        raise ValueError(f"{name} gives shape {values.shape[1:]} for one point, not one number.")
+    return values.astype(np.float64)
 
 
-def _point(arguments: Sequence[Points], shape: Shape, index: Shape) -> list[Any]:
-    picked = [(p.spread(shape)[index], p.vector) for p in arguments]
-    return [point.copy() if vector else point.item() for point, vector in picked]
+def _one_by_one(columns: Sequence[Array], as_numpy: bool) -> Iterator[tuple[Array, ...]]:
+    # For NumPy's scalars a sum of comparisons means what it does for arrays. Indices are always
+    # Python's integers, which do not wrap round.
+    stay = [c.ndim == 2 or (as_numpy and c.dtype.kind == "f") for c in columns]
+    lists = [c.copy() if kept else c.tolist() for c, kept in zip(columns, stay, strict=True)]
+    return zip(*lists, strict=True)
 
 
-def _place(point: Sequence[Any]) -> str:
-    if len(point) == 1:
-        return f"at x = {point[0]}."
-    y, x = point
-    if isinstance(y, float) and np.array_equal(y, x):
+def _scattered(size: int, count: int) -> Array:
+    """Return up to ``count`` positions, spread by the golden ratio so as to follow no grid."""
+    if size <= count:
+        return np.arange(size)
+    return np.asarray(np.arange(count) * (math.sqrt(5) - 1) / 2 % 1 * size, dtype=np.intp)
+
+
+def _extremes(values: Array) -> list[np.intp]:
+    """Return where the least and greatest values are; in a large array, of a part of it."""
+    step = values.size // 2**18 | 1
+    part = values.reshape(-1)[::step]
+    return [part.argmin() * step, part.argmax() * step]
+
+
+def _agree(a: Array, b: Array, tol: float) -> Array:
+    sizes = np.where(np.isfinite(b), np.abs(b), 0)
+    close = np.abs(a - b) <= tol * sizes + 1e-14 * sizes.max()
+    return np.asarray(close | (a == b) | (np.isnan(a) & np.isnan(b)))
+
+
+def _coordinates(point: Sequence[Array]) -> str:
+    return f"x = {point[0]}" if len(point) == 1 else f"(y, x) = ({point[0]}, {point[1]})"
+
+
+def _place(point: Sequence[Array]) -> str:
+    if len(point) == 2 and isinstance(point[0], float) and np.array_equal(*point):
         return (
-            f"at (y, x) = ({y}, {x}), on the diagonal. A kernel that is singular there "
-            'needs singular="diagonal", and has no value at such a point.'
+            f"at {_coordinates(point)}, on the diagonal. A kernel that is singular there "
+            'needs singular="diagonal".'
         )
-    return f"at (y, x) = ({y}, {x})."
+    return f"at {_coordinates(point)}."
