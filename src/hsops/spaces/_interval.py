@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from itertools import pairwise
 from typing import Any
 
@@ -20,6 +21,7 @@ from hsops.spaces._quadrature import (
 )
 from hsops.spaces._rule import MAX_NODES, Rule, require_all
 from hsops.spaces._sampling import Function, Points, Remembered, sample
+from hsops.spaces._slivers import hidden_cuts
 
 MAX_ORDER = 10_000
 
@@ -84,6 +86,10 @@ class Piecewise(Rule):
 
     def finer(self) -> Piecewise:
         return self._with((self.edges[:-1] + self.edges[1:]) / 2, self.n)
+
+    def revealing(self, values_at: Callable[[Array], Array]) -> Piecewise:
+        cuts = hidden_cuts(self.edges, self.nodes, values_at)
+        return self._with(cuts, self.n) if cuts else self
 
     def coarser(self) -> Piecewise:
         return self.with_order(max(1, 2 * self.n // 3))

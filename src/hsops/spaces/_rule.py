@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -32,6 +33,14 @@ class Rule(ABC):
     @abstractmethod
     def finer(self) -> Rule:
         """Return a rule of clearly higher resolution, against which to estimate errors."""
+
+    def gain(self) -> float:
+        """Return how many times closer together the nodes of ``finer()`` lie."""
+        return 2.0
+
+    def revealing(self, values_at: Callable[[Array], Array]) -> Rule:
+        """Return a rule with nodes also where some functions do what ours cannot see."""
+        return self
 
     def with_order(self, n: int) -> Rule:
         """Return the rule with ``n`` nodes on each piece."""

@@ -1,8 +1,8 @@
 """Products of one-dimensional rules, for rectangles and boxes."""
 
 import math
-from collections.abc import Sequence
-from functools import reduce
+from collections.abc import Callable, Sequence
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -44,6 +44,19 @@ class Tensor(Rule):
 
     def finer(self) -> Rule:
         return Tensor([factor.finer() for factor in self._factors])
+
+    def gain(self) -> float:
+        return min(factor.gain() for factor in self._factors)
+
+    def revealing(self, values_at: Callable[[Array], Array]) -> Rule:
+        some = self.nodes[np.linspace(0, len(self.nodes) - 1, 11).astype(int)]
+
+        def along(k: int, t: Array) -> Array:
+            points = np.where(np.arange(some.shape[1]) == k, t[:, None, None], some)
+            return values_at(points.reshape(-1, some.shape[1])).reshape(len(t), -1)
+
+        factors = [own.revealing(partial(along, k)) for k, own in enumerate(self._factors)]
+        return self if factors == list(self._factors) else Tensor(factors)
 
     def coarser(self) -> Rule:
         return Tensor([factor.coarser() for factor in self._factors])

@@ -53,6 +53,10 @@ class Unbounded(Rule):
     def finer(self) -> Rule:
         return Unbounded(self._family, min(2 * len(self.nodes), self._limit * 6 // 5))
 
+    def gain(self) -> float:
+        # The nodes spread out as they grow in number.
+        return float(np.sqrt(len(self.finer().nodes) / len(self.nodes)))
+
     def with_order(self, n: int) -> Rule:
         return Unbounded.checked(self._family, n)
 
