@@ -2,30 +2,45 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
-from hsops._arrays import norm
+from hsops._arrays import Array, norm
 from hsops.containers._table import Table, open_table
 from hsops.containers._targets import Targets
 from hsops.margins import _on_arrays
 from hsops.margins._closed_form import Pair
 from hsops.margins._constraint import Constraint, overflow
+from hsops.operators._kernel import KernelOperator
 from hsops.operators._matrix import MatrixOperator
-from hsops.operators._operator import Change, HSOperator
-from hsops.operators._sum import Sum
+from hsops.operators._operator import HSOperator
+from hsops.operators._recipe import remember
+from hsops.spaces._euclidean import Euclidean
+from hsops.spaces._vector import Vector
+
+_POINT = Euclidean(1)
 
 
 def project(C: Constraint, table: Table, step: float) -> HSOperator:
     """Return ``T - step * A†(A T - (s, r))``."""
     T = table.between(C.A.X, C.A.Y)
     _require_real(C)
-    if isinstance(T, MatrixOperator) and T._dense:
-        return T._like(_on_arrays.project(C, open_table(T._matrix()), step))
+    dense = isinstance(T, MatrixOperator) and T._dense
+    make = partial(_projection if dense else _change, step)
+    made = remember_targets(make(C, T), make, C.targets, T)
+    return made if dense else T + made
+
+
+def _projection(step: float, C: Constraint, T: HSOperator) -> HSOperator:
+    M = _on_arrays.project(C, open_table(T._matrix()), step)
+    return MatrixOperator._of(M, T.domain, T.codomain)
+
+
+def _change(step: float, C: Constraint, T: HSOperator) -> HSOperator:
     v, u = _correction(C, T)
-    result = T + C.A.adjoint(-step * v, -step * u)
-    if isinstance(result, Sum) and T._stored() and not isinstance(T, _Projection):
-        return _Projection(result, T, C.targets, step)
-    return result
+    return C.A.adjoint(-step * v, -step * u)
 
 
 def distance(C: Constraint, table: Table) -> float:
@@ -54,21 +69,31 @@ def _require_real(C: Constraint) -> None:
         raise TypeError("The targets are complex, but T is an operator between real spaces.")
 
 
-class _Projection(Sum):
-    """A projected kernel. Refining it projects anew, or the finer one would miss its targets."""
+def _again(
+    make: Callable[[Constraint, HSOperator], HSOperator],
+    targets: Targets,
+    T: HSOperator,
+    *_: HSOperator,
+) -> HSOperator:
+    moved = targets.moved_to(T)
+    return remember_targets(make(Constraint(moved), T), make, moved, T)
 
-    def __init__(self, result: Sum, source: HSOperator, targets: Targets, step: float) -> None:
-        super().__init__(result._terms())
-        self._source, self._targets, self._step = source, targets, step
 
-    def refine(self, tol: float) -> HSOperator:
-        from hsops.operators._accuracy import refine
+def remember_targets(
+    result: HSOperator,
+    make: Callable[[Constraint, HSOperator], HSOperator],
+    targets: Targets,
+    T: HSOperator,
+) -> HSOperator:
+    """Note that a result is ``make(Constraint(targets), T)``, at any resolution."""
+    # A function among the targets is a kernel of one variable, and may need the nodes as much.
+    functions = [
+        KernelOperator(partial(_of_y, value), _POINT, T.codomain if side == -2 else T.domain)
+        for _, value, side in targets.arguments.given()
+        if callable(value) and not isinstance(value, Vector)
+    ]
+    return remember(result, partial(_again, make, targets), T, *functions)
 
-        return refine(self._source, tol, self._again)
 
-    def _forms(self, change: Change) -> list[HSOperator]:
-        # The same kernel shows the error in its margins, and a new projection that in the targets.
-        return [self._resampled(change), self._again(self._source._resampled(change))]
-
-    def _again(self, T: HSOperator) -> HSOperator:
-        return project(Constraint(self._targets.moved_to(T)), open_table(T), self._step)
+def _of_y(function: Callable[[Array], Array], y: Array, _: Array) -> Array:
+    return function(y)

@@ -1,20 +1,23 @@
-"""The discretisation error of an operator, and the search for spaces that make it small."""
+"""The discretisation error of an operator: how much it changes when made on finer spaces."""
 
-from collections.abc import Callable, Iterable
-from functools import cache
+from __future__ import annotations
+
+from collections.abc import Collection, Iterator
+from contextlib import suppress
+from functools import cache, cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from hsops._arrays import EPS, Array, norm
-from hsops._checks import as_scalar
-from hsops.errors import ConvergenceWarning, _warn
-from hsops.operators._operator import HSOperator
+from hsops.errors import ConvergenceWarning, InfeasibleError, _warn
+from hsops.operators._operator import Change, HSOperator
+from hsops.operators._recipe import Forgotten, recipe_of, replay, tape
 from hsops.spaces._space import HilbertSpace
 
 MAX_CELLS = 2**25  # In the finest operator that a search builds unasked.
-_MAX_STEPS = 30
 _LEADING = 5
+_CROSSING = 48  # Lines of a kernel along which to look between an edge and its nearest node.
 
 SPLIT_IT = 'The kernel is not smooth on the diagonal; build it with singular="diagonal".'
 
@@ -24,7 +27,7 @@ class Comparison(NamedTuple):
 
     error: float
     size: float
-    in_rows: Array  #: The change in the margin, at each finer node of the codomain.
+    in_rows: Array  #: The change in its images, at each finer node of the codomain.
     in_cols: Array
 
 
@@ -35,7 +38,7 @@ def finer(space: HilbertSpace) -> HilbertSpace:
 
 def is_exact(T: HSOperator) -> bool:
     """Tell whether every space in the operator is a finite one."""
-    return T.domain._rule.exact and T.codomain._rule.exact and all(map(is_exact, T._children))
+    return not Origin(T).spaces
 
 
 def too_fine(X: HilbertSpace, Y: HilbertSpace) -> bool:
@@ -43,18 +46,87 @@ def too_fine(X: HilbertSpace, Y: HilbertSpace) -> bool:
     return X.dim * Y.dim > MAX_CELLS or max(X.dim, Y.dim) > 2**20
 
 
-def _compare(T: HSOperator, hold: Iterable[HilbertSpace] = ()) -> Comparison:
-    if _at_the_limit(T):  # The error of a coarser form is the best that can be had.
-        coarser = cache(lambda space: space._with_rule(space._rule.coarser()))
-        found = [_difference(coarse, T) for coarse in T._forms(coarser)]
-    else:
-        change = cache(lambda space: space if space in hold else finer(space))
-        found = [_difference(T, fine) for fine in T._forms(change)]
-    return Comparison._make(map(np.maximum.reduce, zip(*found, strict=True)))
+class Origin:
+    """An operator with all that it was made from."""
+
+    def __init__(self, T: HSOperator) -> None:
+        self.T = T
+        self._kept, self._anew = (tape(recipe_of(T, anew=anew)) for anew in (False, True))
+        #: The operators that were given, and those among them that hold a function's values.
+        self.given = [S for S in self._anew if not isinstance(S, tuple)]
+        self.functions = [S for S in self.given if S._from_function]
+        self.parts = {*self._kept_parts(), *self.given}
+        every = (space for S in (T, *self.given) for space in (S.domain, S.codomain))
+        #: The spaces in it that could be finer.
+        self.spaces = list(dict.fromkeys(space for space in every if not space._rule.exact))
+        self.revealed = cache(self._revealed)
+
+    def _kept_parts(self) -> list[HSOperator]:
+        return [S for S in self._kept if not isinstance(S, tuple)]
+
+    def remade(self, change: Change) -> HSOperator:
+        """Return the operator as it would be, had it been made on other spaces."""
+        return replay(self._anew, partial(_resampled, cache(change)))
+
+    def wants_splitting(self) -> bool:
+        """Tell whether a kernel in it is not smooth on the diagonal, and was not so declared."""
+        steps = (entry[0] for entry in self._anew if isinstance(entry, tuple))
+        if any(getattr(step, "at_nodes", False) for step in steps):
+            return False  # Bounds do not apply to a split kernel, so that would be no mend.
+        return any(S._wants_splitting() for S in self.functions)
+
+    @cached_property
+    def at_the_limit(self) -> bool:
+        """Whether finer spaces would be too large."""
+        dense = (S for S in self.parts if S._stored())
+        return any(finer(S.domain).dim * finer(S.codomain).dim > 4 * MAX_CELLS for S in dense)
+
+    def compare(self, hold: Collection[HilbertSpace] = ()) -> tuple[Comparison, list[Comparison]]:
+        """Return what finer spaces change in the operator, and in each function that it holds."""
+        change: Change = cache(lambda X: X if X in hold else finer(self.revealed(X)))
+        if self.at_the_limit:  # The error of a coarser form is the best that can be had.
+            change = cache(lambda X: X._with_rule(X._rule.coarser()) if X in self.spaces else X)
+
+        def difference(S: HSOperator) -> Comparison:
+            return _difference(S, self.T) if self.at_the_limit else _difference(self.T, S)
+
+        moved = cache(partial(_resampled, change))
+        # With its stored values kept, a projection shows the error in its margins. Made anew, it
+        # meets them on any spaces, and shows the error in its targets.
+        kept = replay(self._kept, moved)
+        found = [difference(kept)]
+        if set(self.given) != set(self._kept_parts()):
+            with suppress(InfeasibleError):  # Bounds that were tight may not hold at other nodes.
+                anew = replay(self._anew, moved)
+                found += [difference(anew)]
+                found += [] if self.at_the_limit else [_largest_effect(anew - kept)]
+        error, size, in_rows, in_cols = map(np.maximum.reduce, zip(*found, strict=True))
+        # If the error falls in step with the spacing, this much of it shows in the change.
+        share = min(1 - 1 / X._rule.gain() for X in self.spaces) if not self.at_the_limit else 0.5
+        whole = Comparison(float(error / share + 4 * EPS * size), float(size), in_rows, in_cols)
+        guides = [] if self.at_the_limit else [_of_margins(S, moved(S)) for S in self.functions]
+        return whole, guides
+
+    def _revealed(self, space: HilbertSpace) -> HilbertSpace:
+        """Return the space with further breaks, where a function does something between nodes."""
+        rule = space._rule
+        for S in self.functions:
+            for side in (own for own in (S, S.H) if own.codomain == space):
+                with suppress(ValueError):  # A function may well fail so near an edge.
+                    rule = rule.revealing(partial(_along_y, side))
+        return space if rule is space._rule else space._with_rule(rule)
 
 
-def _at_the_limit(T: HSOperator) -> bool:
-    return T._stored() > 0 and finer(T.domain).dim * finer(T.codomain).dim > 4 * MAX_CELLS
+def _resampled(change: Change, T: HSOperator) -> HSOperator:
+    same = change(T.domain) is T.domain and change(T.codomain) is T.codomain
+    return T if same else T._resampled(change)
+
+
+def _along_y(T: HSOperator, y: Array) -> Array:
+    X, Y = T.domain._rule, T.codomain._rule
+    x = X.nodes[:: 1 + len(X.nodes) // _CROSSING]
+    values = T._kernel(Y.points(y).new_axis(), X.points(x[None]))
+    return np.where(np.isfinite(values), values, 0)
 
 
 def _difference(T: HSOperator, fine: HSOperator) -> Comparison:
@@ -63,96 +135,58 @@ def _difference(T: HSOperator, fine: HSOperator) -> Comparison:
     changes = [np.abs(fine_values - np.pad(values, (0, len(fine_values) - k))).max()]
     if not T._singular and not all(S._rule.bounded for S in (T.domain, T.codomain)):
         changes.append(abs(fine.norm() - T.norm()))  # What lies beyond the last node.
-    pointwise = []
-    for S, fine_S in (T, fine), (T.H, fine.H):
-        Y = fine_S.codomain
-        margin = S.codomain._rule.transfer(S._apply(S.domain._rule.probe()), Y._rule)
-        change = fine_S._apply(fine_S.domain._rule.probe()) - margin
-        pointwise.append(np.abs(change if Y._rule.bounded else Y._metric.whiten(change)))
-        changes += [pointwise[-1].max(), norm(Y._metric.whiten(change))]
-    size = float(fine_values[0])
-    return Comparison(float(2 * max(changes) + 4 * EPS * size), size, *pointwise)
+    margins = _of_margins(T, fine)
+    return margins._replace(error=max(margins.error, *changes), size=float(fine_values[0]))
+
+
+def _of_margins(T: HSOperator, fine: HSOperator) -> Comparison:
+    margins = [S._apply(S.domain._rule.probe()) for S in (T, fine, T.H, fine.H)]
+    in_rows = margins[1] - T.codomain._rule.transfer(margins[0], fine.codomain._rule)
+    in_cols = margins[3] - T.domain._rule.transfer(margins[2], fine.domain._rule)
+    size = _measured(fine, margins[1], margins[3]).error
+    return _measured(fine, in_rows, in_cols)._replace(size=size)
+
+
+def _largest_effect(D: HSOperator) -> Comparison:
+    """Measure a difference where it acts most, since it may well have no margins."""
+    left, (value,), right = D._svd(1)
+    y, x = D.codomain._metric.unwhiten(left[0]), D.domain._metric.unwhiten(right[0])
+    # On a vector as large as the constant 1, so that it compares with a margin.
+    on_x, on_y = (norm(S._metric.whiten(S._rule.probe())) for S in (D.domain, D.codomain))
+    found = _measured(D, value * on_x * y, value * on_y * x)
+    return found._replace(error=max(found.error, value))
+
+
+def _measured(T: HSOperator, y: Array, x: Array) -> Comparison:
+    """Measure a vector of the codomain and one of the domain: in norm, and node by node."""
+
+    def sizes(space: HilbertSpace, values: Array) -> Iterator[Array]:
+        coords = space._metric.whiten(values)
+        yield np.abs(values if space._rule.bounded else coords)
+        yield np.array(norm(coords))
+
+    in_rows, rows, in_cols, cols = *sizes(T.codomain, y), *sizes(T.domain, x)
+    return Comparison(float(max(in_rows.max(), rows, in_cols.max(), cols)), 0.0, in_rows, in_cols)
 
 
 def error(T: HSOperator) -> float:
     """Estimate the error, and point out a kink that was not declared."""
-    if is_exact(T):
+    origin = Origin(T)
+    if not (origin.spaces or T._approximate):
         return 0.0
-    found = _compare(T)
-    if found.error > 1e-12 * found.size and T._wants_splitting():
+    try:
+        found = origin.compare()[0]
+    except Forgotten as reason:
+        return unknown_error(reason)
+    if found.error > 1e-12 * found.size and origin.wants_splitting():
         _warn(f"The error is about {found.error:.1e}. {SPLIT_IT}", ConvergenceWarning)
-    return float(found.error)
+    return found.error
 
 
-def refine(
-    T: HSOperator, tol: float, derive: Callable[[HSOperator], HSOperator] = lambda T: T
-) -> HSOperator:
-    """Refine the spaces where the error lies, until that of ``derive(T)`` is within ``tol``."""
-    tol, best = as_scalar(tol, "tol", least=0), derive(T)
-    if is_exact(T):
-        return best
-    found = _compare(best)
-    least, stalled = found.error, 0
-    for _ in range(_MAX_STEPS):
-        if found.error <= tol or stalled >= (1 if least < 1e-11 * found.size else 4):
-            break
-        if (step := _next(T, found, tol)) is None:
-            break
-        T, candidate = step, derive(step)
-        found = _compare(candidate)
-        stalled = 0 if found.error < least / 1.1 else stalled + 1
-        if found.error < least:
-            best, least = candidate, found.error
-    mend = SPLIT_IT if least > 1e-12 * found.size and T._wants_splitting() else ""
-    if least > tol:
-        _warn(
-            f"refine got the error down to {least:.1e}, not {tol:.1e}, on {best.domain!r}. "
-            f"{mend or _diagnosis(T, found)}",
-            ConvergenceWarning,
-        )
-    elif mend:
-        _warn(f"{mend} It will then need far fewer nodes.", ConvergenceWarning)
-    return best
-
-
-def _next(T: HSOperator, found: Comparison, tol: float) -> HSOperator | None:
-    """Return the operator on the next spaces to try, or None at the limits."""
-    X, Y = T.domain, T.codomain
-    if _at_the_limit(T):
-        return None
-    if X == Y:
-        sides = [(X, found.error, np.maximum(found.in_rows, found.in_cols))]
-    else:  # Blame each side only for what refining it alone would change.
-        sides = [
-            (X, _compare(T, hold=[Y]).error, found.in_cols),
-            (Y, _compare(T, hold=[X]).error, found.in_rows),
-        ]
-    spaces, worst = {X: X, Y: Y}, max(own for _, own, _ in sides)
-    for space, own, pointwise in sides:
-        if own >= min(worst, tol / 4) and not space._rule.exact:
-            where = pointwise if pointwise.max() > own / 20 else np.full_like(pointwise, own)
-            spaces[space] = space._with_rule(space._rule.refined(where, tol / 4))
-    inner_spaces = X._rule.exact and Y._rule.exact and T._stored() < MAX_CELLS / 16
-    if not inner_spaces and all(new == old for old, new in spaces.items()):
-        return None
-    if too_fine(finer(spaces[X]), finer(spaces[Y])) or T._stored() > MAX_CELLS:
-        return None
-    if T._singular and max(spaces[X].dim, spaces[Y].dim) > 2500:
-        return None
-    return T._resampled(cache(lambda space: spaces.get(space) or finer(space)))
-
-
-def _diagnosis(T: HSOperator, found: Comparison) -> str:
-    if found.error < 1e-11 * found.size:
-        return "That is the level of rounding errors."
-    if _at_the_limit(T):
-        return "Finer spaces would be too large."
-    in_y = found.in_rows.max() >= found.in_cols.max()
-    name, space, errors = (
-        ("y", T.codomain, found.in_rows) if in_y else ("x", T.domain, found.in_cols)
+def unknown_error(reason: Forgotten) -> float:
+    """Say that an operator cannot be made again."""
+    _warn(
+        f"The error of this operator is unknown, since {reason}. Refine its kernels first.",
+        ConvergenceWarning,
     )
-    place = np.round(finer(space)._rule.nodes[errors.argmax()], 4)
-    return (
-        f"The error is largest near {name} = {place}, where the kernel may be singular, or not "
-        "Hilbert-Schmidt. If it has a kink or jump at a fixed point, put that in breaks."
-    )
+    return np.inf

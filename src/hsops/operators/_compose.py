@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from functools import cached_property
 from itertools import product
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
 
 from hsops._arrays import Array
 from hsops.operators._operator import Change, HSOperator
+from hsops.operators._recipe import Step, remember
 from hsops.operators._sum import combine, split_low_rank
 from hsops.spaces._sampling import Points
 
@@ -19,7 +21,12 @@ MAX_EVALUATIONS = 10**10
 def compose(left: HSOperator, right: HSOperator) -> HSOperator:
     """Return ``left @ right``. Whatever a low-rank term touches stays of low rank."""
     pairs = product(filter(None, split_low_rank(left)), filter(None, split_low_rank(right)))
-    return combine([(1.0, a._after(b) or b._before(a) or Product(a, b)) for a, b in pairs])
+    return combine([(1.0, _product(a, b)) for a, b in pairs])
+
+
+def _product(a: HSOperator, b: HSOperator) -> HSOperator:
+    stored = a._after(b) or b._before(a)
+    return remember(stored, compose, a, b) if stored else Product(a, b)
 
 
 class Adjoint(HSOperator):
@@ -54,6 +61,9 @@ class Adjoint(HSOperator):
     def _resampled(self, change: Change) -> HSOperator:
         return self.H._resampled(change).H
 
+    def _assembly(self) -> Step:
+        return attrgetter("H")
+
 
 class Product(HSOperator):
     """One operator after another."""
@@ -81,6 +91,9 @@ class Product(HSOperator):
 
     def _resampled(self, change: Change) -> HSOperator:
         return compose(self._left._resampled(change), self._right._resampled(change))
+
+    def _assembly(self) -> Step:
+        return compose
 
     def _kernel(self, y: Points, x: Points) -> Array:
         """Integrate ``left(y, z) * right(z, x)`` over ``z``."""

@@ -82,6 +82,10 @@ class KernelOperator(HSOperator):
     def _singular(self) -> bool:
         return self._split is not None
 
+    @property
+    def _from_function(self) -> bool:  # type: ignore[override]
+        return not (self.domain._rule.exact and self.codomain._rule.exact)
+
     def _wants_splitting(self) -> bool:
         Y, X = self.codomain._rule, self.domain._rule
         return not self._split and _diagonal.is_rough(self._sample, Y, X)

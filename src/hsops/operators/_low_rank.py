@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ import numpy as np
 from hsops._arrays import EPS, Array, norm, norms
 from hsops._checks import as_real
 from hsops.operators._operator import Change, HSOperator
+from hsops.operators._recipe import remember
 from hsops.spaces._euclidean import Euclidean
 from hsops.spaces._sampling import Points
 from hsops.spaces._space import HilbertSpace
@@ -84,7 +86,8 @@ class LowRank(HSOperator):
 
     @cached_property
     def _adjoint(self) -> HSOperator:
-        return self._of(self._U, self._V, self.codomain, self.domain)
+        adjoint = self._of(self._U, self._V, self.codomain, self.domain)
+        return remember(adjoint, attrgetter("H"), self)
 
     def _describe(self) -> str:
         return f"LowRank, rank {self.rank}"

@@ -19,6 +19,8 @@ from hsops.spaces._vector import Vector
 if TYPE_CHECKING:
     import pylops
 
+    from hsops.operators._recipe import Recipe, Step
+
 Terms: TypeAlias = "list[tuple[float, HSOperator]]"
 Change: TypeAlias = Callable[[HilbertSpace], HilbertSpace]
 
@@ -34,6 +36,10 @@ class HSOperator(ABC):
 
     #: The operators that this one is built from.
     _children: tuple[HSOperator, ...] = ()
+    #: How its stored values came from other operators, if those were approximate.
+    _recipe: Recipe | None = None
+    #: Whether it holds the values of a function at nodes that could be finer.
+    _from_function = False
 
     def __init__(self, domain: HilbertSpace, codomain: HilbertSpace) -> None:
         for name, space in ("domain", domain), ("codomain", codomain):
@@ -174,20 +180,20 @@ class HSOperator(ABC):
     def error(self) -> float:
         """Estimate the absolute discretisation error of the margins and leading singular values.
 
-        It is twice the largest change when the same kernel is put on spaces twice as fine. A
-        Vector counts as exact, and so do the factors of a `LowRank`. A `ConvergenceWarning` says so
-        if the kernel needs ``singular="diagonal"``.
+        It is twice the largest change when the operator is made again, from the same functions and
+        by the same steps, on spaces twice as fine. Vectors and arrays that you gave count as exact.
+        A `ConvergenceWarning` says so if a kernel needs ``singular="diagonal"``.
         """
         from hsops.operators._accuracy import error
 
         return error(self)
 
     def refine(self, tol: float) -> HSOperator:
-        """Return the same kernel on spaces fine enough that its `error` is at most ``tol``.
+        """Return the operator made again on spaces where its `error` is at most ``tol``.
 
         If no spaces within the limits will do, it warns and returns the best that it found.
         """
-        from hsops.operators._accuracy import refine
+        from hsops.operators._refine import refine
 
         return refine(self, tol)
 
@@ -314,9 +320,15 @@ class HSOperator(ABC):
         cells = self.domain._rule.transfer(self._cells(), X._rule)
         return MatrixOperator._of_cells(self.codomain._rule.transfer(cells.T, Y._rule).T, X, Y)
 
-    def _forms(self, change: Change) -> list[HSOperator]:
-        """Return what to compare with, on other spaces, to find the discretisation error."""
-        return [self._resampled(change)]
+    def _assembly(self) -> Step:
+        """Return what makes an operator like this one from others in place of its children."""
+        raise NotImplementedError
+
+    @property
+    def _approximate(self) -> bool:
+        """Whether the same steps on finer spaces would give another operator."""
+        own = self._from_function or self._recipe is not None
+        return own or any(child._approximate for child in self._children)
 
     def _nesting(self) -> int:
         """Return how many split integrals lie inside one another in a value of the kernel."""

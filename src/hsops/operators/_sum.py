@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from hsops.errors import ConvergenceWarning, _warn
 from hsops.operators import _sweep
 from hsops.operators._low_rank import LowRank
 from hsops.operators._operator import Change, HSOperator, Terms
+from hsops.operators._recipe import Step, remember
 from hsops.spaces._sampling import Points
 
 
@@ -30,14 +31,21 @@ def combine(terms: Terms) -> HSOperator:
         return LowRank._zero(terms[0][1].domain, terms[0][1].codomain)
     if len(gathered) == 1:
         factor, term = gathered[0]
-        return term if factor == 1 else term._scaled(factor) or Sum(gathered)
+        if factor == 1:
+            return term
+        if scaled := term._scaled(factor):
+            return remember(scaled, partial(_combination, [factor]), term)
     return Sum(gathered)
+
+
+def _combination(factors: list[float], *terms: HSOperator) -> HSOperator:
+    return combine(list(zip(factors, terms, strict=True)))
 
 
 def _gather(gathered: Terms, factor: float, term: HSOperator) -> None:
     for k, (own, other) in enumerate(gathered):
         if merged := other._absorb(own, factor, term) or term._absorb(factor, own, other):
-            gathered[k] = (1.0, merged)
+            gathered[k] = (1.0, remember(merged, partial(_combination, [own, factor]), other, term))
             return
     gathered.append((factor, term))
 
@@ -81,6 +89,9 @@ class Sum(HSOperator):
 
     def _resampled(self, change: Change) -> HSOperator:
         return combine([(factor, term._resampled(change)) for factor, term in self._list])
+
+    def _assembly(self) -> Step:
+        return partial(_combination, [factor for factor, _ in self._list])
 
     def _describe(self) -> str:
         words = (f"{c:g} ({T._describe()})".removeprefix("1 ") for c, T in self._list)

@@ -7,7 +7,7 @@ import numpy as np
 
 from hsops._arrays import EPS
 from hsops._checks import as_count
-from hsops.operators._accuracy import is_exact
+from hsops.operators._accuracy import Origin, is_exact
 from hsops.operators._hs_space import as_operator
 from hsops.plot._canvas import axes, is_continuous, points
 from hsops.spaces._space import HilbertSpace
@@ -62,7 +62,7 @@ def convergence(K: Any, n: Iterable[int] = (4, 8, 16, 32, 64), ax: Any = None, *
         def change(space: HilbertSpace) -> HilbertSpace:
             return space._with_rule(space._rule.with_order(order))
 
-        return max(operator._resampled(change).error(), EPS**2)
+        return max(Origin(operator).remade(change).error(), EPS**2)
 
     errors, ax = list(map(error, orders)), axes(ax)
     ax.loglog(orders, errors, **{"marker": "o"} | style)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -12,11 +11,10 @@ from hsops._arrays import Array, frozen
 from hsops.containers._align import read_cells
 from hsops.containers._layout import Layout
 from hsops.containers._targets import Targets
-from hsops.errors import InfeasibleError
-from hsops.operators._accuracy import refine
 from hsops.operators._kernel import KernelOperator
 from hsops.operators._low_rank import LowRank
-from hsops.operators._operator import Change, HSOperator
+from hsops.operators._operator import HSOperator
+from hsops.operators._recipe import Recipe, recipe_of
 from hsops.operators._storage import is_sparse
 from hsops.solvers._conditions import Conditions
 from hsops.spaces._sampling import Points, sample
@@ -84,7 +82,9 @@ class Clipped(KernelOperator):
     ) -> None:
         HSOperator.__init__(self, T.domain, T.codomain)
         self._values, self._split, self._function = frozen(cells), None, self._formula
-        self._source, self._fields, self._again = T, fields, again
+        self._source, self._fields = T, fields
+        again.at_nodes = True  # type: ignore[attr-defined]
+        self._recipe = Recipe(again, [recipe_of(T)])
         left, right = np.array([duals[0], targets.f]), np.array([targets.e, duals[1]])
         self._shift = LowRank._of(left, right, T.domain, T.codomain)
 
@@ -102,14 +102,3 @@ class Clipped(KernelOperator):
 
     def _wants_splitting(self) -> bool:
         return False  # Bounds do not apply to a split kernel, so that would be no mend.
-
-    def _forms(self, change: Change) -> list[HSOperator]:
-        forms = [self._resampled(change)]
-        with suppress(
-            InfeasibleError
-        ):  # Bounds that were tight at our nodes may not hold at others.
-            forms.append(self._again(self._source._resampled(change)))
-        return forms
-
-    def refine(self, tol: float) -> HSOperator:
-        return refine(self._source, tol, self._again)

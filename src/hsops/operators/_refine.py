@@ -1,0 +1,101 @@
+"""The search for spaces that make the discretisation error small."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from hsops._arrays import Array
+from hsops._checks import as_scalar
+from hsops.errors import ConvergenceWarning, _warn
+from hsops.operators._accuracy import SPLIT_IT, Comparison, Origin, finer, too_fine, unknown_error
+from hsops.operators._operator import HSOperator
+from hsops.operators._recipe import Forgotten
+from hsops.spaces._space import HilbertSpace
+
+_MAX_STEPS = 30
+_MAX_SPLIT = 2500  # Nodes.
+
+
+def refine(T: HSOperator, tol: float) -> HSOperator:
+    """Refine the spaces where the error lies, until it is within ``tol``."""
+    tol, best, origin = as_scalar(tol, "tol", least=0), T, Origin(T)
+    if not (origin.spaces or T._approximate):
+        return T
+    try:
+        found, guides = origin.compare()
+    except Forgotten as reason:
+        unknown_error(reason)
+        return T
+    least, stalled = found.error, 0
+    for _ in range(_MAX_STEPS):
+        if found.error <= tol or stalled >= (1 if least < 1e-11 * found.size else 4):
+            break
+        # What is rough in a function may cancel in the operator, and then it is a false guide.
+        if (step := _next(origin, found, [] if stalled % 2 else guides, tol)) is None:
+            break
+        origin = Origin(step)
+        found, guides = origin.compare()
+        stalled = 0 if found.error < least / 1.1 else stalled + 1
+        if found.error < least:
+            best, least = step, found.error
+    mend = SPLIT_IT if least > 1e-12 * found.size and origin.wants_splitting() else ""
+    if least > tol:
+        _warn(
+            f"refine got the error down to {least:.1e}, not {tol:.1e}, on {best.domain!r}. "
+            f"{mend or _diagnosis(origin, found)}",
+            ConvergenceWarning,
+        )
+    elif mend:
+        _warn(f"{mend} It will then need far fewer nodes.", ConvergenceWarning)
+    return best
+
+
+def _next(
+    origin: Origin, found: Comparison, guides: list[Comparison], tol: float
+) -> HSOperator | None:
+    """Return the operator on the next spaces to try, or None at the limits."""
+    if origin.at_the_limit:
+        return None
+    blame = dict.fromkeys(origin.spaces, found.error)
+    if len(blame) > 1:  # Blame each space only for what refining it alone would change.
+        blame = {X: origin.compare(hold=set(blame) - {X})[0].error for X in blame}
+    spaces = {}
+    for X, own in blame.items():
+        if own >= min(max(blame.values()), tol / 4):
+            rule = origin.revealed(X)._rule
+            where = np.zeros(len(rule.finer().nodes))
+            for errors in _seen_in(X, origin.T, found):
+                where = np.maximum(where, errors)
+            for S, guide in zip(origin.functions, guides, strict=False):
+                for errors in _seen_in(X, S, guide) if guide.size else ():
+                    where = np.maximum(where, errors * (found.size / guide.size))
+            where = where if where.max() > own / 20 else np.full_like(where, own)
+            spaces[X] = X._with_rule(rule.refined(where, tol / 4))
+    if all(new == old for old, new in spaces.items()):
+        return None
+    for S in origin.T, *origin.parts:
+        X, Y = (spaces.get(space, space) for space in (S.domain, S.codomain))
+        if too_fine(finer(X), finer(Y)) or (S._singular and max(X.dim, Y.dim) > _MAX_SPLIT):
+            return None
+    return origin.remade(lambda space: spaces.get(space, space))
+
+
+def _seen_in(space: HilbertSpace, T: HSOperator, found: Comparison) -> Iterator[Array]:
+    sides = (T.codomain, found.in_rows), (T.domain, found.in_cols)
+    return (errors for own, errors in sides if own == space)
+
+
+def _diagnosis(origin: Origin, found: Comparison) -> str:
+    if found.error < 1e-11 * found.size:
+        return "That is the level of rounding errors."
+    if origin.at_the_limit:
+        return "Finer spaces would be too large."
+    in_y = found.in_rows.max() >= found.in_cols.max()
+    name, space, errors = (
+        ("y", origin.T.codomain, found.in_rows) if in_y else ("x", origin.T.domain, found.in_cols)
+    )
+    place = np.round(finer(origin.revealed(space))._rule.nodes[errors.argmax()], 4)
+    return (
+        f"The error is largest near {name} = {place}, where the kernel may be singular, or not "
+        "Hilbert-Schmidt. If it has a kink or jump at a fixed point, put that in breaks."
+    )
