@@ -1,41 +1,65 @@
-"""Arguments that lie along some axes of the table, put into the table's order."""
+"""The one way in which an argument is put into the table's order.
 
-from collections.abc import Mapping, Sequence
+Names say which axis of the table each axis of the argument is, and labels order each axis. What has
+no name, or no labels, goes by position. First `settle` lets the arguments supply the labels and
+names that the table lacks, so that they are matched to each other too. Then `align` reads each.
+"""
+
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from hsops._arrays import Array
 from hsops._checks import as_numbers, listing, require_finite
 from hsops.containers._foreign import on_host
-from hsops.containers._labelled import is_a, labels_of, values_of
+from hsops.containers._labelled import labels_of, values_of
 from hsops.containers._labels import match
-from hsops.containers._layout import Layout
+from hsops.containers._layout import Axis, Layout
+from hsops.containers._names import fill, pair_off
 
 
-def adopt_labels(layout: Layout, value: Any, axes: Sequence[int]) -> Layout:
-    """Where the table has no labels, let those of an argument along the last of ``axes`` stand."""
-    own = None if isinstance(value, Mapping) else labels_of(value)
-    for k, axis in zip(axes[::-1], own.axes[::-1] if own else (), strict=False):
+def by_name(own: Sequence[Axis], table: Sequence[Axis]) -> list[int | None]:
+    """Return which axis of a table each axis of an argument is, as far as their names say."""
+    return pair_off([axis.names for axis in own], [axis.names for axis in table])
+
+
+def has_dimensions(*axes: Axis) -> bool:
+    """Tell whether all are xarray dimensions. Among those, position counts for nothing."""
+    return all(axis.name is not None for axis in axes)
+
+
+def settle(layout: Layout, arguments: Iterable[tuple[object, Sequence[int]]]) -> Layout:
+    """Complete a layout from arguments, each given with the axes that it may lie along."""
+    lines: list[tuple[Axis, int]] = []
+    for value, axes in arguments:
+        own = None if isinstance(value, Mapping) else labels_of(value)  # A dict has no order.
+        if own is None or len(own.axes) > len(axes):
+            continue
+        places = fill(by_name(own.axes, [layout.axes[k] for k in axes]), len(axes))
+        if len(own.axes) == 1:
+            lines.append((own.axes[0], axes[places[0]]))
+        elif _stray(own, layout, axes):
+            continue
+        for axis, place in zip(own.axes, places, strict=True):
+            layout = layout.with_axis(axes[place], layout.axes[axes[place]].completed(axis))
+    # One Series may serve as rows and as cols. Its name then says nothing about either.
+    for axis, k in lines:
         held = layout.axes[k]
-        if held.labels is None and held.name is None and held.size == axis.size:
-            layout = layout.with_axis(k, replace(held, labels=axis.labels))
+        shared = any(j != k and axis.names & other.names for other, j in lines)
+        if shared and not has_dimensions(axis, held):
+            layout = layout.with_axis(k, replace(held, aliases=held.aliases | axis.names))
     return layout
 
 
-def as_line(value: Any, side: int) -> Any:
-    """Read a DataFrame of one column, or for columns one of one row, as a Series."""
-    if is_a(value, "pandas", "DataFrame"):
-        if value.shape[1] == 1:
-            return value.iloc[:, 0]
-        if value.shape[0] == 1 and side == -1:
-            return value.iloc[0]
-    return value
+def settle_cells(layout: Layout, values: Iterable[object]) -> Layout:
+    """Do as `settle`, for arguments that have a value for each cell."""
+    axes = range(-len(layout.axes), 0)
+    return settle(layout, [(value, axes) for value in values if not _is_loose(value, layout)])
 
 
 def align(
-    value: Any,
+    value: object,
     name: str,
     layout: Layout,
     axes: Sequence[int],
@@ -67,7 +91,7 @@ def _by_label(
         if keyed and axis.labels is None:  # A dict has no order to rely on, so keys are positions.
             axis = replace(axis, labels=list(range(axis.size)))
         if given.labels is not None and axis.labels is not None:
-            order = match(given.labels, axis, name, _lines(layout, axes[place]))
+            order = match(given, axis, name, _lines(layout, axes[place]))
             array = array if order is None else array.take(order, axis=k)
         elif given.size != axis.size:
             lines = _lines(layout, axes[place])
@@ -78,19 +102,32 @@ def _by_label(
 
 
 def _places(own: Layout, name: str, layout: Layout, axes: Sequence[int]) -> list[int]:
-    """Return which of ``axes`` each axis of the argument is: by name if both have names."""
-    given, wanted = [axis.name for axis in own.axes], [layout.axes[k].name for k in axes]
-    if None not in given and None not in wanted:
-        if strangers := [dim for dim in given if dim not in wanted]:
-            raise ValueError(
-                f"{name} has the dimension {listing(strangers)}, but must lie along "
-                f"{listing(wanted)}. The table's dimensions are "
-                f"{listing([axis.name for axis in layout.axes], 9)}, in that order."
-            )
-        return [wanted.index(dim) for dim in given]
-    if len(given) > len(axes):
+    """Return which of ``axes`` each axis of the argument is."""
+    wanted = [layout.axes[k] for k in axes]
+    found = by_name(own.axes, wanted)
+    if None in found and has_dimensions(*own.axes, *wanted):
+        strangers = [axis.name for axis, k in zip(own.axes, found, strict=True) if k is None]
+        raise ValueError(
+            f"{name} has the dimension {listing(strangers)}, but must lie along "
+            f"{listing([axis.name for axis in wanted])}. The table's dimensions are "
+            f"{listing([axis.name for axis in layout.axes], 9)}, in that order."
+        )
+    if len(found) > len(axes):
         raise ValueError(f"{name} has shape {own.shape}, but must have {len(axes)} axes at most.")
-    return list(range(len(axes) - len(given), len(axes)))
+    if stray := _stray(own, layout, axes):
+        raise ValueError(
+            f"{name} has an axis named {listing(sorted(stray, key=str))}, but in the table that "
+            f"is not the name of the {' or '.join(_lines(layout, k) for k in axes)}; it is that of "
+            "another axis. Are they swapped? If not, rename the axis, with rename_axis or rename."
+        )
+    return fill(found, len(axes))
+
+
+def _stray(own: Layout, layout: Layout, axes: Sequence[int]) -> set[object]:
+    """Return the names that put an axis of the argument where it cannot lie."""
+    inside = {name for k in axes for name in layout.axes[k].names}
+    known = {name for axis in layout.axes for name in axis.names}
+    return {name for axis in own.axes if not axis.names & inside for name in axis.names & known}
 
 
 def _lines(layout: Layout, k: int) -> str:
@@ -100,14 +137,9 @@ def _lines(layout: Layout, k: int) -> str:
     return {-2: "rows", -1: "columns"}.get(from_end, f"entries on axis {k % len(layout.axes)}")
 
 
-def read_cells(value: Any, name: str, layout: Layout, *, allow_infinite: bool = False) -> Array:
+def read_cells(value: object, name: str, layout: Layout, *, allow_infinite: bool = False) -> Array:
     """Return a value for each cell, as an array that broadcasts to the table."""
-    own = labels_of(value)
-    if (
-        own
-        and len(own.axes) == 1 < len(layout.axes)
-        and None in (own.axes[0].name, layout.axes[0].name)
-    ):
+    if _is_loose(value, layout):
         raise TypeError(
             f"{name} has one set of labels, which could mean rows or columns. Pass a DataFrame."
         )
@@ -119,6 +151,14 @@ def read_cells(value: Any, name: str, layout: Layout, *, allow_infinite: bool = 
             f"{layout.shape}."
         )
     return array
+
+
+def _is_loose(value: object, layout: Layout) -> bool:
+    """Tell whether ``value`` is one labelled line, with nothing to say which way it lies."""
+    own = labels_of(value)
+    if own is None or not len(own.axes) == 1 < len(layout.axes):
+        return False
+    return by_name(own.axes, layout.axes) == [None] and not has_dimensions(*own.axes, *layout.axes)
 
 
 def fits(shape: Sequence[int], into: Sequence[int]) -> bool:

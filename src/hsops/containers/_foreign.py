@@ -1,5 +1,8 @@
 """Arrays of other libraries: JAX, PyTorch, Dask, and all that follow the array API standard."""
 
+import copy
+import sys
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -26,7 +29,10 @@ def is_traced(value: Any) -> bool:
 
 def is_live(value: Any) -> bool:
     """Tell whether gradients may flow through ``value``, so that it must stay in its library."""
-    return is_a(value, "jax.core", "Tracer") or getattr(value, "requires_grad", None) is True
+    if is_a(value, "torch", "Tensor"):  # In forward mode, a tensor has a tangent instead.
+        dual = sys.modules["torch"].autograd.forward_ad.unpack_dual(value)
+        return bool(value.requires_grad) or dual.tangent is not None
+    return is_traced(value)
 
 
 def on_host(value: Any, name: str, *, may_trace: bool = False) -> Any:
@@ -40,12 +46,39 @@ def on_host(value: Any, name: str, *, may_trace: bool = False) -> Any:
     if is_traced(value):
         return np.ones(value.shape, value.dtype)
     if is_a(value, "torch", "Tensor"):
-        tensor = value.detach().cpu()
-        return (tensor.float() if "bfloat" in str(tensor.dtype) else tensor).numpy()
+        return (value.float() if "bfloat" in str(value.dtype) else value).numpy(force=True)
     try:
         return np.asarray(value)
     except (TypeError, RuntimeError, ValueError):  # It lives on another device.
         return np.from_dlpack(value, device="cpu")
+
+
+def computed(values: Sequence[object]) -> Sequence[Any]:
+    """Compute whichever are lazy, in one go: a task may give other numbers when it is run again."""
+    lazy = {id(value): value for value in values if _is_pending(value)}
+    if not lazy:
+        return values
+    (done,) = sys.modules["dask"].compute(lazy)
+    return [done.get(id(value), value) for value in values]
+
+
+def _is_pending(value: Any) -> bool:
+    return hasattr(type(value), "__dask_graph__") and value.__dask_graph__() is not None
+
+
+def snapshots(**arguments: object) -> list[Any]:
+    """Copy the arguments of a set, which must not follow later changes to them."""
+    values = computed(tuple(arguments.values()))
+    return [_snapshot(value, name) for name, value in zip(arguments, values, strict=True)]
+
+
+def _snapshot(value: Any, name: str) -> Any:
+    if callable(value) or is_traced(value):
+        return value
+    if is_live(value):
+        return value.clone()
+    # Even a JAX array can change: it may share its memory with a NumPy array, or be donated.
+    return copy.deepcopy(on_host(value, name))
 
 
 class Library:

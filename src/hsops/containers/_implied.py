@@ -1,91 +1,91 @@
-"""The table that targets imply, for a set that is made before it meets one."""
+"""The table that arguments imply, for a set that is made before it meets one."""
 
-import copy
-from collections.abc import Mapping
-from dataclasses import replace
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from hsops._arrays import Shape
 from hsops._checks import as_numbers
-from hsops.containers._foreign import is_foreign, is_lazy, on_host
-from hsops.containers._labelled import is_a, labels_of
-from hsops.containers._layout import Layout
-from hsops.containers._targets import SIDES, Arguments
+from hsops.containers._align import by_name, has_dimensions
+from hsops.containers._foreign import on_host
+from hsops.containers._labelled import labels_of
+from hsops.containers._layout import Axis, Layout
+from hsops.containers._names import fill
+from hsops.containers._targets import SIDES, Arguments, line_of
 from hsops.spaces._vector import Vector
 
 
-def snapshot(value: Any) -> Any:
-    """Copy an argument that the user could change later."""
-    if callable(value):
-        return value
-    if is_foreign(value):
-        return value.clone() if hasattr(value, "clone") else value
-    return np.asarray(value) if is_lazy(value) else copy.deepcopy(value)
+def own_layout(value: object, name: str) -> Layout:
+    """Return the layout of an argument, labelled or not."""
+    if isinstance(value, Mapping) and set(value) == set(range(len(value))):
+        value = dict(sorted(value.items()))  # Its keys may be positions.
+    return labels_of(value) or Layout.of(
+        as_numbers(on_host(value, name, may_trace=True), name, allow_complex=True).shape
+    )
 
 
-def implied_layout(arguments: Arguments, shape: Shape | None) -> tuple[Layout, set[int]]:
-    """Return the smallest table that the arguments fit, and the sides whose size they fix."""
-    arguments = _in_one_order(arguments)
+def joined(first: Sequence[Axis], second: Sequence[Axis]) -> tuple[Axis, ...]:
+    """Return the axes of two arrays that are broadcast together, by name where they have names."""
+    longer, shorter = sorted((first, second), key=len, reverse=True)
+    axes, found = list(longer), by_name(shorter, longer)
+    if has_dimensions(*first, *second):
+        return (*axes, *(axis for axis, k in zip(shorter, found, strict=True) if k is None))
+    for axis, k in zip(shorter, fill(found, len(axes)), strict=True):
+        if axis.labels is None or axes[k].labels is None:  # Or else the labels will be compared.
+            (size,) = np.broadcast_shapes(axis.size, axes[k].size)
+            axes[k] = axes[k].completed(axis) if axes[k].size == size else axis
+    return tuple(axes)
+
+
+def await_a_table(*layouts: Layout) -> bool:
+    """Tell whether some have labels and some follow the table, so that only it can match them."""
+    return len({own.relabel is None for own in layouts if own.axes}) > 1
+
+
+def implied_layout(arguments: Arguments, shape: Shape | None) -> tuple[Layout, set[int], bool]:
+    """Return the smallest table that the arguments fit, and the sides whose size they fix.
+
+    The last item tells whether they fit together in the same way whatever table comes.
+    """
     sizes = {-2: shape[-2], -1: shape[-1]} if shape else {}
-    shapes = _shapes(arguments, sizes)
-    for name, own in shapes.items():
-        if own:
-            sizes.setdefault(SIDES[name], own[-1])
+    layouts = {
+        name: own_layout(value, name)
+        for name, value, _ in arguments.given()
+        if isinstance(value, Vector) or not callable(value)
+    }
+    layouts = _without_kept_axes(layouts, sizes)
+    stacks: dict[str, list[Axis]] = {"rows": [], "cols": []}
+    lines, certain = {side: Axis(size) for side, size in sizes.items()}, True
+    for name, own in layouts.items():
+        if own.axes:
+            *others, line = line_of(name, layouts)
+            certain &= not (others and own.relabel)
+            stacks[name] = [axis for axis in own.axes if axis is not line]
+            held = lines.setdefault(SIDES[name], line)
+            if held.labels is None and held.name is None and held.size == line.size:
+                lines[SIDES[name]] = line
     for name in "rows", "cols":
-        if getattr(arguments, name) is not None and SIDES[name] not in sizes:
+        if getattr(arguments, name) is not None and SIDES[name] not in lines:
             raise ValueError(
                 f"Nothing says how many {name} there are. Pass space=, as a shape or an HSSpace."
             )
-    if 0 in sizes.values():
+    if any(axis.size == 0 for axis in lines.values()):
         raise ValueError("A target is empty, but a table must have some entries.")
-    rows, cols = shapes.get("rows", ())[:-1], shapes.get("cols", ())[:-1]
     try:
-        stack = np.broadcast_shapes(rows, cols, (shape or ())[:-2])
+        stack = joined(joined(stacks["rows"], stacks["cols"]), Layout.of((shape or ())[:-2]).axes)
     except ValueError:
+        rows, cols = (Layout(tuple(stacks[name])).shape for name in ("rows", "cols"))
         raise ValueError(f"rows is a stack of shape {rows}, but cols one of {cols}.") from None
-    layout = Layout.of((*stack, sizes.get(-2, 1), sizes.get(-1, 1)))
-    return _with_labels(layout, arguments), set(sizes)
+    for pair in ("rows", "f"), ("cols", "e"):
+        certain &= not await_a_table(*(layouts[name] for name in pair if name in layouts))
+    relabel = next((own.relabel for own in layouts.values() if own.relabel), None)
+    layout = Layout((*stack, lines.get(-2, Axis(1)), lines.get(-1, Axis(1))), relabel)
+    return layout, set(lines), certain
 
 
-def _in_one_order(arguments: Arguments) -> Arguments:
-    """Settle the orders that only a table could say, as far as the arguments do."""
-    rows, cols, e, f = map(_by_position, arguments)
-    if is_a(rows, "xarray", "DataArray") and is_a(cols, "xarray", "DataArray"):
-        # Dimensions that both have are the stack. Each of them gets those of the other's stack.
-        lines = [
-            [d for d in a.dims if d not in b.dims][-1:] or [*a.dims[-1:]]
-            for a, b in ((rows, cols), (cols, rows))
-        ]
-        stack = {
-            d: n for a in (rows, cols) for d, n in a.sizes.items() if d not in lines[0] + lines[1]
-        }
-        rows, cols = (
-            a.expand_dims({d: n for d, n in stack.items() if d not in a.dims}).transpose(
-                *stack, ...
-            )
-            for a in (rows, cols)
-        )
-    return Arguments(rows, cols, e, f)
-
-
-def _by_position(value: Any) -> Any:
-    """Sort a dict whose keys are positions."""
-    positional = isinstance(value, Mapping) and set(value) == set(range(len(value)))
-    return dict(sorted(value.items())) if positional else value
-
-
-def _shapes(arguments: Arguments, sizes: dict[int, int]) -> dict[str, Shape]:
-    """Return the shape of each argument, less any axis that ``keepdims`` left."""
-    shapes: dict[str, Shape] = {}
-    for name, value, _ in arguments.given():
-        if own := labels_of(value):
-            shapes[name] = own.shape
-        elif isinstance(value, Vector) or not callable(value):
-            shapes[name] = as_numbers(
-                on_host(value, name, may_trace=True), name, allow_complex=True
-            ).shape
+def _without_kept_axes(layouts: dict[str, Layout], sizes: dict[int, int]) -> dict[str, Layout]:
+    """Drop any axis that ``keepdims`` left in an argument without labels."""
+    shapes = {name: own.shape for name, own in layouts.items()}
     for name in {"e", "f"} & set(shapes):
         if len(shapes[name]) == 2 and 1 in shapes[name]:
             shapes[name] = (max(shapes[name]),)
@@ -96,16 +96,4 @@ def _shapes(arguments: Arguments, sizes: dict[int, int]) -> dict[str, Shape]:
         rows = shapes["rows"] = rows[:-1]
     if len(cols) == max(len(rows), 1) + 1 and cols[-2] == 1:
         shapes["cols"] = (*cols[:-2], cols[-1])
-    return shapes
-
-
-def _with_labels(layout: Layout, arguments: Arguments) -> Layout:
-    """Give each axis the labels of the first argument that has some for it."""
-    for _, value, side in arguments.given():
-        if own := labels_of(value):
-            layout = replace(layout, relabel=layout.relabel or own.relabel)
-            for k, axis in zip(layout.line_axes(side)[::-1], own.axes[::-1], strict=False):
-                held = layout.axes[k]
-                if held.labels is None and held.name is None and held.size == axis.size:
-                    layout = layout.with_axis(k, axis)
-    return layout
+    return {name: own if own.relabel else Layout.of(shapes[name]) for name, own in layouts.items()}

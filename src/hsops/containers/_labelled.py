@@ -1,15 +1,23 @@
 """pandas and xarray objects, taken apart and rebuilt. Neither library is imported unasked."""
 
+from __future__ import annotations
+
 import copy
 import sys
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Hashable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from hsops._arrays import Array
-from hsops._checks import as_numbers
+from hsops._checks import as_numbers, listing
 from hsops.containers._layout import Axis, Layout
+
+if TYPE_CHECKING:
+    import pandas
+    import xarray
+
+_BARE = {np.ndarray, list, tuple, int, float, type(None)}  # A short cut for small problems.
 
 
 def is_a(value: Any, module: str, kind: str) -> bool:
@@ -19,14 +27,53 @@ def is_a(value: Any, module: str, kind: str) -> bool:
 
 def labels_of(value: Any) -> Layout | None:
     """Return the layout of a labelled container, and None for anything else."""
+    if type(value) in _BARE:
+        return None
     if isinstance(value, Mapping):
         return Layout((Axis(len(value), list(value)),), _as_dict)
     if is_a(value, "pandas", "DataFrame") or is_a(value, "pandas", "Series"):
         return Layout(tuple(Axis(len(index), index) for index in value.axes), _as_pandas)
     if is_a(value, "xarray", "DataArray"):
-        axes = (Axis(size, value.indexes.get(dim), dim) for dim, size in value.sizes.items())
+        indexes = _indexes(value)
+        axes = (
+            Axis(size, next(iter(indexes[dim].values()), None), dim, indexes[dim])
+            for dim, size in value.sizes.items()
+        )
         return Layout(tuple(axes), _as_xarray)
     return None
+
+
+def _indexes(array: xarray.DataArray) -> dict[Hashable, dict[Hashable, pandas.Index]]:
+    """Return the labels along each dimension, by coordinate, with the dimension's own first."""
+    import pandas
+
+    coords = array.coords.variables
+    found = {dim: {dim: coords[dim].to_index()} if dim in coords else {} for dim in array.dims}
+    for _, own in array.xindexes.group_by_index():
+        dims = {dim for variable in own.values() for dim in variable.dims}
+        if any(variable.ndim > 1 for variable in own.values()):
+            raise TypeError(
+                f"A DataArray has an index on {listing(list(own))}, which spans several dimensions "
+                "and so labels no line. Remove it with drop_indexes."
+            )
+        for dim in dims - set(own):
+            along = {key: part.to_index() for key, part in own.items() if part.dims == (dim,)}
+            key, *more = along
+            levels = pandas.MultiIndex.from_arrays(along.values(), names=along) if more else None
+            found[dim][key] = along[key].rename(key) if levels is None else levels
+    return found
+
+
+def as_line(value: Any, stack: Sequence[Axis] = ()) -> Any:
+    """Read a DataFrame of one column or one row as a Series, unless that is a part of ``stack``."""
+    if is_a(value, "pandas", "DataFrame"):
+        if any(index.name in axis.names for index in value.axes for axis in stack):
+            return value
+        if value.shape[1] == 1:
+            return value.iloc[:, 0]
+        if value.shape[0] == 1:
+            return value.iloc[0]
+    return value
 
 
 def values_of(value: Any, layout: Layout, name: str) -> Any:
@@ -101,5 +148,7 @@ def _as_xarray(values: Array, axes: Sequence[Axis]) -> Any:
             coords = xarray.Coordinates.from_pandas_multiindex(axis.labels, axis.name)
             result = result.assign_coords(coords)
         elif axis.labels is not None:
-            result = result.assign_coords({axis.name: (axis.name, axis.labels)})
+            key = next(iter(axis.indexes or [axis.name]))
+            result = result.assign_coords({key: (axis.name, axis.labels)})
+            result = result if key == axis.name else result.set_xindex([key])
     return result

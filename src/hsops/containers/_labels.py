@@ -1,20 +1,49 @@
 """Matching an argument's labels to the table's."""
 
+from __future__ import annotations
+
 from collections import Counter
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from hsops._arrays import Array
 from hsops._checks import listing
 from hsops.containers._layout import Axis, as_list
+from hsops.containers._names import fill, pair_off
+
+if TYPE_CHECKING:
+    import pandas
 
 
-def match(labels: Any, axis: Axis, name: str, lines: str) -> Array | None:
-    """Return where each of the table's labels stands in ``labels``; None if the order is the same.
+def match(given: Axis, axis: Axis, name: str, lines: str) -> Array | None:
+    """Return where each of the table's labels stands in ``given``; None if the order is the same.
 
     ``lines`` says what the axis holds, such as "rows".
     """
+    mine, theirs = (own.indexes or {_key(own): own.labels} for own in (given, axis))
+    shared = [key for key in theirs if key in mine]
+    pairs = [(mine[key], theirs[key]) for key in shared] or [(given.labels, axis.labels)]
+    first, *others = (_order(a, Axis(axis.size, b), name, lines) for a, b in pairs)
+    if any(_listed(order, axis) != _listed(first, axis) for order in others):
+        raise ValueError(
+            f"The indexes {listing(shared)} of {name} match the {lines} of the table in different "
+            "orders. Drop the one that is not meant."
+        )
+    return first
+
+
+def _listed(order: Array | None, axis: Axis) -> list[int]:
+    return list(range(axis.size) if order is None else order)
+
+
+def _key(axis: Axis) -> object:
+    return getattr(axis.labels, "name", None)
+
+
+def _order(labels: Any, axis: Axis, name: str, lines: str) -> Array | None:
+    if getattr(labels, "nlevels", 1) == getattr(axis.labels, "nlevels", 1) > 1:
+        labels = _with_levels_of(labels, axis.labels)  # First, since equals ignores their names.
     if hasattr(labels, "equals") and labels.equals(axis.labels) and labels.is_unique:
         return None
     if hasattr(labels, "get_indexer") and labels.nlevels == 1 and labels.is_unique:
@@ -26,13 +55,7 @@ def match(labels: Any, axis: Axis, name: str, lines: str) -> Array | None:
             order: Array = labels.get_indexer(axis.labels)
             if order.min() >= 0:
                 return order
-    levels = getattr(axis.labels, "names", [])
-    if len(set(levels)) > 1 and set(levels) == set(getattr(labels, "names", [])):
-        labels = labels.reorder_levels(levels)
-    # NaN is not equal to itself, so it needs a stand-in to be found again.
-    given, wanted = (
-        [k if k is not np.nan else None for k in as_list(x)] for x in (labels, axis.labels)
-    )
+    given, wanted = (list(map(_findable, as_list(own))) for own in (labels, axis.labels))
     for owner, found in (f"{name} has", given), (f"The {lines} of the table have", wanted):
         if repeated := [label for label, count in Counter(found).items() if count > 1]:
             raise ValueError(
@@ -49,6 +72,21 @@ def match(labels: Any, axis: Axis, name: str, lines: str) -> Array | None:
             f"{_hint(missing, extra, axis, len(wanted))}"
         )
     return np.array([where[label] for label in wanted], dtype=np.intp)
+
+
+def _with_levels_of(labels: pandas.MultiIndex, wanted: pandas.MultiIndex) -> pandas.MultiIndex:
+    names = ([{name} - {None} for name in own.names] for own in (wanted, labels))
+    order = fill(pair_off(*names), labels.nlevels)
+    # Not reorder_levels, which would take a position for a name if the names are numbers.
+    return type(labels)([labels.levels[k] for k in order], [labels.codes[k] for k in order])
+
+
+def _findable(label: object) -> object:
+    """Put None for a missing label: NaN, NaT and NA are not equal even to themselves."""
+    if isinstance(label, tuple):
+        return tuple(map(_findable, label))
+    same: object = label == label
+    return label if isinstance(same, bool | np.bool_) and same else None
 
 
 def _labels(labels: list[Any]) -> str:

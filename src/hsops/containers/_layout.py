@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -19,6 +19,25 @@ class Axis:
     size: int
     labels: Any = None
     name: Hashable | None = None
+    #: The indexes that xarray holds along it, by coordinate. ``labels`` is the first of them.
+    indexes: Mapping[Hashable, Any] | None = None
+    #: Names that it has from the arguments that lie along it.
+    aliases: frozenset[Hashable] = frozenset()
+
+    @property
+    def names(self) -> frozenset[Hashable]:
+        """All that it is called: as a dimension, and by its indexes and their levels."""
+        own = {self.name, *getattr(self.labels, "names", ()), *(self.indexes or ())}
+        return self.aliases | (own - {None})
+
+    def completed(self, other: Axis) -> Axis:
+        """Return it with the labels and names of ``other``, where it has none of its own."""
+        if other.size != self.size or (self.labels is not None and self.names):
+            return self
+        axis = self if self.names else replace(self, aliases=other.names)
+        if self.labels is None:
+            return replace(axis, labels=other.labels, indexes=other.indexes)
+        return axis
 
     def label(self, position: int) -> Hashable:
         """Return the label at a position, as a plain Python value, or the position itself."""

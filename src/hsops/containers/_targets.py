@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from hsops._arrays import EPS, Array, Shape, precision
 from hsops._checks import dimensions
-from hsops.containers._align import adopt_labels, align, as_line, fits
-from hsops.containers._foreign import is_live, is_traced
-from hsops.containers._labelled import labels_of
-from hsops.containers._layout import Layout
+from hsops.containers._align import align, fits, settle
+from hsops.containers._foreign import computed, is_live, is_traced
+from hsops.containers._labelled import as_line, labels_of
+from hsops.containers._layout import Axis, Layout
 from hsops.operators._hs_space import HSSpace
 from hsops.operators._operator import HSOperator
 from hsops.spaces._euclidean import Euclidean
@@ -32,10 +32,10 @@ class Arguments(NamedTuple):
     e: Any
     f: Any
 
-    def given(self) -> list[tuple[str, Any, int]]:
+    def given(self, stack: Sequence[Axis] = ()) -> list[tuple[str, Any, int]]:
         """Return the name, value and side of each that is not None."""
         pairs = zip(self._fields, self, strict=True)
-        return [(n, as_line(v, SIDES[n]), SIDES[n]) for n, v in pairs if v is not None]
+        return [(n, as_line(v, stack), SIDES[n]) for n, v in pairs if v is not None]
 
     def space(self, side: int) -> HilbertSpace | None:
         """Return the space of a Vector on one side, if there is one."""
@@ -101,10 +101,13 @@ def read_targets(arguments: Arguments, layout: Layout, space: HSSpace | None) ->
             f"T is {m} x {n}, but a matrix from {X!r} to {Y!r} is {Y.dim} x {X.dim}."
             f"{_SWAPPED if (X.dim, Y.dim) == (m, n) else ''}"
         )
-    for _, value, side in arguments.given():
-        layout = adopt_labels(layout, value, [side])
+    arguments = Arguments(*computed(arguments))
+    given = arguments.given(layout.axes[:-2])
+    if layouts := {name: own for name, value, _ in given if (own := labels_of(value))}:
+        layout = _with_named_sides(layout, layouts)
+        layout = settle(layout, [(value, _axes(name, layout)) for name, value, _ in given])
     lines = {}
-    for name, value, side in arguments.given():
+    for name, value, side in given:
         line = _read_line(value, name, layout, Y if side == -2 else X)
         lines[name] = _without_kept_axis(line, name, layout.shape)
     _require_shapes(lines, layout)
@@ -112,12 +115,49 @@ def read_targets(arguments: Arguments, layout: Layout, space: HSSpace | None) ->
 
     def full(name: str, default: float) -> Array:
         line = lines.get(name, np.array(default))
-        line = line.astype(np.complex128 if line.dtype.kind == "c" else np.float64, copy=False)
+        # An operator keeps its targets, to project anew, so they must not be the user's arrays.
+        dtype = np.complex128 if line.dtype.kind == "c" else np.float64
+        line = line.astype(dtype, copy=line.ndim == 1)
         return line if line.ndim else np.broadcast_to(line, layout.shape[SIDES[name]])
 
     e = full("e", 1) if "rows" in lines else np.zeros(n)
     f = full("f", 1) if "cols" in lines else np.zeros(m)
     return Targets(X, Y, layout, full("rows", 0), full("cols", 0), e, f, arguments, eps)
+
+
+def line_of(name: str, layouts: Mapping[str, Layout]) -> list[Axis]:
+    """Return the axes of an argument that may be its line, to judge by the other arguments.
+
+    It is the one that it shares with the weights on its side. What both sides have is the stack.
+    """
+    near = {
+        a for k, own in layouts.items() if SIDES[k] == SIDES[name] and k != name for a in own.axes
+    }
+    far = {a for k, own in layouts.items() if SIDES[k] != SIDES[name] for a in own.axes}
+    axes = layouts[name].axes
+    return (
+        [axis for axis in axes if any(axis.names & other.names for other in near)]
+        or [axis for axis in axes if not any(axis.names & other.names for other in far)]
+        or list(axes)
+    )
+
+
+def _with_named_sides(layout: Layout, layouts: Mapping[str, Layout]) -> Layout:
+    """Name the sides of a bare stack first, so that no target has to come with its line last."""
+    for name, own in layouts.items():
+        held = layout.axes[SIDES[name]]
+        if len(own.axes) > 1 and not any(axis.names for axis in (*layout.axes[:-2], held)):
+            *others, line = line_of(name, layouts)
+            layout = (
+                layout
+                if others
+                else layout.with_axis(SIDES[name], replace(held, aliases=line.names))
+            )
+    return layout
+
+
+def _axes(name: str, layout: Layout) -> list[int]:
+    return layout.line_axes(SIDES[name]) if name in ("rows", "cols") else [SIDES[name]]
 
 
 def _read_line(value: Any, name: str, layout: Layout, space: HilbertSpace) -> Array:
@@ -128,9 +168,8 @@ def _read_line(value: Any, name: str, layout: Layout, space: HilbertSpace) -> Ar
                 "an operator or a space in L2."
             )
         return space._read(value, name)
-    is_target = name in ("rows", "cols")
-    axes = layout.line_axes(SIDES[name]) if is_target else [SIDES[name]]
-    line = align(value, name, layout, axes, allow_complex=is_target, may_trace=True)
+    axes = _axes(name, layout)
+    line = align(value, name, layout, axes, allow_complex=name in ("rows", "cols"), may_trace=True)
     own = labels_of(value)
     if own and own.axes and line.shape[-1] == 1 and len(axes) > 1:  # Named stack dimensions alone.
         return np.broadcast_to(line, (*line.shape[:-1], space.dim))

@@ -7,13 +7,14 @@ import numpy as np
 
 from hsops._arrays import Array, precision
 from hsops._checks import listing
-from hsops.containers._align import adopt_labels, align
-from hsops.containers._labelled import is_a
+from hsops.containers._align import align, settle
+from hsops.containers._foreign import computed
+from hsops.containers._labelled import as_line, is_a
 from hsops.containers._layout import Layout
 
 
 class TensorTarget(NamedTuple):
-    """One margin, under the user's ``key``, with its ``axes`` in the key's order."""
+    """One margin, under the user's ``key``, with its ``axes`` in the order of its values."""
 
     key: Any
     axes: tuple[int, ...]
@@ -34,41 +35,42 @@ def read_tensor_targets(margins: Any, layout: Layout) -> list[TensorTarget]:
             f"margins is a {type(margins).__name__}, but must be a dict whose keys are the axes "
             "that each margin keeps, such as {0: a, (1, 2): M}."
         )
-    for key, value in margins.items():
-        axes = _axes(key, layout)
-        if getattr(value, "ndim", 0) == len(axes):
-            layout = adopt_labels(layout, value, axes)
-    return [_read(key, value, layout) for key, value in margins.items()]
+    axes = {key: _axes(key, layout) for key in margins}
+    given = {
+        key: _with_axes(value, len(axes[key]), layout)
+        for key, value in zip(margins, computed(tuple(margins.values())), strict=True)
+    }
+    layout = settle(layout, [(given[key], axes[key]) for key in margins])
+    return [_read(key, axes[key], given[key], layout) for key in margins]
 
 
-def _read(key: Any, given: Any, layout: Layout) -> TensorTarget:
+def _with_axes(value: Any, count: int, layout: Layout) -> Any:
+    """Give a margin from pandas an axis for each that it keeps."""
+    if is_a(value, "pandas", "Series") and value.index.nlevels == count > 1:  # From groupby.
+        return value.unstack() if count == 2 and layout.axes[0].name is None else value.to_xarray()
+    return as_line(value) if count == 1 else value
+
+
+def _read(key: Any, axes: tuple[int, ...], value: Any, layout: Layout) -> TensorTarget:
     name = f"The margin {key!r}"
-    axes = _axes(key, layout)
     if len(set(axes)) < len(axes):
         raise ValueError(f"{name} names an axis twice.")
-    value = given
-    if is_a(value, "pandas", "Series") and value.index.nlevels == len(axes) > 1:  # From groupby.
-        value = value.unstack() if layout.axes[0].name is None else value.to_xarray()
-    if is_a(value, "pandas", "DataFrame") and value.shape[1] == len(axes) == 1:
-        value = value.iloc[:, 0]
-    names = [layout.axes[k].name for k in axes]
-    if is_a(value, "pandas", "DataFrame") and [value.columns.name, value.index.name] == names:
-        value = value if names[0] is None else value.T
     values, shape = (
         align(value, name, layout, axes, may_trace=True),
         tuple(layout.shape[k] for k in axes),
     )
     with_all_axes = tuple(size if k in axes else 1 for k, size in enumerate(layout.shape))
-    if values.shape != shape and values.shape == with_all_axes:
-        values = values.reshape([layout.shape[k] for k in sorted(axes)])
-        values = values.transpose(np.argsort(np.argsort(axes)))
+    if values.shape != shape and values.shape == with_all_axes:  # So in the table's own order.
+        axes = tuple(sorted(axes))
+        shape = tuple(layout.shape[k] for k in axes)
+        values = values.reshape(shape)
     if values.shape not in ((), shape):
         raise ValueError(
             f"{name} has shape {values.shape}, but T has shape {layout.shape}, so it needs "
             f"{shape}. A key lists the axes that a margin keeps."
         )
     full = np.broadcast_to(values.astype(np.float64), shape)
-    return TensorTarget(key, axes, given, full, precision(values.dtype))
+    return TensorTarget(key, axes, value, full, precision(values.dtype))
 
 
 def _axes(key: Any, layout: Layout) -> tuple[int, ...]:

@@ -10,19 +10,19 @@ import numpy as np
 
 from hsops._arrays import Shape, default_rtol, largest
 from hsops._checks import as_count, as_scalar, dimensions, import_extra
-from hsops.containers._foreign import is_foreign
-from hsops.containers._implied import implied_layout, snapshot
+from hsops.containers._foreign import is_foreign, snapshots
+from hsops.containers._implied import implied_layout
 from hsops.containers._labelled import labels_of
 from hsops.containers._table import Table, open_table
 from hsops.containers._targets import Arguments, read_targets
+from hsops.margins._consistency import require_policy
 from hsops.margins._constraint import Constraint
+from hsops.margins._eigenvectors import eigenvector_arguments
 from hsops.margins._on_arrays import Tabulated
 from hsops.margins._project import engine
 from hsops.operators._hs_space import HSSpace
-from hsops.operators._low_rank import space_of
 from hsops.spaces._euclidean import Euclidean
 from hsops.spaces._space import HilbertSpace, require_same
-from hsops.spaces._vector import Vector
 
 if TYPE_CHECKING:
     import pyproximal
@@ -58,11 +58,14 @@ class MarginSet:
         space: HSSpace | Shape | None = None,
         inconsistent: str = "warn",
     ) -> None:
-        self._arguments = Arguments(*map(snapshot, (rows, cols, e, f)))
+        self._arguments = Arguments(*snapshots(rows=rows, cols=cols, e=e, f=f))
         self._shape, self._space = _read_space(space)
-        layout, self._known = implied_layout(self._arguments, self._shape)
+        layout, self._known, self._certain = implied_layout(self._arguments, self._shape)
         self._own = Constraint(read_targets(self._arguments, layout, self._space))
-        self._policy = "reconcile" if self._own.report_conflict(inconsistent) else inconsistent
+        require_policy(inconsistent)
+        # If only a table can say how the arguments fit together, a conflict has to wait for one.
+        reported = self._certain and self._own.report_conflict(inconsistent)
+        self._policy = "reconcile" if reported else inconsistent
         self._latest: tuple[Any, Constraint] | None = None
 
     @classmethod
@@ -77,17 +80,9 @@ class MarginSet:
     @classmethod
     def eigenvectors(cls, e: Any, f: Any, gamma: float) -> MarginSet:
         """Return the set with ``T e = gamma e`` and ``T* f = gamma f`` (Glunt et al.)."""
-        if labels_of(e) and labels_of(f):
-            rows, cols = (
-                {k: gamma * v for k, v in x.items()} if isinstance(x, Mapping) else gamma * x
-                for x in (e, f)
-            )
-            return cls(rows=rows, cols=cols, e=e, f=f)
-        X = space_of(f, "f") if isinstance(f, Vector) else space_of(e, "e")
-        e, f = (X._wrap(X._read(x, name).copy()) for x, name in ((e, "e"), (f, "f")))
-        gamma = as_scalar(gamma, "gamma")
-        # <f, gamma e> = <e, gamma f>, so any gap is rounding.
-        return cls(rows=gamma * e, cols=gamma * f, e=e, f=f, inconsistent="reconcile")
+        # <f, gamma e> = <e, gamma f>, so any gap is rounding, unless labels pair them otherwise.
+        policy = "warn" if labels_of(e) or labels_of(f) else "reconcile"
+        return cls(*eigenvector_arguments(e, f, gamma), inconsistent=policy)
 
     @property
     def rows(self) -> Any:
@@ -104,7 +99,7 @@ class MarginSet:
             return None
         if self._arguments.traced:
             raise TypeError("The targets are being traced, so they have no values yet.")
-        C = self._own
+        C = self._without_table()
         return C.targets.present(C.A.unscaled(C.s, C.r)[k], k - 2)
 
     def project(self, T: Any) -> Any:
@@ -150,7 +145,13 @@ class MarginSet:
                 "PyProximal works on one flat vector, so the set needs one pair of real targets "
                 "and a known shape. Pass space=."
             )
-        return Indicator(self._own)
+        return Indicator(self._without_table())
+
+    def _without_table(self) -> Constraint:
+        """Return the constraint in the order of the arguments themselves."""
+        if not self._certain:
+            self._own.report_conflict(self._policy)
+        return self._own
 
     def _for(self, table: Table) -> Constraint:
         """Return the constraint in the order of a table's labels, and for its stack."""
@@ -169,8 +170,8 @@ class MarginSet:
             )
             require_same(space, HSSpace(X, Y), "T", "Give the set the right space=.")
         C = Constraint(read_targets(self._arguments, table.layout, space or self._space))
-        if key is None:  # Arguments without labels follow the table's order, which may differ.
-            C.report_conflict(self._policy)
+        if key is None or not self._certain:  # What has no labels follows the table's order.
+            C.report_conflict(self._policy, table)
         self._latest = (key, C)
         return C
 
@@ -185,7 +186,12 @@ class MarginSet:
     @cached_property
     def _tabulated(self) -> Tabulated | None:
         C = self._own
-        tiny = self._is_single and C.A.plain and C.s.size * C.r.size <= Tabulated.CELLS
+        tiny = (
+            self._is_single
+            and self._certain
+            and C.A.plain
+            and C.s.size * C.r.size <= Tabulated.CELLS
+        )
         if not tiny or any(is_foreign(a) or isinstance(a, Mapping) for a in self._arguments):
             return None
         return Tabulated(C) if max(largest(C.s), largest(C.r)) < 1e300 else None

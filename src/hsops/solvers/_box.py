@@ -7,11 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hsops._arrays import Array, first, working_dtype
-from hsops._checks import as_numbers
-from hsops.containers._align import read_cells
-from hsops.containers._foreign import on_host
-from hsops.containers._implied import snapshot
-from hsops.containers._labelled import labels_of
+from hsops.containers._align import read_cells, settle_cells
+from hsops.containers._foreign import snapshots
+from hsops.containers._implied import await_a_table, joined, own_layout
 from hsops.containers._layout import Layout
 from hsops.containers._table import open_table
 from hsops.operators._matrix import MatrixOperator
@@ -39,9 +37,12 @@ class Box:
     """
 
     def __init__(self, lower: Any = None, upper: Any = None, integer: bool = False) -> None:
-        self._lower, self._upper, self._integer = snapshot(lower), snapshot(upper), bool(integer)
-        own = self._bounds(_own_layout(lower, upper), np.dtype(np.float64))
-        self._excludes_zero = bool(np.any(own.lower > 0) or np.any(own.upper < 0))
+        self._lower, self._upper = snapshots(lower=lower, upper=upper)
+        self._integer = bool(integer)
+        self._excludes_zero = any(
+            np.any(own.lower > 0) or np.any(own.upper < 0)
+            for own in _on_their_own(self._lower, self._upper, self._integer)
+        )
 
     def _may_hold_zero(self) -> bool:
         return not self._excludes_zero
@@ -91,6 +92,7 @@ class Bounds(NamedTuple):
 
 def read_bounds(lower: Any, upper: Any, integer: bool, layout: Layout, dtype: Any) -> Bounds:
     """Check bounds against a table, and draw them in to numbers that an entry can take."""
+    layout = settle_cells(layout, (lower, upper))
     given = [
         np.array(default) if value is None else read_cells(value, name, layout, allow_infinite=True)
         for value, name, default in ((lower, "lower", -np.inf), (upper, "upper", np.inf))
@@ -120,22 +122,19 @@ def _require_room(low: Array, high: Array, given: list[Array], layout: Layout, w
         raise ValueError(f"lower is {lower} and upper is {upper}{place}: no {what} lies between.")
 
 
-def _own_layout(lower: Any, upper: Any) -> Layout:
-    layouts = {
-        name: labels_of(value) or Layout.of(as_numbers(on_host(value, name), name).shape)
+def _on_their_own(lower: object, upper: object, integer: bool) -> list[Bounds]:
+    """Check the bounds as far as that can be done without a table."""
+    low, high = (
+        Layout(()) if value is None else own_layout(value, name)
         for name, value in (("lower", lower), ("upper", upper))
-        if value is not None
-    }
-    axes = {axis.name: axis for layout in layouts.values() for axis in layout.axes}
-    if axes and None not in axes:
-        return Layout(tuple(axes.values()))
-    shapes = [layout.shape for layout in layouts.values()]
+    )
+    if await_a_table(low, high):
+        return [*_on_their_own(lower, None, integer), *_on_their_own(None, upper, integer)]
     try:
-        shape = np.broadcast_shapes(*shapes)
+        layout = Layout(joined(low.axes, high.axes))
     except ValueError:
-        raise ValueError(f"lower has shape {shapes[0]}, but upper has {shapes[1]}.") from None
-    labelled = (own for own in layouts.values() if own.relabel and own.shape == shape)
-    return next(labelled, Layout.of(shape))
+        raise ValueError(f"lower has shape {low.shape}, but upper has {high.shape}.") from None
+    return [read_bounds(lower, upper, integer, layout, np.float64)]
 
 
 def require_clippable(*spaces: HilbertSpace, operator: HSOperator | None = None) -> None:
