@@ -53,6 +53,11 @@ def as_numbers(
         array = np.asarray(value)
     except ValueError as error:
         raise ValueError(f"{name} is ragged; all its rows must have one length.") from error
+    if array.dtype.kind in "mM":  # As objects, nanoseconds would pass for integers.
+        raise TypeError(
+            f"{name} holds {array.dtype} times, but must hold numbers. Divide durations by a unit, "
+            "such as np.timedelta64(1, 's')."
+        )
     if array.dtype.kind not in "biufc":
         array = _from_objects(np.asarray(value, dtype=object), name, locate)
     if array.dtype.kind == "c" and not allow_complex:
@@ -67,7 +72,7 @@ def _from_objects(array: Array, name: str, locate: Locator) -> Array:
     for index, item in np.ndenumerate(array):
         if item is None and index:
             raise ValueError(f"{name} has no value{_at(index, locate)}; it must be a number.")
-        if not isinstance(item, numbers.Number | np.bool_):
+        if isinstance(item, np.timedelta64) or not isinstance(item, numbers.Number | np.bool_):
             found = f"the text {item!r}" if isinstance(item, str) else f"a {type(item).__name__}"
             raise TypeError(f"{name} holds {found}{_at(index, locate)}, but must hold numbers.")
         if isinstance(item, complex | np.complexfloating):
