@@ -14,7 +14,7 @@ from hsops.errors import ConvergenceWarning, _warn
 from hsops.operators._hs_space import HSSpace
 from hsops.operators._matrix import MatrixOperator
 from hsops.operators._operator import HSOperator
-from hsops.operators._storage import is_matrix_free
+from hsops.operators._storage import Action, is_matrix_free
 from hsops.spaces._metric import along_last_axis
 from hsops.spaces._space import HilbertSpace
 from hsops.spaces._vector import Vector
@@ -38,6 +38,7 @@ class AffineSet:
     def __init__(self, Op: Any, b: Any) -> None:
         self._closed = Op if hasattr(Op, "pinv") else None
         self._space: HilbertSpace | None = getattr(Op, "domain", None)
+        self._rounding = EPS
         if is_matrix_free(Op):
             self._b = right_hand_side(Op, b)
             self._Op: HSOperator = MatrixOperator._read(Op, None, None, "Op")
@@ -49,6 +50,8 @@ class AffineSet:
         self._pinv: Any = None
         if self._closed is not None:
             self._pinv = Op.pinv()
+        elif is_matrix_free(Op):
+            self._rounding = Action(Op, "Op").rounding
         elif self._Op._dense:
             coords = self._Op._coords()
             cutoff = max(coords.shape) * float(np.finfo(coords.dtype).eps)
@@ -118,7 +121,9 @@ class AffineSet:
             dtype=np.float64,
         )
         limit = 100 + 20 * min(Op.shape)
-        x, status, *_ = lsmr(unit, residual / size, 0, 16 * EPS, 16 * EPS, 0, limit)
+        # Below the rounding of the products, it would invert their errors.
+        tol = max(16 * EPS, 4 * self._rounding)
+        x, status, *_ = lsmr(unit, residual / size, 0, tol, tol, 0, limit)
         if status >= 6:
             _warn(
                 f"LSMR did not converge in {limit} iterations, so this projection is inexact. "

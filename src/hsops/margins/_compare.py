@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from pylops import FunctionOperator
 from pylops.optimization.basic import cgls
 from scipy.sparse.linalg import LinearOperator, lsmr, lsqr
 
@@ -78,7 +79,9 @@ def compare_solvers(A: Any, b: Any, *, max_iter: int = 100) -> SolverComparison:
     b = right_hand_side(A, b)
     # The solvers square their norms, and the tolerance of CGLS is absolute: give them unit sizes.
     gain, size = A.opnorm() or 1.0, norm(b) or 1.0
-    unit, c, pinv = A * (1 / gain), b / size, A.pinv()
+    # PyLops would scale and iterate in the dtype of A, which may be float32.
+    unit = FunctionOperator(A.matvec, A.rmatvec, *A.shape, dtype="float64") * (1 / gain)
+    c, pinv = b / size, A.pinv()
     for_scipy = LinearOperator(A.shape, unit.matvec, unit.rmatvec, dtype=np.float64)
     exact = pinv @ c * gain
     A @ exact  # So that no solver pays for compilation.

@@ -7,8 +7,9 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
-from hsops._arrays import Array
+from hsops._arrays import Array, working_dtype
 from hsops._checks import as_numbers, require_finite
 from hsops.containers._table import open_table
 from hsops.margins import _products
@@ -64,13 +65,13 @@ def _on_coordinates(A: MarginMap, name: str, c: Array) -> Array:
 class ClosedOperator(OnCoordinates):
     """One of ``A`` and its relatives. Call it on elements; ``@`` takes orthonormal coordinates."""
 
-    def __init__(self, A: MarginMap, flat: MarginMap, name: str) -> None:
+    def __init__(self, A: MarginMap, flat: MarginMap, name: str, dtype: DTypeLike) -> None:
         self._map, self._flat, self._symbol = A, flat, name
         formula, operators, pairs = _FORMULAS[name], HSSpace(A.X, A.Y), ProductSpace(A.Y, A.X)
         self.domain: HilbertSpace = operators if formula.takes_operator else pairs
         self.codomain: HilbertSpace = operators if formula.gives_operator else pairs
         forward, backward = (partial(_on_coordinates, flat, k) for k in (name, formula.adjoint))
-        super().__init__(forward, backward, (self.codomain.dim, self.domain.dim))
+        super().__init__(forward, backward, (self.codomain.dim, self.domain.dim), dtype)
 
     def __call__(self, element: Any) -> Any:
         """Return the image of an operator or a pair, as a pair or a `LowRank` operator."""
@@ -89,7 +90,7 @@ class ClosedOperator(OnCoordinates):
     def _relative(self, name: str) -> ClosedOperator:
         kind = MarginOperator if name == "A" else ClosedOperator
         relative = object.__new__(kind)
-        ClosedOperator.__init__(relative, self._map, self._flat, name)
+        ClosedOperator.__init__(relative, self._map, self._flat, name, self.dtype)
         return relative
 
     def _adjoint(self) -> ClosedOperator:
@@ -153,7 +154,8 @@ class MarginOperator(ClosedOperator):
     def __init__(self, e: Vector | Any, f: Vector | Any) -> None:
         X, Y = space_of(e, "e"), space_of(f, "f")
         A = MarginMap(X._read(e, "e"), Y._read(f, "f"), X, Y)
-        super().__init__(A, A.on_coordinates(), "A")
+        dtype = np.result_type(*(working_dtype(np.asarray(x).dtype) for x in (e, f)))
+        super().__init__(A, A.on_coordinates(), "A", dtype)
 
     def range_projector(self) -> ClosedOperator:
         """Return the orthogonal projector onto the range of ``A``: the consistent targets."""

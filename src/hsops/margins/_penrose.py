@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pylops
 
-from hsops._arrays import Array, default_rtol, norm
+from hsops._arrays import Array, default_rtol, norm, working_dtype
 from hsops._checks import as_numbers, as_scalar
 from hsops.operators._operator import HSOperator
-from hsops.operators._storage import is_matrix_free, is_sparse
+from hsops.operators._storage import Action, dtypes_within, is_matrix_free, is_sparse, read_sparse
 
 _PROBES = 3
 _CONDITIONS = (
@@ -71,7 +71,7 @@ def check_pinv(A: Any, P: Any, *, rtol: float | None = None) -> PinvCheck:
     A, P = as_pylops(A, "A"), as_pylops(P, "P")
     if P.shape != A.shape[::-1]:
         raise ValueError(f"P has shape {P.shape}, but A has {A.shape}, so P needs {A.shape[::-1]}.")
-    dtypes = [np.dtype(A.dtype), np.dtype(P.dtype)]
+    dtypes = dtypes_within(A) | dtypes_within(P)
     rtol = max(map(default_rtol, dtypes)) if rtol is None else as_scalar(rtol, "rtol", least=0)
     rng = np.random.default_rng(0)
 
@@ -109,8 +109,11 @@ def as_pylops(Op: Any, name: str) -> Any:
     if isinstance(Op, HSOperator):
         return Op.to_pylops()
     if is_matrix_free(Op):
+        if np.dtype(Op.dtype).kind != "c":
+            for way in (action := Action(Op, name)), action.T:
+                way.require_floats()
         return Op
-    matrix = Op if is_sparse(Op) else as_numbers(Op, name, allow_complex=True)
+    matrix = (read_sparse if is_sparse(Op) else as_numbers)(Op, name, allow_complex=True)
     if matrix.ndim != 2:
         raise ValueError(f"{name} has shape {matrix.shape}, but must be a matrix or an operator.")
-    return pylops.MatrixMult(matrix, dtype=np.result_type(matrix.dtype, np.float32))
+    return pylops.MatrixMult(matrix, dtype=working_dtype(matrix.dtype))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -13,6 +13,9 @@ from hsops.operators._storage import Action, is_matrix_free, is_sparse, read_spa
 from hsops.spaces._euclidean import Euclidean
 from hsops.spaces._metric import along_last_axis
 from hsops.spaces._space import HilbertSpace
+
+if TYPE_CHECKING:
+    import pylops
 
 
 class MatrixOperator(HSOperator):
@@ -75,6 +78,12 @@ class MatrixOperator(HSOperator):
             )
         self._M: Any = frozen(M) if isinstance(M, np.ndarray) else M
         return self
+
+    def to_pylops(self) -> pylops.LinearOperator:
+        """Return the PyLops operator on orthonormal coordinates, with the matrix's dtype."""
+        operator = super().to_pylops()
+        operator.dtype = working_dtype(self._M.dtype)
+        return operator
 
     def _like(self, M: Any) -> MatrixOperator:
         return self._of(M, self.domain, self.codomain)

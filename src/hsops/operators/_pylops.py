@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pylops
+from numpy.typing import DTypeLike
 
 from hsops._arrays import Array, by_parts, working_dtype
 from hsops._checks import as_numbers, require_finite, require_memory
@@ -20,8 +21,9 @@ class OnCoordinates(pylops.LinearOperator):  # type: ignore[misc]
         forward: Callable[[Array], Array],
         backward: Callable[[Array], Array],
         shape: tuple[int, int],
+        dtype: DTypeLike = np.float64,
     ) -> None:
-        super().__init__(dtype=np.dtype(np.float64), shape=shape, forceflat=True)
+        super().__init__(dtype=np.dtype(dtype), shape=shape, forceflat=True)
         self._forward, self._backward = forward, backward
 
     def _read(self, x: Any) -> Array:

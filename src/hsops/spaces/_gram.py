@@ -20,7 +20,8 @@ def read_gram(gram: Any, dim: int) -> Any:
     matrix = gram if scipy.sparse.issparse(gram) else as_numbers(gram, "gram")
     if matrix.shape != (dim, dim):
         raise ValueError(f"gram has shape {matrix.shape}, but must have shape {(dim, dim)}.")
-    cells = scipy.sparse.coo_array(matrix if matrix is gram else as_real(matrix, "gram"))
+    cells = scipy.sparse.coo_array(matrix if matrix is gram else as_real(matrix, "gram"), copy=True)
+    cells.sum_duplicates()  # In their own dtype, as toarray does: True + True is True.
     data = as_numbers(cells.data, "gram")
     require_finite(data, "gram", lambda k: f"position ({cells.row[k]}, {cells.col[k]})")
     G = scipy.sparse.csr_array(cells, dtype=np.float64)
