@@ -35,6 +35,14 @@ def is_live(value: Any) -> bool:
     return is_traced(value)
 
 
+def dtype_of(value: object) -> np.dtype[Any]:
+    """Return the NumPy dtype nearest to that of an array of any library; float64 if it has none."""
+    dtype = getattr(value, "dtype", np.dtype(float))
+    if isinstance(dtype, np.dtype):
+        return dtype
+    return np.dtype(np.float32 if str(dtype).endswith(("float32", "complex64")) else float)
+
+
 def on_host(value: Any, name: str, *, may_trace: bool = False) -> Any:
     """Return a foreign array in NumPy. For a traced one, ones stand in, so its shape is checked."""
     if isinstance(value, list | tuple) and len(value) < 1000 and any(map(is_live, value)):

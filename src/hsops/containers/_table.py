@@ -10,7 +10,7 @@ import numpy as np
 
 from hsops._arrays import Array, norm, precision
 from hsops._checks import as_numbers, require_finite, require_memory
-from hsops.containers._foreign import is_foreign, is_lazy, is_traced, on_host
+from hsops.containers._foreign import dtype_of, is_foreign, is_lazy, is_traced, on_host
 from hsops.containers._labelled import is_a, labels_of, rebuild, values_of
 from hsops.containers._layout import Layout
 from hsops.operators._hs_space import HSSpace
@@ -44,10 +44,7 @@ class Table:
     def dtype(self) -> np.dtype[Any]:
         """The NumPy dtype nearest to that of the entries."""
         T = self.data
-        dtype = getattr(T._M if isinstance(T, MatrixOperator) else T, "dtype", np.dtype(float))
-        if isinstance(dtype, np.dtype):
-            return dtype
-        return np.dtype(np.float32 if str(dtype).endswith(("float32", "complex64")) else float)
+        return dtype_of(T._M if isinstance(T, MatrixOperator) else T)
 
     @property
     def space(self) -> HSSpace | None:
@@ -73,17 +70,23 @@ class Table:
     def noise(self, eps: float, axes: int = 2) -> Array:
         """Return the rounding error of a typical cell of each problem, in sums taken to ``eps``.
 
-        The sums of a centred table are all such error. It is zero where cells are not at hand.
+        The sums of a centred table are all such error. It is zero while the cells are traced. It
+        takes a product with an operator, or a few chunks of a lazy table, so ask only in doubt.
         """
         T, eps = self.data, min(eps, precision(self.dtype))
-        if self.kind == "operator" and is_sparse(getattr(T, "_M", None)):
-            return np.asarray(eps * norm(T._M.data) / np.sqrt(np.prod(T.shape, dtype=float)))
+        if self.kind == "operator" and not T._dense:
+            probe = np.random.default_rng(0).choice([-1.0, 1.0], T.shape[1])
+            size = norm(T._M.data if is_sparse(getattr(T, "_M", None)) else np.asarray(T @ probe))
+            return np.asarray(eps * size / np.sqrt(np.prod(T.shape, dtype=float)))
         if self.kind == "operator":
-            T = T._matrix() if T._dense else None
-        if T is None or self.kind == "lazy" or is_traced(T):
+            T = T._matrix()
+        elif self.kind == "lazy":
+            blocks = (slice(None, None, 1 + count // 3) for count in T.numblocks[-axes:])
+            T = T.blocks[(*[slice(None)] * (T.ndim - axes), *blocks)]
+        elif is_traced(T):
             return np.zeros(())
         some = T[(..., *(slice(None, None, 1 + size // 33) for size in T.shape[-axes:]))]
-        sizes = np.abs(on_host(some, self.name).astype(np.complex128))
+        sizes = np.abs(np.asarray(on_host(some, self.name), np.complex128))
         return np.asarray(eps * sizes.mean(axis=tuple(range(-axes, 0))))
 
     def in_numpy(self, user: str) -> Array:

@@ -7,54 +7,48 @@ from typing import Any
 import dask
 import dask.array as da
 import numpy as np
-from dask.graph_manipulation import bind
 
-from hsops._arrays import Array, Shape, working_dtype
+from hsops._arrays import Array, Shape, norms, working_dtype
 from hsops._checks import Locator, as_numbers, require_finite
 from hsops.containers._table import Table
 from hsops.margins import _products
 from hsops.margins._constraint import Constraint, overflow
 from hsops.margins._map import MarginMap
 from hsops.margins._on_arrays import require_range
+from hsops.margins._reread import fingerprint, one_per_chunk, read_again
 
 
 def project(C: Constraint, table: Table, step: float) -> Any:
     """Return the lazy ``T - step * A†(A T - (s, r))``, with the chunks of T."""
     T, A = table.data, C.A
     dtype, (m, _) = C.result_dtype(working_dtype(T.dtype)), T.shape[-2:]
-    factors = _solve(C, table, partial(_factors, step=step, dtype=dtype))
+    factors, marks = _solve(C, table, partial(_factors, step=step, dtype=dtype))
     v = factors[..., :m].rechunk(T.chunks[:-1])[..., :, None]
     u = factors[..., m:].rechunk(T.chunks[:-2] + T.chunks[-1:])[..., None, :]
     e, f = _along(T, A.e.dual, A.f.vector)
     meta = np.empty((0,) * T.ndim, dtype)
-    return da.map_blocks(_subtract, read_again(T, factors), v, e, f, u, meta=meta, dtype=dtype)
+    again = read_again(T, factors, marks)
+    return da.map_blocks(_subtract, again, v, e, f, u, meta=meta, dtype=dtype)
 
 
 def distance(C: Constraint, table: Table) -> Any:
     """Return the lazy distance of each matrix from the set."""
-    return _solve(C, table, _length, width=1)[..., 0].real
+    return _solve(C, table, _length, width=1)[0][..., 0].real
 
 
 def size(C: Constraint, table: Table) -> Any:
     """Return the lazy norm of each matrix."""
     if not C.A.plain:
         raise TypeError("For a Dask array, contains needs plain Euclidean spaces. Use distance.")
-    return da.sqrt((abs(table.data).astype(np.float64) ** 2).sum(axis=(-2, -1)))
+    T = table.data
+    parts = T.map_blocks(_norm, chunks=one_per_chunk(T), meta=np.empty((0,) * T.ndim))
+    parts = parts.rechunk({-2: -1, -1: -1})
+    return parts.map_blocks(_norm, chunks=one_per_chunk(parts), meta=parts._meta)[..., 0, 0]
 
 
-def read_again(T: Any, after: Any) -> Any:
-    """Return T as tasks of its own that wait for ``after``.
-
-    If both passes shared their reads, the scheduler would hold every chunk from one to the other.
-    """
-    held = T.dask.layers[T.name]
-    if held.is_materialized() and not T.dask.dependencies[T.name] and not _has_work(held):
-        return T  # Persisted, or made from an array in memory: there is nothing to read.
-    return bind(T, after)
-
-
-def _has_work(layer: Any) -> bool:
-    return any(dask.core.istask(task) for task in layer.values())
+def _norm(chunk: Array) -> Array:
+    array = _as_array(chunk)
+    return norms(array.astype(working_dtype(array.dtype), copy=False), 2)[..., None, None]
 
 
 def checked(table: Table) -> Any:
@@ -88,7 +82,10 @@ def _along(T: Any, e: Array, f: Array) -> tuple[Any, Any]:
 
 
 def _solve(C: Constraint, table: Table, finish: Any, width: int | None = None) -> Any:
-    """Return ``finish`` of the margins and targets, each pair of them laid end to end."""
+    """Return ``finish`` of the margins and targets, each pair of them laid end to end.
+
+    With it come the fingerprints of the chunks that the margins were taken from.
+    """
     T, A = table.data, C.A
     *stack, rows, columns = T.chunks
     dtype = C.result_dtype(np.result_type(working_dtype(T.dtype), np.float64))
@@ -103,16 +100,21 @@ def _solve(C: Constraint, table: Table, finish: Any, width: int | None = None) -
     chunks = (*stack, (width or margins.shape[-1],))
     meta = np.empty((0,) * margins.ndim, dtype)
     shared = dask.delayed(A, traverse=False)
-    return da.map_blocks(finish, margins, targets, A=shared, chunks=chunks, meta=meta, dtype=dtype)
+    marks = parts.map_blocks(_take, 2, chunks=one_per_chunk(T), **options)
+    result = da.map_blocks(
+        finish, margins, targets, A=shared, chunks=chunks, meta=meta, dtype=dtype
+    )
+    return result, marks
 
 
 def _margins(
     chunk: Array, e: Array, f: Array, *, places: _Places, block_id: Shape
-) -> tuple[Array, Array]:
-    y, x = _products.margins(_as_array(chunk), e[0], f[:, 0])
+) -> tuple[Array, Array, Array]:
+    array = _as_array(chunk)
+    y, x = _products.margins(array, e[0], f[:, 0])
     if not np.isfinite(y).all():
         _checked(chunk, places=places, block_id=block_id)
-    return y[..., :, None], x[..., None, :]
+    return y[..., :, None], x[..., None, :], fingerprint(array)
 
 
 def _as_array(chunk: Any) -> Array:
@@ -120,8 +122,8 @@ def _as_array(chunk: Any) -> Array:
     return as_numbers(chunk, "A chunk of T", allow_complex=True)
 
 
-def _take(pair: tuple[Array, Array], k: int) -> Array:
-    return pair[k]
+def _take(parts: tuple[Array, ...], k: int) -> Array:
+    return parts[k]
 
 
 def _correction(margins: Array, targets: Array, A: MarginMap) -> tuple[Array, Array]:

@@ -67,8 +67,10 @@ def _conflict(targets: list[TensorTarget], table: Table) -> str | None:
         size = sum(np.abs(own).sum(axis=summed(shared, shape)) for own in full)
         eps, gap = max(target.eps for target in pair), np.abs(a - b)
         level = rounding_level(eps, *(own.size // a.size for own in full))
-        noise = 8 * table.noise(eps, len(shape)) * terms(shared, shape) ** 0.5
-        gap = np.where(gap > level * size + noise, gap, 0)
+        gap = np.where(gap > level * size, gap, 0)
+        if gap.any():
+            noise = 8 * table.noise(eps, len(shape)) * terms(shared, shape) ** 0.5
+            gap = np.where(gap <= level * size + noise, 0, gap)
         if gap.max() > worst:
             worst, k = gap.max(), first(gap == gap.max())
             place = f"at {layout.locator(sorted(shared))(k)} " if shared else ""
@@ -137,7 +139,8 @@ def _in_its_library(table: Table, targets: list[TensorTarget]) -> Any:
 def _lazily(table: Table, targets: list[TensorTarget]) -> Any:
     import dask.array as da
 
-    from hsops.margins._on_dask import checked, read_again
+    from hsops.margins._on_dask import checked
+    from hsops.margins._reread import read_again
 
     T, layout, margins = checked(table), table.layout, _kept(targets)
     sums = (T.sum(summed(kept, T.shape), np.float64, keepdims=True) for kept in margins)
