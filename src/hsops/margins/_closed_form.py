@@ -23,11 +23,11 @@ class Direction:
         self._xp, self._lower = xp, lower or _identity
         size = xp.max(xp.abs(values))
         self.present = xp.sign(size)  # 1, or 0 for the zero vector.
-        self.scale = 2.0 ** xp.floor(xp.log2(delta(size, xp)))
+        self.scale = _power_of_two(size, xp)
         self.vector = values / self.scale
         self.dual = self._lower(self.vector)
         self.square = xp.sum(self.vector * self.dual)
-        self.norm = self.scale * xp.sqrt(self.square)
+        self.norm = self.scale * _root(self.square, xp)
 
     def inner(self, x: Any) -> Any:
         """Return the inner product with the scaled vector, keeping the last axis."""
@@ -44,6 +44,17 @@ def _identity(x: Any) -> Any:
 def delta(xi: Any, xp: Any) -> Any:
     """Return the paper's ``delta``: a divisor that is 1 where the term it divides is zero."""
     return xp.where(xi == 0, xp.ones_like(xi), xi)
+
+
+def _power_of_two(size: Any, xp: Any) -> Any:
+    """Return a divisor near ``size``. It costs no rounding, and has no gradient."""
+    return 2.0 ** xp.floor(xp.log2(delta(size, xp)))
+
+
+def _root(square: Any, xp: Any) -> Any:
+    """Return the square root, whose gradient at zero is taken as zero and not as infinite."""
+    positive = xp.sign(square)
+    return positive * xp.sqrt(square + (1 - positive))
 
 
 class ClosedForm:
@@ -89,12 +100,13 @@ class ClosedForm:
         # Move the part of v along f into u, so that the two terms are orthogonal.
         along = self.u_gain * f.inner(v)
         v, u = v - along * f.vector, u + along * e.vector
-        size = delta(xp.maximum(*(xp.max(xp.abs(w), axis=-1, keepdims=True) for w in (v, u))), xp)
+        largest = (xp.max(xp.abs(w), axis=-1, keepdims=True) for w in (v, u))
+        size = _power_of_two(xp.maximum(*largest), xp)
         squares = [
             xp.real(xp.sum(xp.conj(w) * own._lower(w), axis=-1)) * other.square
             for w, own, other in ((v / size, f, e), (u / size, e, f))
         ]
-        return size[..., 0] * xp.sqrt(squares[0] + squares[1])
+        return size[..., 0] * _root(squares[0] + squares[1], xp)
 
     @property
     def gains(self) -> tuple[float, ...]:

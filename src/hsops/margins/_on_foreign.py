@@ -5,7 +5,7 @@ from typing import Any
 from hsops._arrays import working_dtype
 from hsops.containers._foreign import Library, is_foreign, is_live
 from hsops.containers._table import Table
-from hsops.margins._closed_form import ClosedForm, Direction
+from hsops.margins._closed_form import ClosedForm, Direction, delta
 from hsops.margins._constraint import Constraint, overflow
 
 
@@ -25,7 +25,10 @@ def distance(C: Constraint, table: Table) -> Any:
 def size(C: Constraint, table: Table) -> Any:
     """Return the norm of each matrix."""
     library, T, *_ = _correction(C, table)
-    return library.xp.sqrt(library.xp.sum(library.xp.abs(T) ** 2, axis=(-2, -1)))
+    xp = library.xp
+    # Normalise first: the squares leave the float range long before the cells do.
+    largest = delta(xp.max(xp.abs(T), axis=(-2, -1), keepdims=True), xp)
+    return largest[..., 0, 0] * xp.sqrt(xp.sum((xp.abs(T) / largest) ** 2, axis=(-2, -1)))
 
 
 def _correction(C: Constraint, table: Table) -> tuple[Library, Any, ClosedForm, Any, Any]:

@@ -10,7 +10,7 @@ import numpy as np
 
 from hsops._arrays import Shape, default_rtol, largest
 from hsops._checks import as_count, as_scalar, dimensions, import_extra
-from hsops.containers._foreign import is_foreign, snapshots
+from hsops.containers._foreign import dtype_of, is_foreign, snapshots
 from hsops.containers._implied import implied_layout
 from hsops.containers._labelled import labels_of
 from hsops.containers._table import Table, open_table
@@ -130,9 +130,12 @@ class MarginSet:
         """
         table = open_table(T)
         C = self._for(table)
-        rtol = default_rtol(table.dtype) if rtol is None else as_scalar(rtol, "rtol", least=0)
-        tolerance = as_scalar(atol, "atol", least=0) + rtol * engine(C, table).size(C, table)
-        inside = engine(C, table).distance(C, table) <= tolerance
+        atol = as_scalar(atol, "atol", least=0)
+        rtol = None if rtol is None else as_scalar(rtol, "rtol", least=0)
+        distance, size = engine(C, table).distance(C, table), engine(C, table).size(C, table)
+        if rtol is None:  # A library without float64 sums even integers in float32.
+            rtol = max(default_rtol(table.dtype), default_rtol(dtype_of(distance)))
+        inside = distance <= atol + rtol * size
         return bool(inside) if isinstance(inside, np.bool_) else inside
 
     def to_pyproximal(self) -> pyproximal.ProxOperator:
