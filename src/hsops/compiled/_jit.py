@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -13,6 +14,8 @@ _REORDER = {"reassoc", "contract"}
 
 
 def _compile(function: Function, **options: Any) -> Function:
+    if numba.config.DISABLE_JIT:  # Compiled arithmetic gives NaN and infinity without a warning.
+        return np.errstate(all="ignore")(function)
     # Serial loops that release the GIL; see _threads for the reason.
     options |= {"nogil": True, "error_model": "numpy"}
     try:

@@ -49,7 +49,7 @@ def add_margins(T: Array, columns: int, e: Array, f: Array, y: Array, x: Array) 
                 y[r] += T[r, columns + j] * e[j]
                 x[j] += T[r, columns + j] * f[r]
     for i in range(4 * q, len(f)):
-        row, fi, own = T[i, columns:], f[i], 0.0
+        row, fi, own = T[i, columns:], f[i], np.float64(0)
         for j in range(len(e)):
             own += row[j] * e[j]
             x[j] += row[j] * fi

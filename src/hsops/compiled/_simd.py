@@ -11,11 +11,13 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import config, types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-WIDTH = 8
+from hsops.compiled import _interpreted
+
+WIDTH = _interpreted.WIDTH
 _INT = ir.IntType(32)
 _DOUBLES = ir.VectorType(ir.DoubleType(), WIDTH)
 
@@ -77,6 +79,9 @@ def _instruction(result: Any, arity: int) -> Callable[[Callable[[_Emitter], Any]
     """Make a function for compiled code, of ``arity`` arguments, from what it emits."""
 
     def decorate(emit: Callable[[_Emitter], Any]) -> Any:
+        if config.DISABLE_JIT:
+            return getattr(_interpreted, emit.__name__)
+
         def typed(*kinds: Any) -> Any:
             return result(*kinds), lambda *call: emit(_Emitter(*call))
 
@@ -195,6 +200,12 @@ def at_most(code: _Emitter) -> Any:
     """``at_most(a, b)``: a bit for each lane in which ``a <= b``."""
     flags = code.builder.fcmp_ordered("<=", code.lanes(0), code.lanes(1))
     return code.builder.zext(code.builder.bitcast(flags, ir.IntType(WIDTH)), ir.IntType(64))
+
+
+@_instruction(types.int64, 1)
+def trailing_zeros(code: _Emitter) -> Any:
+    """``trailing_zeros(bits)``: the first lane whose bit is set."""
+    return code.builder.cttz(code.values[0], cgutils.false_bit)
 
 
 def _arithmetic(name: str, *symbols: Any) -> None:

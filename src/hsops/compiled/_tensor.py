@@ -32,7 +32,7 @@ def _add_rows(T: Array, start: int, stop: int, shape: Array, steps: Array, table
                 for j in range(len(row)):
                     table[j] += row[j]
             else:
-                total = 0.0
+                total = np.float64(0)
                 for j in range(len(row)):
                     total += row[j]
                 table[0] += total
