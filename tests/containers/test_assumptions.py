@@ -83,9 +83,14 @@ def test_a_cell_that_is_stored_twice_is_what_toarray_gives(data):
         assert M.nnz == 3
 
 
+def test_single_precision_duplicates_are_summed_once():
+    M = sp.coo_array((np.float32([1e8, 1, -1e8]), ([0, 0, 0], [0, 0, 0])), shape=(2, 2))
+    assert_allclose(hs.project(M, rows=1).to_matrix().sum(axis=1), 1)
+
+
 def test_check_pinv_takes_every_sparse_format():
     for build in sp.dok_matrix, sp.dok_array, sp.lil_array, sp.dia_array, sp.bsr_array:
-        assert hs.check_pinv(build(X), build(np.linalg.inv(X)))
+        assert hs.check_pinv(build(X.astype(int)), build(np.linalg.inv(X)))
         assert not hs.check_pinv(build(X), build(X))
 
 

@@ -32,18 +32,17 @@ def read_sparse(M: Any, name: str, *, allow_complex: bool = False) -> Any:
         raise ValueError(f"{name} has shape {M.shape}, but a sparse one must be a matrix.")
     kinds = {"csc": scipy.sparse.csc_array, "coo": scipy.sparse.coo_array}
     matrix = kinds.get(M.format, scipy.sparse.csr_array)(M)
+    if matrix.dtype != np.float64 and not matrix.has_canonical_format:
+        # A cell that is stored twice is the sum in its own dtype, where True + True is True.
+        matrix = matrix.copy()
+        matrix.sum_duplicates()
 
     def locate(k: tuple[int, ...]) -> str:
         cells = matrix.tocoo()
         return f"position ({cells.row[k]}, {cells.col[k]})"
 
     require_finite(as_numbers(matrix.data, name, allow_complex=allow_complex), name, locate)
-    dtype = working_dtype(matrix.dtype)
-    if dtype != matrix.dtype and not matrix.has_canonical_format:
-        # A cell that is stored twice is the sum in its own dtype, where True + True is True.
-        matrix = matrix.copy()
-        matrix.sum_duplicates()
-    matrix.data = matrix.data.astype(dtype, copy=False)
+    matrix.data = matrix.data.astype(working_dtype(matrix.dtype), copy=False)
     return matrix
 
 
