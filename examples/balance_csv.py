@@ -6,35 +6,100 @@ a number on each line. With no files given, a small made-up table is used.
 
 import argparse
 import io
+import os
+import re
+import shutil
 import sys
+import tempfile
+import warnings
+from pathlib import Path
 
 import numpy as np
-import pandas as pd
 
 import hsops as hs
 
-TABLE = "product,north,south,west\nwheat,120,40,0\nmaize,35,210,60\nrice,5,18,90\n"
-ROWS = "product,total\nrice,130\nwheat,170\nmaize,320\n"
-COLS = "region,total\nnorth,175\nsouth,280\nwest,165\n"
+import spreadsheet
+
+SAMPLES = {
+    "table": b"product,north,south,west\nwheat,120,40,0\nmaize,35,210,60\nrice,5,18,90\n",
+    "rows": b"product,total\nrice,130\nwheat,170\nmaize,320\n",
+    "cols": b"region,total\nnorth,175\nsouth,280\nwest,165\n",
+}
 
 
-def read(source):
-    dialect = {"sep": None, "engine": "python", "skipinitialspace": True, "encoding": "utf-8-sig"}
-    # Labels stay text, so that the codes 22 and 022 match the header, and NA is no missing value.
-    return pd.read_csv(
-        source, index_col=0, converters={0: str}, keep_default_na=False, na_values=[""], **dialect
+def sample(name):
+    file = io.BytesIO(SAMPLES[name])
+    file.name = f"the sample {name}"
+    return file
+
+
+def balance(T, rows, cols):
+    # Each cell moves in proportion to its size, and none changes sign.
+    lower, upper = np.where(T < 0, -np.inf, 0), np.where(T > 0, np.inf, 0)
+    x = hs.nearest(T, rows=rows, cols=cols, variance=T.abs(), lower=lower, upper=upper).x
+    # Six decimals, or more if they would round a line of small numbers away.
+    totals = np.abs([*rows, *cols])
+    return x.round(max(6, 4 - int(np.log10(totals.min(initial=1, where=totals > 0)))))
+
+
+def as_text(label):
+    """Put an apostrophe before a label that a spreadsheet would run as a formula."""
+    formula = label and re.match(r"(?![-+]\d+\.?\d*$)[-+=@]", label)
+    return f"'{label}" if formula else label
+
+
+def write(x, output):
+    x = x.rename(index=as_text, columns=as_text).rename_axis(index=as_text(x.index.name))
+    if output is None:
+        sys.stdout.reconfigure(encoding="utf-8")
+        x.to_csv(sys.stdout, lineterminator="\n")
+        return
+    path = Path(output).expanduser()
+    # Links and devices cannot be replaced, and a protected file must not be.
+    if path.is_symlink() or (path.exists() and not (path.is_file() and os.access(path, os.W_OK))):
+        x.to_csv(path)
+        return
+    # Write beside the file and then swap, so that a full disk does not cost the earlier result.
+    with tempfile.TemporaryDirectory(dir=path.parent) as folder:
+        draft = Path(folder, path.name)
+        x.to_csv(draft)
+        if path.exists():
+            shutil.copymode(path, draft)
+        draft.replace(path)
+
+
+def main(arguments=None):
+    parser = argparse.ArgumentParser(description=__doc__)
+    for name in SAMPLES:
+        parser.add_argument(name, nargs="?", default=sample(name))
+    parser.add_argument("--output", help="the file to write, in place of standard output")
+    parser.add_argument(
+        "--decimal", choices=[".", ","], metavar="MARK", help=". or , where 1.234 is ambiguous"
     )
+    given = parser.parse_args(arguments)
+    files = given.table, given.rows, given.cols
+    names = ", ".join(getattr(file, "name", file) for file in files)
+
+    with warnings.catch_warnings(record=True) as notes:
+        warnings.simplefilter("error", hs.ConvergenceWarning)
+        try:
+            problem = spreadsheet.read(*files, given.decimal)
+        except ValueError as error:
+            sys.exit(str(error))
+        try:
+            x = balance(*problem)
+        except (ValueError, hs.ConvergenceWarning) as error:
+            sys.exit(f"{names}: {error} Zero cells stay zero, and no cell changes sign.")
+    try:
+        write(x, given.output)
+    except OSError as error:
+        sys.exit(f"{given.output or 'standard output'}: {error.strerror or error}")
+    for note in notes:
+        # The advice on an argument of nearest is of no use on the command line.
+        text = re.sub(r"; inconsistent=.*", ".", str(note.message))
+        where = f"{names}: " if note.category is hs.InconsistentMarginsWarning else ""
+        print(f"Warning: {where}{text}", file=sys.stderr)
 
 
-parser = argparse.ArgumentParser(description=__doc__)
-for name, sample in ("table", TABLE), ("rows", ROWS), ("cols", COLS):
-    parser.add_argument(name, nargs="?", default=io.StringIO(sample))
-parser.add_argument("--output", default=sys.stdout)
-files = parser.parse_args()
-
-# With no targets, project only turns the table into floats, and names any cell that is no number.
-T, rows, cols = hs.project(read(files.table)), read(files.rows), read(files.cols)
-# Each cell moves in proportion to its size, and none changes sign.
-lower, upper = np.where(T < 0, -np.inf, 0), np.where(T > 0, np.inf, 0)
-found = hs.nearest(T, rows=rows, cols=cols, variance=T.abs(), lower=lower, upper=upper)
-found.x.round(6).to_csv(files.output)
+if __name__ == "__main__":
+    main()

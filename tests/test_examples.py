@@ -40,7 +40,7 @@ def test_every_script_is_listed():
         p.relative_to(ROOT / "examples").with_suffix("").as_posix()
         for p in ROOT.glob("examples/**/*.py")
     }
-    assert scripts == {*SHOWS, "figures", "benchmarks/measure"}
+    assert scripts == {*SHOWS, "figures", "spreadsheet", "benchmarks/measure"}
 
 
 @pytest.mark.parametrize("name", SHOWS)
