@@ -74,3 +74,60 @@ def assert_proves_infeasible(options, error):
     ends = [c[c != 0] * np.broadcast_to(options[k], c.shape)[c != 0] for k in ("lower", "upper")]
     wanted = a @ options["rows"] + b @ options["cols"]
     assert not np.minimum(*ends).sum() <= wanted <= np.maximum(*ends).sum()
+
+
+UNEVEN = ["barred", "forced", "lines", "cells", "bounds", "variances", "fixed"]
+UNEVEN += ["weighted", "offsets", "free"]
+
+
+def uneven_problem(rng, shape, kind, orders):
+    """Return T, and options that some matrix S meets, with sizes from 10**-orders to 10**orders."""
+
+    def sizes(*shape):
+        return 10 ** rng.uniform(-orders, orders, shape)
+
+    def some(share):
+        return rng.random(shape) < share
+
+    m, n = shape
+    S, T = rng.random(shape) * some(0.8), rng.standard_normal(shape)
+    e, f, options = np.ones(n), np.ones(m), {"lower": 0}
+    if kind == "barred":
+        upper = S + rng.random(shape)
+        S = np.where(some(0.2), upper, S)
+        T = np.where(S == 0, -1 / sizes(m, n), np.where(upper == S, sizes(m, n), T))
+        options["upper"] = upper
+    elif kind == "forced":  # The margins may well need a barred cell.
+        T = np.where(some(0.4), -sizes(m, n), T)
+        options["upper"] = np.where(some(0.5), np.inf, S + rng.random(shape))
+    elif kind in ("lines", "cells"):
+        size = np.sqrt(sizes(m, 1)) * np.sqrt(sizes(n)) if kind == "lines" else sizes(m, n)
+        S, T, options["variance"] = S * size, np.abs(T) * size, np.abs(T) * size
+    elif kind == "bounds":
+        S *= sizes(m, n)
+        options = {"lower": S * some(0.5) / 2, "upper": S + S * rng.choice([0.5, 1e3], shape)}
+    elif kind == "variances":
+        options["variance"] = sizes(m, n)
+    elif kind == "fixed":
+        options["fixed"] = some(0.3)
+        S *= np.where(options["fixed"], sizes(m, n), 1)
+        T = np.where(options["fixed"], S, T)
+    elif kind == "weighted":
+        e, f = (sizes(k) ** 0.25 * rng.choice([-1, 1], k) for k in (n, m))
+    elif kind == "offsets":
+        T += sizes(m, 1) - sizes(n)
+    elif kind == "free":
+        S, T, options = S * sizes(m, 1), T + sizes(m, 1), {}
+    options |= {"rows": S @ e, "cols": f @ S, "e": e, "f": f}
+    if rng.random() < 0.15:
+        options[rng.choice(["rows", "cols"])] = None
+    return T, options
+
+
+def assert_lines_hold(x, options, rtol=1e-12):
+    """Check each margin against the target that was given, to the size of its own line."""
+    x = x.astype(float)
+    e, f = options.get("e", 1), np.reshape(options.get("f", 1), (-1, 1))
+    for terms, axis, target in (x * e, -1, options.get("rows")), (x * f, -2, options.get("cols")):
+        if target is not None:
+            assert np.all(np.abs(terms.sum(axis) - target) <= rtol * np.abs(terms).sum(axis))

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hsops._arrays import Array
+from hsops._arrays import EPS, Array
 from hsops.compiled._jit import inline_exact, jit_exact
 
 
@@ -134,8 +134,12 @@ def _add_ramp(
     """Add the change in ``weight * clip(z + t * speed)``, if it ever changes."""
     a, b = (lower - z) / speed, (upper - z) / speed
     start, stop = max(min(a, b), 0.0), max(a, b)
-    ramps[count, 0], ramps[count, 1], ramps[count, 2] = speed * weight, start, stop
-    return count + ((start < stop) & (speed * weight > 0))
+    slope = speed * weight
+    if start > 0 and stop - start < 1e-6 * start:  # So far off that rounding spoils its height.
+        stop = max(stop, start * (1 + 2 * EPS))
+        slope = abs(weight) * (upper - lower) / (stop - start)
+    ramps[count, 0], ramps[count, 1], ramps[count, 2] = slope, start, stop
+    return count + ((start < stop) & (slope > 0))
 
 
 @jit_exact

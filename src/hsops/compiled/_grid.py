@@ -21,18 +21,21 @@ def solve_rows(
 ) -> int:
     """Bring each row near its target by Newton's method. Returns the number of free cells.
 
-    A row whose ``a`` is NaN starts from where it would be without bounds. One with ``few``
-    cells off their lower bound is near enough.
+    A row whose ``a`` is NaN starts from where it would be without bounds, unless cells far
+    beyond theirs decide that. One with ``few`` cells off their lower bound is near enough.
     """
     T, gains, lowers, uppers = cells
     count = 0
     for i in range(start, stop):
         t, gain = T[i], gains[i % len(gains)]
         lower, upper = lowers[i % len(lowers)], uppers[i % len(uppers)]
-        total = stiffest = 0.0
+        total = clipped = size = stiffest = 0.0
         for j in range(len(b)):
-            total += t[j] - gain[j] * b[j]
+            z = t[j] - gain[j] * b[j]
+            value = clamp(z, lower[j], upper[j])
+            total, clipped, size = total + z, clipped + value, size + abs(value)
             stiffest += gain[j]
+        total = total if abs(total) < 1e6 * (size + abs(targets[i])) else clipped
         own = (targets[i] - total) / stiffest if np.isnan(a[i]) else a[i]
         own, left, right, free, raised = own if np.isfinite(own) else 0.0, -np.inf, np.inf, -1, -1
         step = np.inf

@@ -54,7 +54,7 @@ class Results(NamedTuple):
     """One line for each problem. ``history`` has no columns if none is kept."""
 
     x: Array
-    converged: Array
+    scale: Array
     iterations: Array
     residual: Array
     history: Array
@@ -77,13 +77,28 @@ class Queue(NamedTuple):
     dx: Array
     steps: Array
     floor: Array  #: The least scale.
+    scale: Array
     gap: Array  #: Squared.
 
 
 def new_queue(part: slice, m: int, n: int) -> Queue:
     """Return a queue for some of the problems."""
-    arrays = work_arrays(*[m * n] * 4, *[m, n] * 3, 1, 1, 1)
+    arrays = work_arrays(*[m * n] * 4, *[m, n] * 3, 1, 1, 1, 1)
     return Queue(np.array([part.start, part.stop]), np.full(WIDTH, -1), *arrays)
+
+
+@inline
+def _first_norm(q: Queue, lane: int) -> float:
+    """Return the norm of the first point if zero lies in both sets, and otherwise 0."""
+    square, holds_zero = 0.0, True
+    for targets in q.rows, q.cols:
+        for line in range(len(targets)):
+            holds_zero &= targets[line, lane] == 0
+    for c in range(len(q.Z)):
+        lower, upper = q.lower[c, lane], q.upper[c, lane]
+        square += clamp(q.Z[c, lane], lower, upper) ** 2
+        holds_zero &= lower <= 0 <= upper
+    return float(np.sqrt(square)) if holds_zero else 0.0
 
 
 @inline
@@ -97,7 +112,6 @@ def _admit(p: Problems, q: Queue, lane: int, share: float) -> None:
     for j in range(n):
         q.cols[j, lane] = p.cols[min(k, len(p.cols) - 1), j]
         q.dx[j, lane], q.x[j, lane] = -q.cols[j, lane], 0.0
-    square = 0.0
     for i in range(m):
         q.rows[i, lane] = p.rows[min(k, len(p.rows) - 1), i]
         total = -q.rows[i, lane]
@@ -108,9 +122,8 @@ def _admit(p: Problems, q: Queue, lane: int, share: float) -> None:
             q.upper[c, lane] = p.upper[min(k, len(p.upper) - 1), c]
             total += z * p.e[j]
             q.dx[j, lane] += z * p.f[i]
-            square += z * z
         q.dy[i, lane], q.y[i, lane] = total, 0.0
-    q.steps[0, lane], q.floor[0, lane] = 0, share * np.sqrt(square)
+    q.steps[0, lane], q.floor[0, lane] = 0, share * _first_norm(q, lane) if share else 0.0
 
 
 @inline
@@ -192,15 +205,16 @@ def advance(
         steps = load(q.steps, 0)
         store(q.gap, 0, gap)
         store(q.steps, 0, steps + 1.0)
-        allowed = atol + rtol * _scale(q) if rtol else splat(atol)
-        met = at_most(gap, allowed * allowed)
-        leaving = live & (met | at_most(max_iter, steps))
+        scale = _scale(q) if rtol else splat(0.0)
+        store(q.scale, 0, scale)
+        allowed = atol + rtol * scale
+        leaving = live & (at_most(gap, allowed * allowed) | at_most(max_iter, steps))
         if not (leaving or out.history.shape[1]):
             continue
         for lane in range(WIDTH):
             k, step = q.problem[lane], int(q.steps[0, lane]) - 1
             if leaving >> lane & 1:
-                out.converged[k], out.iterations[k] = met >> lane & 1, step
+                out.scale[k], out.iterations[k] = q.scale[0, lane], step
                 out.residual[k] = np.sqrt(q.gap[0, lane])
                 for c in range(out.x.shape[1]):
                     out.x[k, c] = q.X[c, lane] + 0.0  # Never -0.0.

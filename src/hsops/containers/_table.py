@@ -16,7 +16,7 @@ from hsops.containers._layout import Layout
 from hsops.operators._hs_space import HSSpace
 from hsops.operators._matrix import MatrixOperator
 from hsops.operators._operator import HSOperator
-from hsops.operators._storage import is_matrix_free, is_sparse
+from hsops.operators._storage import is_matrix_free, is_sparse, read_sparse
 from hsops.spaces._space import HilbertSpace
 
 Kind = Literal["array", "operator", "foreign", "lazy"]
@@ -104,8 +104,14 @@ class Table:
         return as_numbers(self.data, self.name)
 
 
-def open_table(T: Any, name: str = "T", *, least_axes: int = 2) -> Table:
-    """Take a container apart, without copying or computing its entries."""
+def open_table(T: Any, name: str = "T", *, least_axes: int = 2, finite: bool = True) -> Table:
+    """Take a container apart, without copying or computing its entries.
+
+    Only those of a sparse matrix are checked here, and only if they must be ``finite``.
+    """
+    if is_sparse(T) and not finite:
+        operator = MatrixOperator._of(read_sparse(T, name, finite=False), None, None)
+        return Table("operator", operator, Layout.of(operator.shape), name, T)
     if is_sparse(T) or is_matrix_free(T):
         operator = MatrixOperator._read(T, None, None, name)
         return Table("operator", operator, Layout.of(operator.shape), name, T)

@@ -24,8 +24,8 @@ def is_matrix_free(M: Any) -> bool:
     return hasattr(type(M), "matvec") and hasattr(type(M), "rmatvec")
 
 
-def read_sparse(M: Any, name: str, *, allow_complex: bool = False) -> Any:
-    """Return a finite sparse array of floats, in a format with fast products."""
+def read_sparse(M: Any, name: str, *, allow_complex: bool = False, finite: bool = True) -> Any:
+    """Return a sparse array of floats, in a format with fast products."""
     import scipy.sparse
 
     if M.ndim != 2:
@@ -41,7 +41,9 @@ def read_sparse(M: Any, name: str, *, allow_complex: bool = False) -> Any:
         cells = matrix.tocoo()
         return f"position ({cells.row[k]}, {cells.col[k]})"
 
-    require_finite(as_numbers(matrix.data, name, allow_complex=allow_complex), name, locate)
+    entries = as_numbers(matrix.data, name, allow_complex=allow_complex)
+    if finite:
+        require_finite(entries, name, locate)
     matrix.data = matrix.data.astype(working_dtype(matrix.dtype), copy=False)
     return matrix
 

@@ -21,6 +21,7 @@ from hsops.solvers._exact._network import Side
 from hsops.solvers._exact._problem import Outcome, solve
 from hsops.solvers._exact._setting import Setting
 from hsops.solvers._solution import Solution, Stopping, figures
+from hsops.solvers._verdict import Lines, verdict
 
 
 class Request(NamedTuple):
@@ -107,12 +108,10 @@ def _solve_all(
     r = np.broadcast_to(targets.cols * C.A.f.present, (*stack, n))
     locate = targets.layout.locator(range(-len(stack) - 2, -2))
     outcomes: dict[Shape, Outcome] = {}
-    entries = np.zeros(stack)
     for k in np.ndindex(*stack):
         cells = source.cells(k)
-        entry = source.mean_size(k)
         where = f" in the problem at {locate(k)}" if k else ""
-        outcomes[k], entries[k] = solve(setting, cells, entry, s[k], r[k], where), entry
+        outcomes[k] = solve(setting, cells, s[k], r[k], where)
     if findings := [outcome.finding for outcome in outcomes.values() if outcome.finding]:
         more = f" So they do in {len(findings) - 1} more problems." * (len(findings) > 1)
         report(findings[0] + more, request.inconsistent)
@@ -124,7 +123,7 @@ def _solve_all(
     answer = source.matrix(gathered(lambda o: o.values, m, n))
     duals = gathered(lambda o: o.duals[0], m), gathered(lambda o: o.duals[1], n)
     met = gathered(lambda o: o.targets[0], m), gathered(lambda o: o.targets[1], n)
-    converged, residual = _verdict(setting, answer, weights, met, entries)
+    converged, residual = _verdict(setting, answer, weights, met)
     steps = gathered(lambda o: o.steps).astype(int)
     solution = Solution(
         x=answer, **figures(converged, steps, residual), **targets.report(duals, met)
@@ -132,26 +131,14 @@ def _solve_all(
     return solution, duals
 
 
-def _verdict(
-    setting: Setting, M: Any, weights: Array | float, met: tuple[Array, Array], entries: Array
-) -> tuple[Array, Array]:
-    """Judge the answer as it is returned, whatever the solver believed."""
-    rows, cols = setting.rows, setting.cols
+def _verdict(setting: Setting, M: Any, weights: Array | float, met: Lines) -> tuple[Array, Array]:
+    rows, cols, (e_scale, f_scale) = setting.rows, setting.cols, setting.scales
     e, f = cols.direction * weights, rows.direction * rows.weights
 
-    def margins(M: Any, e: Array, f: Array) -> tuple[Array, Array]:
+    def margins(M: Any, e: Array, f: Array) -> Lines:
         y, x = (M @ e, f @ M) if is_sparse(M) else _products.margins(M, e, f)
-        return y, x * weights / cols.weights
+        return y * e_scale, x * (weights / cols.weights) * f_scale
 
-    s, r = (target / scale for target, scale in zip(met, setting.scales, strict=True))
-    errors = [
-        np.abs(own - target).max(axis=-1)
-        for own, target in zip(margins(M, e, f), (s, r), strict=True)
-    ]
-    scale = setting.scale(entries, s, r)
-    converged = np.all(np.less_equal(errors, setting.tolerances(scale)), axis=0)
-    if not converged.all():  # Sums that cancel are no more exact than their terms.
-        for sizes in margins(abs(M), np.abs(e), np.abs(f)):
-            scale = np.maximum(scale, sizes.max(axis=-1))
-        converged = np.all(np.less_equal(errors, setting.tolerances(scale)), axis=0)
-    return converged, np.maximum(errors[0] * setting.scales[0], errors[1] * setting.scales[1])
+    return verdict(
+        setting.stopping, margins(M, e, f), met, lambda: margins(abs(M), np.abs(e), np.abs(f))
+    )

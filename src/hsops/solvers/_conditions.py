@@ -38,20 +38,12 @@ class DenseCells:
     ) -> None:
         require_memory(M.shape, "Pass a sparse T with a sparse variance.")
         self._M, self._weights = M, None if np.all(weights == 1) else weights
-        values = np.asarray(M if self._weights is None else M / weights, dtype=np.float64)
-        self._sizes = np.empty(M.shape[:-2])
-        for k in np.ndindex(self._sizes.shape):
-            self._sizes[k] = magnitude(values[k]) / values[k].size
-        if not np.isfinite(self._sizes).all():
-            require_finite(M, "T", layout.locator())
-            overflow(values.dtype)
+        with np.errstate(over="ignore"):
+            values = np.asarray(M if self._weights is None else M / weights, dtype=np.float64)
         given = Conditions(*(c.toarray() if is_sparse(c) else c for c in given))
         self._dtype = working_dtype(M.dtype)
         self._narrow = read_bounds(given.lower, given.upper, integer, layout, self._dtype)
-        self._arrays = (
-            values,
-            *_checked(values, given, integer, layout, lambda k: k[-2:], layout, precision(M.dtype)),
-        )
+        self._arrays = _checked(M, values, given, integer, layout, lambda k: k[-2:], layout)
 
     def cells(self, k: Shape) -> Cells:
         """Return one problem of the stack."""
@@ -60,10 +52,6 @@ class DenseCells:
             np.broadcast_to(a, (*stack, *a.shape[-2:]))[k] for a in map(np.atleast_2d, self._arrays)
         )
         return Cells(np.arange(m)[:, None], np.arange(n)[None], *own)
-
-    def mean_size(self, k: Shape) -> float:
-        """Return the mean magnitude of its cells."""
-        return float(self._sizes[k])
 
     def matrix(self, values: Array) -> Array:
         """Return the entries for the cells of every problem, in the dtype of the table."""
@@ -100,15 +88,9 @@ class SparseCells:
         ]
         flat = Layout((Axis(len(values), _Positions(*self._where), "cell"),))
         checked = _checked(
-            values,
-            Conditions(*listed),
-            integer,
-            flat,
-            self._position,
-            table.layout,
-            precision(table.dtype),
+            self._entries, values, Conditions(*listed), integer, flat, self._position, table.layout
         )
-        self._cells = Cells._make([*self._where, *np.broadcast_arrays(values, *checked)])
+        self._cells = Cells._make([*self._where, *np.broadcast_arrays(*checked)])
         self._narrow = read_bounds(listed[0], listed[1], integer, flat, self._entries.dtype)
 
     def _position(self, k: Shape) -> Shape:
@@ -139,10 +121,6 @@ class SparseCells:
         """Return the one problem."""
         return self._cells
 
-    def mean_size(self, k: Shape) -> float:
-        """Return the mean magnitude of all cells, stored or not."""
-        return float(np.abs(self._cells.value).sum() / np.prod(self._original.shape, dtype=float))
-
     def matrix(self, values: Array) -> Any:
         """Return a sparse matrix of the class and format that came in."""
         import scipy.sparse
@@ -157,7 +135,7 @@ class SparseCells:
 def _canonical(S: Any, name: str, shape: Shape) -> Any:
     if S.shape != shape:
         raise ValueError(f"{name} has shape {S.shape}, but T has shape {shape}.")
-    matrix = read_sparse(S, name).tocsr(copy=True)
+    matrix = read_sparse(S, name, finite=False).tocsr(copy=True)
     matrix.sum_duplicates()
     return matrix
 
@@ -174,22 +152,28 @@ class _Positions:
 
 
 def _checked(
+    entries: Array,
     values: Array,
     given: Conditions,
     integer: bool,
     layout: Layout,
     position: Callable[[Shape], Shape],
     table: Layout,
-    eps: float,
-) -> tuple[Array, Array, Array]:
-    """Return the variance and the bounds. ``position`` finds a cell in ``table``."""
+) -> tuple[Array, Array, Array, Array]:
+    """Return the values, the variance and the bounds. ``position`` finds a cell in ``table``."""
 
     def at(mask: Array) -> tuple[Shape, str]:
         k = first(np.broadcast_to(mask, values.shape))
         return k, layout.locator()(k)
 
     lower, upper, _ = read_bounds(given.lower, given.upper, integer, layout, np.float64)
-    variance = read_cells(1 if given.variance is None else given.variance, "variance", layout)
+    variance = 1 if given.variance is None else given.variance
+    variance = read_cells(variance, "variance", layout, allow_infinite=True)
+    if (barred := _barred(entries, values, lower, upper, layout)) is not None:
+        values = np.where(barred, np.clip(values, lower, upper), values)
+        lower, upper = np.where(barred, values, lower), np.where(barred, values, upper)
+        variance = np.where(barred & (variance > 1e38), 1, variance)  # It came from abs(T).
+    require_finite(variance, "variance", lambda k: at(np.isinf(variance))[1])
     if np.any(variance < 0):
         k, place = at(variance < 0)
         raise ValueError(
@@ -205,18 +189,37 @@ def _checked(
             )
         variance = np.where(fixed, 0.0, variance)
     if variance.all():
-        return variance, lower, upper
+        return values, variance, lower, upper
     held = variance == 0
     if integer and np.any(broken := held & (values != np.rint(values))):
         k, place = at(broken)
         raise ValueError(
             f"T is fixed at {values[k]} at {place}, but integer=True. Round or free it."
         )
-    slack = 2 * eps * np.abs(values)  # A cell that was on its bound before it was rounded.
+    slack = 2 * precision(entries.dtype) * np.abs(values)  # It was on its bound before rounding.
     if np.any(outside := held & ((values < lower - slack) | (values > upper + slack))):
         k, place = at(outside)
         rows, cols = ([axis.label(i)] for axis, i in zip(table.axes[-2:], position(k), strict=True))
         raise InfeasibleError(
             f"T is fixed at {values[k]} at {place}, outside its bounds.", rows, cols
         )
-    return variance, np.where(held, values, lower), np.where(held, values, upper)
+    return values, variance, np.where(held, values, lower), np.where(held, values, upper)
+
+
+def _barred(
+    entries: Array, values: Array, lower: Array, upper: Array, layout: Layout
+) -> Array | None:
+    """Mark the cells at the end of the float range, or past it, that have a bound on that side."""
+    end = float(np.finfo(working_dtype(entries.dtype)).max)
+    if not values.size or magnitude(np.atleast_2d(values)) < end / 2**64:
+        return None
+    barred = (entries <= -end) | (values == -np.inf), (entries >= end) | (values == np.inf)
+    held = (barred[0] & (lower > -np.inf)) | (barred[1] & (upper < np.inf))
+    if not np.all(held | np.isfinite(values)):
+        try:
+            require_finite(np.where(held, 0, entries), "T", layout.locator())
+        except ValueError as error:
+            mend = " An infinity bars a cell only if it has a finite bound on that side."
+            raise ValueError(f"{error}{mend * ('NaN' not in str(error))}") from None
+        overflow(values.dtype)
+    return held if held.any() else None

@@ -5,11 +5,12 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cache
 from typing import Any, Protocol
 
 import numpy as np
 
-from hsops._arrays import Array
+from hsops._arrays import Array, Shape
 from hsops._checks import import_extra, require_memory
 from hsops.solvers._solution import Solution, Stopping, figures
 
@@ -17,14 +18,17 @@ from hsops.solvers._solution import Solution, Stopping, figures
 class Run(Protocol):
     """A method under way, on one problem or a stack."""
 
-    #: The norm of each start.
-    start: Array
+    #: The shape of the stack.
+    shape: Shape
 
     def step(self, active: Array) -> tuple[Array, Array, Array]:
         """Step the active problems. Return gaps, the most that must vanish, and points' norms."""
 
     def point(self) -> Any:
         """Return the latest point of every problem."""
+
+    def holds_zero(self) -> Array:
+        """Tell for each problem whether zero lies in both sets."""
 
 
 @dataclass(frozen=True)
@@ -35,7 +39,8 @@ class Options:
     history: bool
     callback: Callable[[Solution], Any] | None
     progress: bool
-    #: The scale is the norm of the point, but no less than this share of that of the start.
+    #: The scale is the norm of the point. If zero lies in both sets, it is no less than this share
+    #: of the norm of the first point.
     start_share: float
     #: Puts a point into the user's container.
     rebuild: Callable[[Any], Any]
@@ -56,9 +61,10 @@ class Options:
 
 def drive(run: Run, options: Options) -> Solution:
     """Step until every problem has converged, or the steps run out."""
-    stopping, shape = options.stopping, run.start.shape
+    stopping, shape = options.stopping, run.shape
     active, iterations, residual = np.ones(shape, bool), np.zeros(shape, int), np.zeros(shape)
     history: list[Array] = []
+    holds_zero = cache(run.holds_zero)
 
     def so_far(**more: Any) -> Solution:
         x = options.rebuild(run.point())
@@ -68,9 +74,11 @@ def drive(run: Run, options: Options) -> Solution:
         for k in range(stopping.max_iter + 1):
             gap, unsettled, size = run.step(active)
             residual, iterations[active] = np.where(active, gap, residual), k
-            active &= ~(
-                unsettled <= stopping.tolerance(np.maximum(size, options.start_share * run.start))
-            )
+            if k == 0:
+                floor = options.start_share * size
+            active &= ~stopping.accepts(unsettled, size)
+            if (vanishing := active & stopping.accepts(unsettled, floor)).any():
+                active &= ~(vanishing & holds_zero())
             if options.history:
                 options.require_room(2 * k, residual.size)
                 history.append(residual)

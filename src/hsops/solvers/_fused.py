@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hsops._arrays import Array, largest, norms
+from hsops._arrays import Array, largest
 from hsops.compiled import _splitting
 from hsops.compiled._passes import native
 from hsops.compiled._threads import run, spans
@@ -77,7 +77,7 @@ def _across_lanes(
     count = len(problems.starts)
     results = _splitting.Results(
         np.empty((count, m * n), T.dtype),
-        np.empty(count, bool),
+        np.empty(count),
         np.empty(count, np.int64),
         np.empty(count),
         np.empty((count, length)),
@@ -98,9 +98,10 @@ def _across_lanes(
         while queues:
             done(sum(run(advance, queues)))
             queues = [queue for queue in queues if queue.problem.max() >= 0]
+    scale, iterations, residual = (own.reshape(stack) for own in results[1:4])
     return Solution(
         x=options.rebuild(results.x.reshape(T.shape)),
-        **figures(*(own.reshape(stack) for own in results[1:4])),
+        **figures(stopping.accepts(residual, scale), iterations, residual),
         history=results.history.T.reshape(length, *stack) if length else None,
     )
 
@@ -111,7 +112,7 @@ class _CellRun:
     def __init__(self, variant: Variant, box: Bounds, C: Constraint, T: Array) -> None:
         self._variant, self._box, self._A = variant, box, C.A
         self._Z = np.array(T, order="C")
-        self.start = norms(self._Z, 2)
+        self.shape = T.shape[:-2]
         *stack, m, n = T.shape
         self._s, self._r = np.broadcast_to(C.s, (*stack, m)), np.broadcast_to(C.r, (*stack, n))
         self._v, self._u = np.zeros((*stack, m)), np.zeros((*stack, n))
@@ -156,3 +157,7 @@ class _CellRun:
 
     def point(self) -> Array:
         return self._box.project(self._Z)
+
+    def holds_zero(self) -> Array:
+        boxed = ((self._lower <= 0) & (self._upper >= 0)).all(axis=(-2, -1))
+        return np.asarray(boxed & ~self._s.any(axis=-1) & ~self._r.any(axis=-1))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -12,8 +13,12 @@ from hsops.containers._table import Table, open_table
 from hsops.containers._targets import Arguments, read_targets
 from hsops.margins._consistency import require_policy
 from hsops.margins._constraint import Constraint
-from hsops.margins._project import engine
-from hsops.solvers._solution import Solution, Stopping, figures, report_unfinished
+from hsops.operators._matrix import MatrixOperator
+from hsops.solvers._box import require_clippable
+from hsops.solvers._free import solve_free
+from hsops.solvers._solution import Solution, Stopping, report_unfinished
+
+_MOST_CELLS = 2**24  # A larger operator is not made dense unasked.
 
 
 def nearest(
@@ -42,7 +47,8 @@ def nearest(
     Parameters
     ----------
     T : array, DataFrame, DataArray, sparse matrix or operator
-        Leading axes are a stack of problems.
+        Leading axes are a stack of problems. To bar a cell, put it far beyond its bound: with a
+        finite bound on that side, it may be infinite.
     rows, cols, e, f, inconsistent
         As for `project`. Totals are reconciled in each block that fixed cells leave connected,
         within what each line can reach.
@@ -57,8 +63,8 @@ def nearest(
     integer : bool
         Whether to find the nearest matrix of whole numbers. It needs plain or signed sums.
     atol, rtol : float
-        Stop when no margin is off by more than ``atol + rtol * scale``. The scale is the largest
-        target, or sum of magnitudes in a line. ``rtol`` is 1e-12 by default, or 1e-6 for float32.
+        Each margin may be off by ``atol + rtol * size``, where ``size`` sums the magnitudes
+        in that line of the answer. ``rtol`` is 1e-12 by default, or 1e-6 for float32.
     max_iter : int
         The most Newton steps to take.
 
@@ -78,7 +84,7 @@ def nearest(
     array([[0., 0.],
            [4., 6.]])
     """
-    table = open_table(T)
+    table = open_table(T, finite=lower is None and upper is None)
     if table.kind != "operator":
         table = replace(table, data=table.in_numpy("nearest"), spare=False)
     require_policy(inconsistent)
@@ -87,34 +93,29 @@ def nearest(
     C = Constraint(read_targets(Arguments(rows, cols, e, f), table.layout, table.space))
     if C.s.dtype.kind == "c" or C.targets.arguments.live:
         raise TypeError("nearest needs real targets that carry no gradients. project takes others.")
-    if not integer and all(c is None for c in (lower, upper, variance, fixed)):
-        return _closed_form(C, table, inconsistent)
+    conditions = lower, upper, variance, fixed
+    if not integer and all(c is None for c in conditions):
+        solution = solve_free(C, table, stopping)
+        if np.all(solution.converged) or not _needs_cells(C, table):
+            by_cells = table.kind == "array" or isinstance(solution.x, MatrixOperator)
+            C.report_conflict(inconsistent, open_table(solution.x) if by_cells else table)
+            advice = "T is too large beside the answer. Raise the tolerance."
+            return report_unfinished(solution, "nearest", advice)
 
     from hsops.solvers._bounded import Request, solve_bounded
     from hsops.solvers._conditions import Conditions
 
-    request = Request(
-        Conditions(lower, upper, variance, fixed), bool(integer), inconsistent, stopping
-    )
+    request = Request(Conditions(*conditions), bool(integer), inconsistent, stopping)
     solution = solve_bounded(C, table, request)
     return report_unfinished(solution, "nearest", "Raise max_iter or the tolerance.")
 
 
-def _closed_form(C: Constraint, table: Table, inconsistent: str) -> Solution:
-    C.report_conflict(inconsistent, table)
-    A, X = C.A, engine(C, table).project(C, table, 1.0)
-
-    def margins(S: Any) -> Any:
-        return A.of_operator(S) if table.kind == "operator" else A.of_matrix(S)
-
-    v, u = C.correction(
-        *margins(table.between(A.X, A.Y) if table.kind == "operator" else table.data)
-    )
-    y, x = margins(X)
-    errors = A.unscaled(y - C.s, x - C.r)
-    residual = np.maximum(*(np.abs(error).max(axis=-1) for error in errors))
-    return Solution(
-        x=table.rebuild(X),
-        **figures(np.ones(residual.shape, bool), np.zeros(residual.shape, int), residual),
-        **C.targets.report(A.scaled(-v, -u), A.unscaled(C.s, C.r)),
-    )
+def _needs_cells(C: Constraint, table: Table) -> bool:
+    """Tell whether an operator that is lost in the rounding of its terms can be solved by cells."""
+    if table.kind != "operator" or math.prod(table.layout.shape) > _MOST_CELLS:
+        return False
+    try:
+        require_clippable(C.A.X, C.A.Y, operator=table.data)
+    except ValueError:
+        return False
+    return True

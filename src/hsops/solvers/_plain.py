@@ -23,9 +23,11 @@ from hsops.spaces._space import HilbertSpace
 class PlainRun:
     """A `Run` over a method's iterates. A problem that has finished keeps its point."""
 
-    def __init__(self, iterates: Iterates, T0: Any, norm: Callable[[Any], Any]) -> None:
-        self._iterates, self._norm, self._point = iterates, norm, T0
-        self.start = np.asarray(norm(T0))
+    def __init__(
+        self, method: Callable[[Any], Iterates], T0: Any, norm: Callable[[Any], Any]
+    ) -> None:
+        self._method, self._iterates, self._norm, self._point = method, method(T0), norm, T0
+        self.shape = np.shape(norm(T0))
 
     def step(self, active: Array) -> tuple[Array, Array, Array]:
         point, *gaps = next(self._iterates)
@@ -37,6 +39,14 @@ class PlainRun:
 
     def point(self) -> Any:
         return self._point.copy() if isinstance(self._point, np.ndarray) else self._point
+
+    def holds_zero(self) -> Array:
+        try:
+            with np.errstate(all="ignore"):
+                point, gap, *_ = next(self._method(0 * self._point))
+        except (ArithmeticError, ValueError):  # A sphere, say, has no point nearest to zero.
+            return np.zeros(self.shape, bool)
+        return np.asarray((self._norm(point) == 0) & (self._norm(gap) == 0))
 
 
 class Geometry:
@@ -87,7 +97,9 @@ def on_arrays(C: Any, name: str, table: Table, geometry: Geometry) -> Projection
         if result.shape != T.shape:
             raise ValueError(f"{name}.project turned shape {T.shape} into {result.shape}.")
         require_finite(result, f"The result of {name}.project")
-        return result.astype(T.dtype)
+        # Rounding to the precision of the start could put the point outside its set.
+        narrow = result.astype(T.dtype)
+        return narrow if name == "second" or np.array_equal(narrow, result) else result
 
     # A user's set may know nothing of stacks, and would then be wrong in silence.
     def project_each(T: Array) -> Array:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from hsops._arrays import Array
 from hsops._checks import as_count, as_scalar
 from hsops.errors import ConvergenceWarning, _warn
 
@@ -20,7 +21,7 @@ class Solution:
     x
         The answer, in the kind of container that came in.
     converged : bool
-        Whether the tolerance was met.
+        Whether ``x``, as it is returned, meets the tolerance.
     iterations : int
         The number of steps taken.
     residual : float
@@ -53,7 +54,7 @@ def figures(converged: Any, iterations: Any, residual: Any) -> dict[str, Any]:
 
 @dataclass(frozen=True)
 class Stopping:
-    """Stop at ``residual <= atol + rtol * scale``, or after ``max_iter`` steps."""
+    """Stop at ``residual <= atol + rtol * size``, or after ``max_iter`` steps."""
 
     max_iter: int
     atol: float
@@ -68,9 +69,10 @@ class Stopping:
             default if rtol is None else as_scalar(rtol, "rtol", least=0),
         )
 
-    def tolerance(self, scale: Any) -> Any:
-        """Return the largest residual that counts as converged."""
-        return self.atol + self.rtol * scale
+    def accepts(self, error: Array, size: Array) -> Array:
+        """Tell whether errors are small beside an answer's sizes. This decides ``converged``."""
+        with np.errstate(invalid="ignore"):
+            return np.asarray(np.isfinite(size) & (error <= self.atol + self.rtol * size))
 
 
 def report_unfinished(solution: Solution, method: str, advice: str) -> Solution:

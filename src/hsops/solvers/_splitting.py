@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -49,8 +50,8 @@ def douglas_rachford(
         The most steps to take. Running out gives one `ConvergenceWarning`.
     atol, rtol : float
         Stop at ``residual <= atol + rtol * scale``. The scale is the norm of the point; if zero
-        may lie in both sets, it is at least a millionth of that of the start. ``rtol`` is 1e-10 by
-        default, or 1e-5 for float32 with entries that need not be whole.
+        lies in both sets, it is at least a millionth of that of the first point. ``rtol`` is 1e-10
+        by default, or 1e-5 for float32 with entries that need not be whole.
     history : bool
         Whether to keep the residual of every step.
     callback : callable, optional
@@ -137,7 +138,7 @@ def _solve(name: str, method: Any, first: Any, second: Any, T0: Any, settings: A
         start = T0 if isinstance(T0, Vector) else table.data
         if start is not T0 and isinstance(space := Geometry((first, second), table).space, HSSpace):
             start = table.between(space.domain, space.codomain)
-        iterates = method(first.project, second.project, start)
+        iterates = partial(method, first.project, second.project)
         solution = drive(PlainRun(iterates, start, lambda x: x.norm()), options)
     else:
         solution = _on_arrays(name, method, first, second, table, options)
@@ -160,7 +161,6 @@ def _on_arrays(
         if _fused.suits(C := second._for(table), T):
             variant = _fused.Variant(name == "dykstra", name == "douglas_rachford")
             return _fused.solve(variant, first._bounds(geometry.layout, T.dtype), C, T, options)
-    iterates = method(
-        on_arrays(first, "first", table, geometry), on_arrays(second, "second", table, geometry), T
-    )
-    return drive(PlainRun(iterates, T, geometry.norm), options)
+    PA = on_arrays(first, "first", table, geometry)
+    PB = on_arrays(second, "second", table, geometry)
+    return drive(PlainRun(partial(method, PA, PB), T, geometry.norm), options)

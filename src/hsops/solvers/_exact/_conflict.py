@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from hsops._arrays import EPS, Array
+from hsops._arrays import Array
 from hsops.compiled._ascent import Graph
 from hsops.solvers._exact._network import Network
 
@@ -36,31 +36,61 @@ def refute(network: Network, inside: Array, level: float) -> None:
             raise Conflict(inside, sign, float(capacity))
 
 
-def unmet_supply(network: Network, g: Graph, need: Array, size: Array, level: float) -> Array:
+def feasible_supply(network: Network, g: Graph, level: float) -> Array:
+    """Return supplies that can be met, each within rounding of its own, or raise.
+
+    ``g`` holds all the edges. Its flow is not used, since it may yet be huge.
+    """
+    g = g._replace(z=np.clip(0.0, g.lower, g.upper))
+    flow, supply = g.z.reshape(network.start.shape), network.supply
+    need = _push(g, supply - network.totals(flow, flow), np.zeros(len(supply)))
+    bound = ((g.z == g.lower) | (g.z == g.upper)).reshape(flow.shape)
+    slack = level * (np.abs(supply) + network.traffic(flow * bound))
+    for sign in 1, -1:  # What is left must be able to reach lines large enough to hide it.
+        beyond = _push(g, need - sign * slack, 0 * slack)
+        _refute_stuck(network, g, np.where(sign * beyond > 0, beyond, 0), level)
+        need = beyond + sign * slack
+    return np.asarray(supply - np.clip(need, -2 * slack, 2 * slack))
+
+
+def unmet_supply(network: Network, g: Graph, need: Array, noise: Array, level: float) -> Array:
     """Push flow along any path that helps. Return what is left, if that proves no conflict.
 
     ``g`` holds some or all of the network's edges, and its flow leaves ``need`` unmet.
     """
+    g = g._replace(z=np.clip(g.z, g.lower, g.upper))
+    need = _push(g, need.copy(), noise)
+    _refute_stuck(network, g, np.where(np.abs(need) > noise, need, 0), level)
+    return need
+
+
+def _levels(g: Graph, seeds: Array, backwards: bool) -> Array:
     from hsops.compiled import _flows
 
-    flow, need, noise = np.clip(g.z, g.lower, g.upper), need.copy(), 2 * EPS * size
+    found = seeds.astype(np.intp) - 1
+    _flows.spread(g, g.z, backwards, found, np.empty_like(found))
+    return found
+
+
+def _push(g: Graph, need: Array, noise: Array) -> Array:
+    """Change the flow ``g.z``, and ``need`` with it, until no path helps."""
+    from hsops.compiled import _flows
+
     work = np.empty((2, len(need)), np.intp)
-
-    def levels(seeds: Array, backwards: bool) -> Array:
-        found = seeds.astype(np.intp) - 1
-        _flows.spread(g, flow, backwards, found, work[0])
-        return found
-
-    while _flows.push(g, flow, need, noise, levels(need < -noise, True), work):
+    while _flows.push(g, g.z, need, noise, _levels(g, need < -noise, True), work):
         pass
+    return need
+
+
+def _refute_stuck(network: Network, g: Graph, need: Array, level: float) -> None:
+    """Try the sets of nodes that unmet needs can reach, the smallest first."""
 
     def stuck(sign: int) -> Iterator[Array]:
-        excess = np.where(sign * need > noise, sign * need, 0)
+        excess = np.maximum(sign * need, 0)
         for v in np.argsort(-excess, kind="stable")[: min(_TRIES, np.count_nonzero(excess))]:
-            yield levels(np.arange(len(need)) == v, sign < 0) >= 0
+            yield _levels(g, np.arange(len(need)) == v, sign < 0) >= 0
         if excess.any():
-            yield levels(excess > 0, sign < 0) >= 0
+            yield _levels(g, excess > 0, sign < 0) >= 0
 
     for inside in sorted([*stuck(1), *stuck(-1)], key=np.count_nonzero):
         refute(network, inside, level)
-    return need

@@ -15,15 +15,18 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
-from hsops._arrays import Array, largest
+from hsops._arrays import EPS, Array, largest
 from hsops.compiled import _grid, _passes
 from hsops.compiled._threads import run, spans
+from hsops.solvers._exact._edges import settle, solve_edges
+from hsops.solvers._exact._goal import Answer, Goal
 from hsops.solvers._exact._network import Network
-from hsops.solvers._exact._newton import Answer, Ascent, Goal, solve_edges
+from hsops.solvers._exact._newton import Ascent
 
 _MOSTLY_FREE = 0.1
 _GROUPS = 64  # A line offers about 0.7 times as many cells to the first list.
 _LIST_STEPS = 500
+_BLUR = 1e-6  # With more rounding in the potentials, a pass cannot tell which cells are free.
 _PATIENCE = 3  # Full Newton steps that may fail to gain.
 
 
@@ -51,7 +54,7 @@ def solve_dense(network: Network, goal: Goal) -> Answer:
             break
         if solved:
             return Answer(grid.out, grid.p, network.supply)
-    p = grid.p
+    p = grid.p if np.isfinite(grid.p).all() else None
     del grid
     return solve_edges(network, goal, p)
 
@@ -90,7 +93,7 @@ class _Grid:
         total, size, slope = np.concatenate([y, sum(run(work, self._parts))], axis=1)
         total[m:] *= -1
         size += np.abs(self._network.supply)
-        return _State(self._network.supply - total, size, self._goal.attainable(size), slope)
+        return _State(self._network.supply - total, size, self._goal.tolerance(size), slope)
 
     def newton(self) -> bool:
         """Take full Newton steps while they work, and tell whether they got there."""
@@ -142,25 +145,35 @@ class _Grid:
         return np.asarray(step if np.isfinite(step).all() else np.zeros_like(step))
 
     def on_short_list(self, groups: int) -> bool | None:
-        """Solve with all other cells held, and tell if that solves the table. None: not short."""
+        """Solve with all other cells held, and tell if that solves all. None: no list will."""
         if (where := self._short_list(groups)) is None:
             return None
         network, m, g = self._network, self._shape[0], self._network.graph(self.p, where)
 
-        def unmet_by_the_rest() -> tuple[Array, Array]:
-            state, listed = self._evaluate(), self.out[where]
+        def by_node(listed: Array, sign: int) -> Array:
             sent, taken = (
                 np.bincount(end, listed, len(self.p)) for end in (where[0], m + where[1])
             )
-            return state.need + sent - taken, state.tol
+            return sent + sign * taken
+
+        def the_rest() -> tuple[Array, Array]:
+            """Return what the other cells leave unmet, and their traffic."""
+            state, listed = self._evaluate(), self.out[where]
+            rest = state.size - np.abs(network.supply) - by_node(np.abs(listed), 1)
+            return state.need + by_node(listed, -1), np.maximum(rest, 0)
 
         idle = not network.lower.any() and np.isinf(network.upper).all()  # The rest carry nothing.
-        supply = network.supply if idle else unmet_by_the_rest()[0]
-        if not Ascent(network, g, supply, self.p, self._goal).climb(_LIST_STEPS):
+        supply, rest = (network.supply, 0.0) if idle else the_rest()
+        ascent = Ascent(network, g, supply, self._goal, rest)
+        self.p[:], balanced = settle(ascent, network.start[where], self.p, _LIST_STEPS)
+        least = ascent.size.min(where=ascent.size > 0, initial=np.inf)
+        if not EPS * largest(self.p) * network.gain.max() < _BLUR * least:
+            return None
+        if not balanced:
             return False
-        unmet, tol = unmet_by_the_rest()
-        self.out[where] = np.clip(g.z, g.lower, g.upper)  # With digits that the potentials lost.
-        return bool(np.all(np.abs(unmet - supply) <= tol))
+        unmet = the_rest()[0]
+        self.out[where] = flow = np.clip(g.z, g.lower, g.upper)  # With digits that p has lost.
+        return bool(np.all(np.abs(unmet - by_node(flow, -1)) <= 2 * ascent.tol))
 
     def _short_list(self, groups: int) -> tuple[Array, ...] | None:
         # The median of the least slacks of some groups stands for a quantile, with little sorting.

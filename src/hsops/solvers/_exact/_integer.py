@@ -10,9 +10,10 @@ import numpy as np
 
 from hsops._arrays import Array
 from hsops.compiled._flows import cheapest_paths
+from hsops.margins._constraint import overflow
 from hsops.solvers._exact._conflict import unmet_supply
+from hsops.solvers._exact._goal import Answer
 from hsops.solvers._exact._network import Network
-from hsops.solvers._exact._newton import Answer
 
 _JACOBI_STEPS = 6
 _FIRST_LIST = 8  # Edges for each node.
@@ -25,7 +26,8 @@ def solve_integer(network: Network, real: Answer) -> Answer:
     """
     free = (network.lower < real.flow) & (real.flow < network.upper)
     # A free cell's own value has digits that large potentials would cancel.
-    network = replace(network, start=np.where(free, real.flow, _at(network, real.p)))
+    z = np.where(free, real.flow, _at(network, real.p)) if real.z is None else real.z
+    network = replace(network, start=z)
     p, count = _warm_start(network, free), _FIRST_LIST * len(real.p)
     z = _at(network, p)
     flow, listed = _rounded(network, z), np.zeros(z.shape, bool)
@@ -38,6 +40,8 @@ def solve_integer(network: Network, real: Answer) -> Answer:
             source = cheapest_paths(g, own, need, moved, source, distance, work)
         if source < 0:  # Either the list is too short, or this raises.
             unmet_supply(network, g._replace(z=own), need, np.zeros(len(p)), 0.0)
+            if listed.all():  # The only paths cost more than a float can hold.
+                overflow(z.dtype)
             continue
         p, z = moved, _at(network, moved)
         flow = _rounded(network, z)
@@ -72,5 +76,6 @@ def _cheapest(network: Network, z: Array, flow: Array, count: int) -> Array:
     up = np.where(flow < network.upper, flow + 0.5 - z, np.inf)
     down = np.where(flow > network.lower, z - flow + 0.5, np.inf)
     cost = np.minimum(up, down) / np.where(network.gain > 0, network.gain, 1)
-    k = min(count, cost.size - 1)
-    return np.asarray(cost <= min(np.partition(cost, k, axis=None)[k], 1e300))
+    if count >= cost.size:
+        return np.ones(cost.shape, bool)
+    return np.asarray(cost <= min(np.partition(cost, count, axis=None)[count], 1e300))

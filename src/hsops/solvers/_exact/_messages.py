@@ -36,7 +36,8 @@ def disagreement(block: Array, given: Network, setting: Setting, where: str) -> 
     if len(block) < len(given.supply):
         rows, cols = _lines(block, setting)
         where += f" in the block of {_named('row', rows)} and {_named('column', cols)}"
-        supply = supply - given.held()[block] * np.prod(setting.scales)
+        held = given.held()
+        supply = supply - given.totals(held, held)[block] * np.prod(setting.scales)
         where += ", beside its fixed cells"
     return totals_disagree(supply[is_row].sum(), -supply[~is_row].sum(), setting.targets, where)
 

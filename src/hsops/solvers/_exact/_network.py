@@ -79,22 +79,27 @@ class Network:
         y, x = out.sum(axis=1) * (n / out.shape[1]), into.sum(axis=0) * (m / into.shape[0])
         return np.concatenate([np.broadcast_to(y, m), -np.broadcast_to(x, n)])
 
+    def traffic(self, flow: Array) -> Array:
+        """Sum the magnitudes of a flow over each node's edges."""
+        size = np.abs(flow)
+        return self.totals(size, -size)
+
     def held(self) -> Array:
-        """Return the outflow of each node through fixed cells."""
-        flow = np.where(self.gain > 0, 0.0, self.start)
-        return self.totals(flow, flow)
+        """Return the flow through fixed cells."""
+        return np.where(self.gain > 0, 0.0, self.start)
 
     def graph(self, p: Array | None = None, where: tuple[Array, ...] | None = None) -> Graph:
         """Return all edges, or those at some indices, as lists, with ``z`` for the potentials."""
         arrays = self.tail, self.head, self.start, self.gain, self.lower, self.upper
-        tail, head, z, gain, lower, upper = (self._listed(a, where) for a in arrays)
+        tail, head, z, gain, lower, upper = (self.listed(a, where) for a in arrays)
         z = z.copy() if p is None else z + gain * (p[tail] - p[head])
         tail, head = native(tail, np.uint32), native(head, np.uint32)
         starts, incident = np.zeros(len(self.supply) + 2, np.intp), np.empty(2 * len(z), np.uint32)
         fill_incidence(tail, head, starts, incident)
         return Graph(tail, head, z, native(gain), native(lower), native(upper), starts, incident)
 
-    def _listed(self, a: Array, where: tuple[Array, ...] | None) -> Array:
+    def listed(self, a: Array, where: tuple[Array, ...] | None = None) -> Array:
+        """Return a value for each edge, or for those at some indices, as a list."""
         if where is None:
             return np.broadcast_to(a, self.start.shape).ravel()
         if a.size == 1:

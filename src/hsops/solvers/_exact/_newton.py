@@ -8,8 +8,7 @@ move raises the dual, so the method cannot cycle.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from functools import cached_property
 
 import numpy as np
 
@@ -17,58 +16,42 @@ from hsops._arrays import EPS, Array, largest
 from hsops.compiled import _ascent
 from hsops.compiled._laplacian import reduced_gradients
 from hsops.compiled._passes import native
-from hsops.solvers._exact._conflict import unmet_supply
+from hsops.margins._constraint import overflow
+from hsops.solvers._exact._conflict import feasible_supply, unmet_supply
+from hsops.solvers._exact._goal import Goal
 from hsops.solvers._exact._network import Network
 
 _SUSPICIOUS = 12  # Steps after which feasibility is worth a check.
 _STEPS = 200  # Conjugate gradients that need more get a real preconditioner.
-
-
-@dataclass
-class Goal:
-    """When to stop, and how many steps have been taken."""
-
-    tolerance: Array  #: For each node.
-    level: float  #: The relative size of rounding errors in the data.
-    max_iter: int
-    steps: int = 0
-
-    def attainable(self, size: Array) -> Array:
-        """Return the tolerances, raised to the rounding error of sums of this size."""
-        return np.asarray(np.maximum(self.tolerance, 2 * EPS * size + 1e-300))
-
-
-class Answer(NamedTuple):
-    """Flows in the shape of the network's edges, the potentials, and the supplies met."""
-
-    flow: Array
-    p: Array
-    supply: Array
-
-
-def solve_edges(network: Network, goal: Goal, p: Array | None = None) -> Answer:
-    """Solve on every edge of the network, from the potentials ``p``."""
-    g = network.graph(p)
-    p = np.zeros(len(network.supply)) if p is None else p.copy()
-    ascent = Ascent(network, g, network.supply, p, goal)
-    wide = g.gain.max(initial=0) > 1e3 * g.gain.min(where=g.gain > 0, initial=np.inf)
-    if ascent.climb() and goal.steps and wide:
-        # An edge of high gain may have swung far out on the way, and lost digits there.
-        g.z[:] = network.start.ravel() + g.gain * (p[g.tail] - p[g.head])
-        ascent.climb()
-    return Answer(np.clip(g.z, g.lower, g.upper).reshape(network.start.shape), p, ascent.supply)
+_BAND = 1e14  # The range of gains that one linear system can resolve.
+_UNEVEN = 1e4  # The range of sizes from which the error of one line shows in another.
 
 
 class Ascent:
-    """The state of the method on ``g``, which holds all of a network's edges, or some."""
+    """The state of the method on ``graph``, which holds all of a network's edges, or some.
 
-    def __init__(self, network: Network, g: _ascent.Graph, supply: Array, p: Array, goal: Goal):
-        self._network, self._g, self.supply, self._p, self._goal = network, g, supply, p, goal
-        self._nodes = np.arange(len(p))
-        self._ramps, self._listed = np.empty((len(g.z) + 1, 3)), np.empty(len(g.z) + 1, np.uint32)
+    ``supply`` is what these edges are to carry, and ``rest`` the traffic of the others.
+    """
+
+    #: For each node, as last measured: its supply and traffic, and the imbalance that it may keep.
+    size: Array
+    tol: Array
+
+    def __init__(
+        self,
+        network: Network,
+        graph: _ascent.Graph,
+        supply: Array,
+        goal: Goal,
+        rest: Array | float = 0.0,
+    ) -> None:
+        self._network, self.graph, self.supply, self._goal = network, graph, supply, goal
+        self._base, edges = np.abs(network.supply) + rest, len(graph.z)
+        self._nodes, self._p = np.arange(len(supply)), np.zeros(len(supply))
+        self._ramps, self._listed = np.empty((edges + 1, 3)), np.empty(edges + 1, np.uint32)
         self._stiff, self._checked, self._taken = False, False, 0
 
-    def climb(self, steps: float = np.inf) -> bool:
+    def climb(self, steps: float) -> bool:
         """Step until the nodes balance, and tell if they do. Raise if the network is infeasible."""
         goal, taken = self._goal, 0
         while not self._measure():
@@ -84,20 +67,53 @@ class Ascent:
                 return False
         return True
 
+    def polish(self, steps: float) -> bool:
+        """Balance large nodes to rounding if there are small ones, whose cells depend on them."""
+        least = self.size.min(where=self.size > 0, initial=np.inf)
+        if self.size.max() <= _UNEVEN * least or self._goal.steps >= self._goal.max_iter:
+            return True
+        for _ in range(2):
+            self._newton(finest=self._goal.rtol * _UNEVEN * least)
+            self._measure()
+        return self.climb(steps)
+
+    def take_move(self) -> Array:
+        """Return how far the potentials have moved since the last call."""
+        move, self._p = self._p, np.zeros(len(self._p))
+        return move
+
+    @cached_property
+    def _dust(self) -> float:
+        """A size that is nothing beside even the least number in the data."""
+        g, network = self.graph, self._network
+        data = map(np.abs, (network.supply, network.start, np.clip(0, g.lower, g.upper)))
+        least = min(a.min(where=a > 0, initial=1e300) for a in data)
+        return float(64 * EPS * least)
+
     def _measure(self) -> bool:
-        need, lost, self._size = self.supply.copy(), np.zeros(len(self._p)), np.abs(self.supply)
-        self._free = self._listed[: _ascent.balance(self._g, need, lost, self._size, self._listed)]
-        self._need = need + lost
-        self._tol = self._goal.attainable(self._size)
-        return bool(np.all(np.abs(self._need) <= self._tol))
+        g, need, lost = self.graph, self.supply.copy(), np.zeros(len(self._p))
+        self.size = self._base.copy()
+        self._free = self._listed[: _ascent.balance(g, need, lost, self.size, self._listed)]
+        if not np.isfinite(self.size).all():
+            overflow(np.dtype(np.float64))
+        self._need, self.tol = need + lost, self._goal.tolerance(self.size)
+        if not self._base.all():
+            # A line that tends to zero is never balanced to its own size, until it is zero.
+            null = (self._base == 0) & (self.size <= self._dust)
+            if self.size[null].any():
+                g.z[(null[g.tail] | null[g.head]) & (np.clip(g.z, g.lower, g.upper) != 0)] = 0
+                return self._measure()
+            self.tol[null] += self._dust
+        return bool(np.all(np.abs(self._need) <= self.tol))
 
     def _is_feasible(self) -> bool:
+        network, g, level = self._network, self.graph, self._goal.level
+        if len(g.z) == network.start.size:
+            self.supply = feasible_supply(network, g, level)
+            return True
         self._measure()
-        left = unmet_supply(self._network, self._g, self._need, self._size, self._goal.level)
-        if len(self._g.z) < self._network.start.size:
-            return bool(np.all(np.abs(left) <= self._tol))
-        self.supply = self.supply - left  # It is no conflict, so it is rounding in the data.
-        return True
+        left = unmet_supply(network, g, self._need, 2 * EPS * self.size, level)
+        return bool(np.all(np.abs(left) <= self.tol))
 
     def _step(self) -> bool:
         """Take one step, and tell whether some nodes were found that cannot balance."""
@@ -108,48 +124,87 @@ class Ascent:
         if not (sweep and self._measure()):
             self._newton()
         if not self._measure():
-            blocked |= self._shift(self._components()[0])
+            blocked |= self._shift(self._components(*self._ends(self._free)))
         return blocked
 
-    def _components(self) -> tuple[Array, Array, Array]:
-        tail, head = (native(end[self._free], np.uint32) for end in (self._g.tail, self._g.head))
+    def _ends(self, edges: Array) -> tuple[Array, Array]:
+        return native(self.graph.tail[edges], np.uint32), native(self.graph.head[edges], np.uint32)
+
+    def _components(self, tail: Array, head: Array) -> Array:
         labels = self._nodes.copy()
         _ascent.label_components(tail, head, labels)
-        return labels, tail, head
+        return labels
 
     def _shift(self, labels: Array) -> bool:
         order = np.argsort(labels, kind="stable")
-        work = self._need, self._tol, self._p, self._ramps
-        return _ascent.shift_groups(self._g, labels, order, *work) >= 0
+        work = self._need, self.tol, self._p, self._ramps
+        return _ascent.shift_groups(self.graph, labels, order, *work) >= 0
 
-    def _newton(self) -> None:
+    def _newton(self, finest: float = np.inf) -> None:
+        """Take a Newton step on each band of gains. The bands overlap, and the weakest is first."""
+        gain = self.graph.gain[self._free]
+        weakest, strongest = gain.min(initial=np.inf), gain.max(initial=0)
+        while True:
+            tol = np.minimum(self.tol, np.maximum(finest, 4 * EPS * self.size))
+            if strongest <= weakest * _BAND:
+                self._move(self._free[gain >= weakest], None, tol)
+                return
+            rigid = gain > weakest * _BAND
+            groups = self._components(*self._ends(self._free[rigid]))
+            if self._move(self._free[(gain >= weakest) & ~rigid], groups, tol):
+                self._measure()
+                gain = self.graph.gain[self._free]
+            weakest = gain.min(where=gain > weakest * _BAND**0.5, initial=np.inf)
+
+    def _move(self, edges: Array, groups: Array | None, tol: Array) -> bool:
+        """Move flow along some free edges, and tell if any moved. Each group moves as one node."""
         # Deal the edges out, so that successive ones do not wait on each other's sum.
-        self._free = np.concatenate([self._free[k::8] for k in range(8)])
-        labels, tail, head = self._components()
+        edges, need = np.concatenate([edges[k::8] for k in range(8)]), self._need
+        tail, head = self._ends(edges)
+        if groups is not None:
+            edges = edges[groups[tail] != groups[head]]
+            tail, head = (native(groups[end], np.uint32) for end in self._ends(edges))
+            need, tol = np.array([np.bincount(groups, own, len(groups)) for own in (need, tol)])
+        labels, tol = self._components(tail, head), np.where(tol > 0, tol, 1.0)
         # What a component lacks in all cannot be met within it; spread that by tolerance.
-        share = self._tol / np.bincount(labels, self._tol)[labels]
-        inner = self._need - share * np.bincount(labels, self._need)[labels]
-        if (worst := largest(inner / self._tol)) < 0.5:
-            return
-        size = largest(inner)
-        shrink = np.clip(largest(inner / (self._size + self._tol)), 1e-8, 0.05)
-        step = self._solve(tail, head, inner / size, max(shrink, 0.03 / worst))
+        share = tol / np.bincount(labels, tol)[labels]
+        inner = need - share * np.bincount(labels, need)[labels]
+        if largest(inner / tol) < 0.5:
+            return False
+        inner[np.abs(inner) < tol / 4] = 0  # The rounding of large nodes would drown small ones.
+        inner -= share * np.bincount(labels, inner)[labels]
+        size, weight = largest(inner), self.graph.gain[edges]
+        if not (size and len(edges)):
+            return False
+        tol = np.maximum(tol / size, 1e-12)  # Far smaller nodes wait for a later step.
+        shrink = max(self._forcing(inner), 0.03 / largest(inner / size / tol))
+        system = tail, head, weight / weight.max(), 1 / (tol * largest(inner / size / tol)), shrink
+        step = self._solve(system, inner / size, bipartite=groups is None)
         step -= np.bincount(labels, share * step)[labels]
-        if (length := largest(step)) > 0 and (rise := np.sum(inner * (step / length))) > 0:
-            step /= length
-            most = 2 * size * length  # Twice Newton's own step.
-            work = self._listed, self._ramps
-            self._p += step * _ascent.line_search(self._g, step, rise, most, *work)
+        if not ((length := largest(step)) > 0 and (rise := np.sum(inner * (step / length))) > 0):
+            return False
+        step = (step if groups is None else step[groups]) / length
+        most = min(2 * size / weight.max() * length, 1e307)  # Twice Newton's own step.
+        work = self._listed, self._ramps
+        self._p += step * _ascent.line_search(self.graph, step, rise, most, *work)
+        return True
 
-    def _solve(self, tail: Array, head: Array, need: Array, shrink: float) -> Array:
-        size, weight = len(need), self._g.gain[self._free]
-        importance = 1 / (self._tol * largest(need / self._tol))
-        system, work = (tail, head, weight, importance, shrink), np.zeros((6, size))
+    def _forcing(self, need: Array) -> float:
+        """Return how exactly to solve: more so near the end, and far above the supplies."""
+        near, far = (largest(need / (own + self.tol)) for own in (self.size, self._base))
+        return float(np.clip(min(near, 100 / max(far, 1)), 1e-8, 0.05))
+
+    def _solve(
+        self, system: tuple[Array, Array, Array, Array, float], need: Array, bipartite: bool
+    ) -> Array:
+        size = len(need)
+        work = np.zeros((6, size))
         work[0] = need
-        if not self._stiff and reduced_gradients(*system, min(_STEPS, size + 10), work):
-            return np.asarray(work[1])
+        if bipartite and not self._stiff:
+            if reduced_gradients(*system, min(_STEPS, size + 10), work):
+                return np.asarray(work[1])
+            self._stiff, work[0], work[1:] = True, need, 0
         from hsops.compiled._cholesky import approximate_cholesky, factored_gradients
 
-        self._stiff, work[0], work[1:] = True, need, 0
-        factored_gradients(*system, approximate_cholesky(tail, head, weight, size), _STEPS, work)
+        factored_gradients(*system, approximate_cholesky(*system[:3], size), _STEPS, work)
         return np.asarray(work[1])

@@ -11,11 +11,13 @@ from hsops._arrays import Array, first, largest
 from hsops.errors import InconsistentMarginsError
 from hsops.margins._consistency import report
 from hsops.solvers._exact._conflict import Conflict
+from hsops.solvers._exact._edges import solve_edges
+from hsops.solvers._exact._goal import Answer, Goal
 from hsops.solvers._exact._messages import TRY_SPLITTING, disagreement, infeasible
 from hsops.solvers._exact._network import Cells, Network, as_duals, as_network, as_values
-from hsops.solvers._exact._newton import Answer, Goal, solve_edges
 from hsops.solvers._exact._reconcile import reconcile
 from hsops.solvers._exact._setting import Setting
+from hsops.solvers._exact._tight import held_empty, on_bounds
 
 _DENSE_FROM = 2**15  # Cells. A smaller table goes straight to a list of edges.
 
@@ -31,14 +33,16 @@ class Outcome(NamedTuple):
     finding: str | None
 
 
-def solve(setting: Setting, cells: Cells, entry: float, s: Array, r: Array, where: str) -> Outcome:
-    """Solve for targets ``s`` and ``r``. ``entry`` is T's mean size, ``where`` its place."""
+# Barred cells, and the room to a far bound, may well be infinite.
+@np.errstate(all="ignore")
+def solve(setting: Setting, cells: Cells, s: Array, r: Array, where: str) -> Outcome:
+    """Solve for targets ``s`` and ``r``. ``where`` is the problem's place in its stack."""
     rows, cols, (e_scale, f_scale) = setting.rows, setting.cols, setting.scales
     if rows.direction.all() and cols.direction.all():
-        return _solve_counted(setting, cells, entry, s / e_scale, r / f_scale, where)
+        return _solve_counted(setting, cells, s / e_scale, r / f_scale, where)
     # A cell that counts in no margin is simply clipped.
     counted = (rows.direction != 0)[cells.row] | (cols.direction != 0)[cells.col]
-    outcome = _solve_counted(setting, cells.pick(counted), entry, s / e_scale, r / f_scale, where)
+    outcome = _solve_counted(setting, cells.pick(counted), s / e_scale, r / f_scale, where)
     values = np.clip(
         np.rint(cells.value) if setting.integer else cells.value, cells.lower, cells.upper
     )
@@ -46,44 +50,42 @@ def solve(setting: Setting, cells: Cells, entry: float, s: Array, r: Array, wher
     return outcome._replace(values=values)
 
 
-def _solve_counted(
-    setting: Setting, cells: Cells, entry: float, s: Array, r: Array, where: str
-) -> Outcome:
+def _solve_counted(setting: Setting, cells: Cells, s: Array, r: Array, where: str) -> Outcome:
     rows, cols, (e_scale, f_scale) = setting.rows, setting.cols, setting.scales
-    network, rounding = as_network(cells, rows, cols, s, r), setting.rounding(entry)
-    network = given = _in_whole_numbers(network, setting) if setting.integer else network
-    allowed = np.abs(setting.factors) * setting.by_side(
-        setting.tolerances(setting.scale(entry, s, r))
-    )
-    # np.resize gives each twin the value of its line.
-    goal = Goal(np.resize(allowed / 4, len(given.supply)), rounding.data, setting.stopping.max_iter)
+    given = as_network(cells, rows, cols, s, r)
+    network = given = _in_whole_numbers(given, setting) if setting.integer else given
+    goal, rounding = setting.goal(len(given.supply)), setting.rounding()
+    ease, finding = np.resize(setting.ease(), len(given.supply)), None
     try:
-        network, faulty, tight = reconcile(
-            given, np.resize(setting.ease(), len(given.supply)), rounding
-        )
+        network, faulty, tight = reconcile(given, ease, rounding)
         finding = None if faulty is None else disagreement(faulty, given, setting, where)
-        if finding and setting.refuse:
-            report(finding, "raise")
         if finding and setting.integer:
+            if setting.refuse:
+                report(finding, "raise")
             network = _reconciled_whole(network, finding)
         answer = _solve_network(network, tight, goal, setting.integer)
+        if finding and not setting.integer:  # Only the answer tells how much its sums cancel.
+            network, faulty, tight = reconcile(given, ease, rounding, given.traffic(answer.flow))
+            finding = None if faulty is None else disagreement(faulty, given, setting, where)
+            if not np.array_equal(network.supply, answer.supply):
+                answer = _solve_network(network, tight, goal, False)
     except Conflict as conflict:
-        raise infeasible(conflict, network, setting, where) from None
+        if not (finding and setting.refuse):
+            raise infeasible(conflict, network, setting, where) from None
+    if finding and setting.refuse:
+        report(finding, "raise")
     a, b = as_duals(answer.p, rows, cols)
-    s, r = np.split(answer.supply[: len(allowed)] / setting.factors, [len(s)])
+    s, r = np.split(answer.supply[: len(s) + len(r)] / setting.factors, [len(s)])
     values = as_values(answer.flow, cells, rows, cols)
     return Outcome(
         values, (a / e_scale, b / f_scale), (s * e_scale, 0.0 - r * f_scale), goal.steps, finding
     )
 
 
-def _solve_network(network: Network, tight: Array, goal: Goal, integer: bool) -> Answer:
-    if integer:  # The real optimum is only a start, so no tolerance of the user's applies.
-        size = largest(network.supply) + 1
-        goal.tolerance = np.full_like(goal.tolerance, min(1e-6, 1e-12 * size))
-    if tight.any():  # Their cells will be put on their bounds, which moves the lines across them.
-        strict = goal.tolerance[goal.tolerance > 0].min(initial=np.inf) / np.count_nonzero(tight)
-        goal.tolerance = np.where(tight, np.minimum(strict, goal.tolerance), goal.tolerance)
+def _solve_network(given: Network, tight: Array, goal: Goal, integer: bool) -> Answer:
+    unit = _gain_unit(given)
+    network = given if unit == 1 else replace(given, gain=given.gain * unit)
+    network, empty = held_empty(network, tight)
     if network.start.ndim == 2 and network.start.size >= _DENSE_FROM:
         from hsops.solvers._exact._dense import solve_dense
 
@@ -93,13 +95,26 @@ def _solve_network(network: Network, tight: Array, goal: Goal, integer: bool) ->
     if integer:
         from hsops.solvers._exact._integer import solve_integer
 
-        return solve_integer(network, answer)
-    tight = tight * (answer.supply == network.supply)
-    if tight.any() and goal.steps < goal.max_iter:  # So that an empty line is exactly empty.
-        for way in tight[network.tail], -tight[network.head]:
-            np.copyto(answer.flow, network.upper, where=way > 0)
-            np.copyto(answer.flow, network.lower, where=way < 0)
-    return answer
+        _require_exact(largest(answer.flow))
+        answer = solve_integer(network, answer)
+    return on_bounds(given, answer._replace(p=answer.p * unit), tight, empty, goal)
+
+
+def _gain_unit(network: Network) -> float:
+    """Return a power of two for the gains, so that flows over gains stay in the float range."""
+
+    def middle(a: Array) -> int:
+        ends = a.max(initial=0) or 1.0, a.min(where=a > 0, initial=a.max(initial=0) or 1.0)
+        return int(np.frexp(ends)[1].sum()) // 2
+
+    power = middle(np.abs(network.supply)) - middle(network.gain)
+    room = 1000 - int(np.frexp(network.gain.max(initial=0))[1])
+    return 2.0 ** max(min(power, room, 1000), -1000) if abs(power) > 200 else 1.0
+
+
+def _require_exact(size: float) -> None:
+    if size > 2**48:
+        raise ValueError(f"integer=True is exact up to 2**48, but the data reach {size:.3g}.")
 
 
 def _in_whole_numbers(network: Network, setting: Setting) -> Network:
@@ -114,8 +129,7 @@ def _in_whole_numbers(network: Network, setting: Setting) -> Network:
             f"{value:.12g} at {setting.targets.layout.axes[side].label(k)!r}. Round the targets so "
             f"that their totals agree. {TRY_SPLITTING}"
         )
-    if (size := max(largest(whole), largest(network.start))) > 2**48:
-        raise ValueError(f"integer=True is exact up to 2**48, but the data reach {size:.3g}.")
+    _require_exact(largest(whole))
     return replace(network, supply=whole)
 
 

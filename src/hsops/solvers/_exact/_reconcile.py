@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hsops._arrays import Array
+from hsops._arrays import Array, norm
 from hsops.compiled._ascent import crossing, label_components
 from hsops.compiled._passes import native
 from hsops.solvers._exact._conflict import refute
@@ -25,37 +25,52 @@ class Reconciled(NamedTuple):
     tight: Array
 
 
-def reconcile(network: Network, ease: Array, rounding: Rounding) -> Reconciled:
-    """Make the least change, in ``sum(change**2 / ease)``, that keeps each line within reach."""
-    level, slack, noise = rounding
+def reconcile(
+    network: Network, ease: Array, rounding: Rounding, traffic: Array | None = None
+) -> Reconciled:
+    """Make the least change, in ``sum(change**2 / ease)``, that keeps each line within reach.
+
+    A gap that is only rounding is shared by size instead, so that no small line pays for a large
+    one. ``traffic`` is that of the answer, if it is known.
+    """
+    level, slack, sums = rounding
     least = network.totals(network.lower, network.upper)
     most = network.totals(network.upper, network.lower)
     supply = np.clip(network.supply, least, most)
     beyond = np.abs(network.supply - supply)
-    for v in np.flatnonzero(beyond > slack * np.abs(supply) + noise):
+    for v in np.flatnonzero(beyond > slack * np.abs(supply)):
         refute(network, np.arange(len(supply)) == v, slack)
 
     blocks = _blocks(network)
     order = np.argsort(blocks, kind="stable")
     starts = np.flatnonzero(np.diff(blocks[order], prepend=-1))
-    held = network.held() if blocks.any() else 0.0  # What fixed cells carry between blocks.
-    terms = supply - held, level * np.abs(supply) + slack * np.abs(held) + beyond
+    traffic = np.zeros(len(supply)) if traffic is None else traffic
+    between = fixed = np.zeros(len(supply))  # What fixed cells carry between blocks.
+    if blocks.any():
+        held = network.held()
+        between, fixed = network.totals(held, held), network.traffic(held)
+    terms = supply - between, level * np.abs(supply) + slack * fixed + beyond
     gaps, excused = (np.add.reduceat(own[order], starts) for own in terms)
+    size = np.abs(supply) + fixed + traffic
     faulty, ends = None, np.append(starts[1:], len(order))
     for k in np.flatnonzero((gaps != 0) & (ends - starts > 1)):
-        nodes, sign = order[starts[k] : ends[k]], -np.sign(gaps[k])
-        if faulty is None and abs(gaps[k]) > excused[k] + noise:
-            faulty = nodes
+        nodes, gap, sign = order[starts[k] : ends[k]], abs(gaps[k]), -np.sign(gaps[k])
         limit = most[nodes] if sign > 0 else least[nodes]
         room = np.abs(limit - supply[nodes])
-        ramps = np.column_stack([ease[nodes], np.zeros(len(nodes)), room / ease[nodes]])
-        change = ease[nodes] * crossing(ramps, len(nodes), abs(gaps[k]))[0]
-        if abs(gaps[k]) <= excused[k]:  # For a mere rounding error, leave zeros as they are.
-            share = np.minimum(np.abs(supply[nodes]), room)
-            change = share * (abs(gaps[k]) / share.sum()) if share.sum() > abs(gaps[k]) else change
+        if gap <= excused[k] + sums * norm(traffic[nodes]):
+            change = np.minimum(_shared(gap, size[nodes], room), 4 * slack * size[nodes])
+        else:
+            faulty, change = nodes if faulty is None else faulty, _shared(gap, ease[nodes], room)
         supply[nodes] = np.where(change < room, supply[nodes] + sign * change, limit)
     tight = ((supply == most) & (least < most)).astype(int) - ((supply == least) & (least < most))
     return Reconciled(replace(network, supply=supply), faulty, tight)
+
+
+def _shared(gap: float, weight: Array, room: Array) -> Array:
+    """Share out a gap by weight. A part that reaches its room counts as no more than that."""
+    weight = weight / (weight.max() or 1)
+    ramps = np.column_stack([weight, 0 * weight, room / weight])[weight > 0]
+    return np.asarray(weight * crossing(ramps, len(ramps), gap)[0])
 
 
 def _blocks(network: Network) -> Array:

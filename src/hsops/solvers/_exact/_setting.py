@@ -1,4 +1,4 @@
-"""What all problems of one call share, and the sizes that tolerances are measured against."""
+"""What all problems of one call share."""
 
 from __future__ import annotations
 
@@ -7,14 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hsops._arrays import Array, largest
+from hsops._arrays import Array
 from hsops.containers._targets import Targets
 from hsops.margins._consistency import rounding_level
+from hsops.solvers._exact._goal import Goal
 from hsops.solvers._exact._network import Side
 from hsops.solvers._solution import Stopping
-
-#: The scale is no less than this share of the entries of T, for targets that are all zero.
-_START_SHARE = 1e-6
 
 
 class Rounding(NamedTuple):
@@ -22,7 +20,7 @@ class Rounding(NamedTuple):
 
     targets: float = 0.0  #: Relative to the targets in it.
     data: float = 0.0  #: Relative to the cells and bounds in it.
-    noise: float = 0.0  #: Outright, since the sums of a centred table are all rounding.
+    sums: float = 0.0  #: Relative to the answer: the sums of a centred table are all rounding.
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,25 +53,24 @@ class Setting:
         own = self.factors * np.concatenate([self.rows.unit, self.cols.unit])
         return np.asarray(own * self.by_side(units))
 
-    def rounding(self, entry: float) -> Rounding:
-        """Return the allowances for a table whose entries have this size. Integers get none."""
+    def rounding(self) -> Rounding:
+        """Return the allowances for rounding. Integers get none."""
         if self.integer:
             return Rounding()
         eps, (m, n) = self.targets.eps, self.targets.layout.shape[-2:]
-        reach = np.sqrt(np.prod([np.sum(s.factor * s.unit) for s in (self.rows, self.cols)]))
         return Rounding(
             rounding_level(eps, m, n),
             rounding_level(max(eps, self.cell_eps, self.bound_eps), m, n),
-            8 * min(eps, self.cell_eps) * entry * reach,
+            4 * min(eps, self.cell_eps),
         )
 
-    def scale(self, entry: Array | float, s: Array, r: Array) -> Array:
-        """Return the size of the data, from the mean size of T's entries and the scaled targets."""
-        weight = max(largest(side.direction * side.weights) for side in (self.rows, self.cols))
-        target = np.maximum(np.abs(s).max(axis=-1), np.abs(r).max(axis=-1))
-        return np.asarray(np.maximum(target, _START_SHARE * entry * weight))
-
-    def tolerances(self, scale: Array) -> tuple[Array, Array]:
-        """Return the errors allowed in scaled rows and in scaled columns."""
-        y, x = (self.stopping.atol / own + self.stopping.rtol * scale for own in self.scales)
-        return y, x
+    def goal(self, nodes: int) -> Goal:
+        """Return where to stop: well within the user's tolerance, to leave room for rounding."""
+        atol, rtol = self.stopping.atol, self.stopping.rtol
+        if self.integer:  # The real optimum is only a start, so no tolerance of the user's applies.
+            atol, rtol = 1e-9, 1e-14
+        each = np.abs(self.factors) * self.by_side(atol / np.array(self.scales))
+        # np.resize gives each twin the value of its line.
+        return Goal(
+            np.resize(each / 4, nodes), rtol / 8, self.rounding().data, self.stopping.max_iter
+        )
