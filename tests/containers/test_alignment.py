@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.sparse as sp
 import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -196,3 +197,17 @@ def test_one_row_of_a_frame_is_not_spread_over_a_stack():
     T = xr.DataArray(np.ones((4, 4, 4)), [YEARS, *FLAT])
     with pytest.raises(ValueError, match="lacks the labels 'a', 'd' and 'c'"):
         hs.project(T, cols=T.sum("o").to_pandas()[:1])
+
+
+@settings(max_examples=10)
+@given(seeds)
+def test_the_conditions_on_a_bare_table_are_matched_to_each_other(seed):
+    rng = np.random.default_rng(seed)
+    T, S, plain = problem(rng)
+    bounds, variance = {"lower": S - 0.1, "upper": S + 0.1}, rng.uniform(1, 9, (4, 4))
+    expected = quadratic_program(T, **plain, **bounds, variance=variance)
+    box = along(bounds, FLAT, rng) | {"lower": pd.DataFrame(bounds["lower"], *FLAT)}
+    found = hs.nearest(T, **plain, **box, variance=shuffled(variance, FLAT, rng))
+    assert_allclose(found.x, expected, atol=1e-5)
+    found = hs.nearest(sp.csr_array(T), **plain, **box, variance=sp.csr_array(variance))
+    assert_allclose(found.x.toarray(), expected, atol=1e-5)

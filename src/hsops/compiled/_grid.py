@@ -7,12 +7,11 @@ one for all. Every loop takes the rows from ``start`` to ``stop``.
 from typing import Any
 
 import numpy as np
-from numba.cpython.unsafe.numbers import trailing_zeros
 
 from hsops._arrays import Array
 from hsops.compiled._jit import inline, jit
 from hsops.compiled._loops import clamp
-from hsops.compiled._simd import WIDTH, at_most, clip, load, splat, store
+from hsops.compiled._simd import WIDTH, at_most, clip, load, splat, store, trailing_zeros
 
 
 @jit

@@ -39,9 +39,8 @@ def solve_bounded(C: Constraint, table: Table, request: Request) -> Solution:
     require_clippable(X, Y, operator=table.data if table.kind == "operator" else None)
     setting, weights = _setting(C, table, request), np.asarray(X._metric.weights)
     if is_sparse(table.original) and is_sparse(given.variance):
-        return _solve_all(C, setting, SparseCells(table, weights, given, request.integer), request)[
-            0
-        ]
+        stored = SparseCells(table, weights, given, request.integer, C.targets.layout)
+        return _solve_all(C, setting, stored, request)[0]
     if table.kind == "array":
         source = DenseCells(table.data, weights, given, request.integer, C.targets.layout)
         solution = _solve_all(C, setting, source, request)[0]

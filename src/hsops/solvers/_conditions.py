@@ -11,7 +11,7 @@ import numpy as np
 from hsops._arrays import Array, Shape, first, precision, working_dtype
 from hsops._checks import require_finite, require_memory
 from hsops.compiled._passes import magnitude
-from hsops.containers._align import read_cells
+from hsops.containers._align import read_cells, settle_cells
 from hsops.containers._layout import Axis, Layout
 from hsops.containers._table import Table
 from hsops.errors import InfeasibleError
@@ -42,6 +42,7 @@ class DenseCells:
             values = np.asarray(M if self._weights is None else M / weights, dtype=np.float64)
         given = Conditions(*(c.toarray() if is_sparse(c) else c for c in given))
         self._dtype = working_dtype(M.dtype)
+        layout = settle_cells(layout, given)
         self._narrow = read_bounds(given.lower, given.upper, integer, layout, self._dtype)
         self._arrays = _checked(M, values, given, integer, layout, lambda k: k[-2:], layout)
 
@@ -68,7 +69,9 @@ class DenseCells:
 class SparseCells:
     """The cells stored in a sparse table or in its variance. All others stay zero."""
 
-    def __init__(self, table: Table, weights: Array, given: Conditions, integer: bool) -> None:
+    def __init__(
+        self, table: Table, weights: Array, given: Conditions, integer: bool, layout: Layout
+    ) -> None:
         import scipy.sparse
 
         self._original, shape = table.original, table.layout.shape
@@ -82,8 +85,9 @@ class SparseCells:
         self._where = tuple(index.astype(np.intp) for index in (marks[0] + marks[1]).tocoo().coords)
         self._entries, self._weights = self._at(stored[0]), weights[self._where[1]]
         values = self._entries.astype(np.float64) / self._weights
+        layout = settle_cells(layout, given)
         listed = [
-            None if c is None else self._read(c, name, table.layout)
+            None if c is None else self._read(c, name, layout)
             for name, c in given._asdict().items()
         ]
         flat = Layout((Axis(len(values), _Positions(*self._where), "cell"),))
