@@ -38,9 +38,9 @@ SHOWS = {
 def test_every_script_is_listed():
     scripts = {
         p.relative_to(ROOT / "examples").with_suffix("").as_posix()
-        for p in ROOT.glob("examples/**/*.py")
+        for p in ROOT.glob("examples/**/[!_]*.py")
     }
-    assert scripts == {*SHOWS, "figures", "spreadsheet", "benchmarks/measure"}
+    assert scripts == {*SHOWS, "figures", "benchmarks/measure"}
 
 
 @pytest.mark.parametrize("name", SHOWS)

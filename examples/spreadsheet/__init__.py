@@ -1,0 +1,22 @@
+"""Read a table and its two files of totals, however a spreadsheet saved them.
+
+This is the reading half of balance_csv.py, and docs/spreadsheets.md gives its rules. Whatever is
+wrong or ambiguous raises a ValueError that begins with the name of the file.
+"""
+
+from ._layout import Sheet
+from ._numbers import numbers
+from ._totals import align
+
+
+def read(table, rows, cols, decimal=None):
+    """Return the table as a DataFrame, and its totals as two Series in the table's order."""
+    table, rows, cols = sheets = [Sheet(source) for source in (table, rows, cols)]
+    rows.stand_up()
+    cols.stand_up()
+    table.find_table(cols)
+    rows.find_totals(table.cells.index)
+    cols.find_totals(table.cells.columns)
+    T, r, c = numbers(sheets, decimal)
+    T, r, c = align(T, r, c, sheets)
+    return table.filled(T), rows.filled(r).iloc[:, 0], cols.filled(c).iloc[:, 0]
