@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from functools import cached_property
 from itertools import product
 from operator import attrgetter
 from typing import Any
@@ -10,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from hsops._arrays import Array
+from hsops.operators._galerkin import interval_of
 from hsops.operators._operator import Change, HSOperator
 from hsops.operators._recipe import Step, remember
+from hsops.operators._split_product import split_product
 from hsops.operators._sum import combine, split_low_rank
 from hsops.spaces._sampling import Points
-
-MAX_EVALUATIONS = 10**10
 
 
 def compose(left: HSOperator, right: HSOperator) -> HSOperator:
@@ -109,29 +108,17 @@ class Product(HSOperator):
 
     def _split_kernel(self, y: Points, x: Points) -> Array:
         """Do the same with a rule for each point, split where a factor is not smooth."""
-        from hsops.operators._galerkin import split_rule
-
         shape = np.broadcast_shapes(y.shape, x.shape)
         ys, xs = y.flat(shape), x.flat(shape)
-        if len(ys) * 3000 ** self._nesting() > MAX_EVALUATIONS:
-            raise ValueError(
-                f"{len(ys):,} values of this product need {self._nesting()} nested integrals each, "
-                f"beyond the limit of {MAX_EVALUATIONS:.0e} evaluations. Apply it with @ instead."
-            )
-        cuts = np.transpose(
-            [p for p, T in zip((ys, xs), self._children, strict=True) if T._singular]
-        )
-        result = np.empty(len(ys))
-        for start in range(0, len(ys), step := 16 if self._nesting() == 1 else 1):
-            k = slice(start, start + step)
-            z, weights = split_rule(self._middle_cells, cuts[k])
-            left = self._left._kernel(Points(ys[k], y.vector).new_axis(), Points(z))
-            right = self._right._kernel(Points(z), Points(xs[k], x.vector).new_axis())
-            result[k] = np.sum(weights * left * right, axis=-1)
-        return result.reshape(shape)
+        cuts = [p for p, T in zip((ys, xs), self._children, strict=True) if T._singular]
 
-    @cached_property
-    def _middle_cells(self) -> Any:
-        from hsops.operators._galerkin import interval_of
+        def integrand(row: Array, z: Array) -> Array:
+            left = self._left._kernel(Points(ys[row], y.vector), Points(z))
+            return np.asarray(left * self._right._kernel(Points(z), Points(xs[row], x.vector)))
 
-        return interval_of(self._left.domain).in_cells()
+        def typical() -> float:
+            return self.norm() / self.domain.norm(1) / self.codomain.norm(1)
+
+        middle = interval_of(self._left.domain)
+        values = split_product(integrand, np.transpose(cuts), middle, self._nesting(), typical)
+        return values.reshape(shape)

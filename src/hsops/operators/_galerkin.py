@@ -5,18 +5,25 @@ transpose is that of the transposed kernel, so adjoints stay exact, which colloc
 
 Both intervals are cut into cells of low order. A pair of cells far from the diagonal takes the
 plain Gauss rule. A near pair is integrated along lines ``y - x = t``, on which the kernel is
-smooth, and then over ``t``, on a mesh graded towards 0.
+smooth, and then over ``t``, on a mesh graded towards 0. Where a weight is singular it is not smooth
+on those lines, and the pair is integrated over ``x`` and then over ``y``, which costs more.
 """
 
+import math
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
+from numpy.polynomial.chebyshev import chebvander
 
 from hsops._arrays import EPS, Array
 from hsops._checks import as_count
+from hsops.errors import ConvergenceWarning, _warn
+from hsops.operators._blas import one_thread
 from hsops.operators._diagonal import Kernel
+from hsops.spaces._graded import DEPTH, TOLERANCE, Graded, integrate, nearest_distance
 from hsops.spaces._interval import Piecewise
-from hsops.spaces._quadrature import CELL_ORDER, FLOOR, Graded, composite, legendre
+from hsops.spaces._quadrature import CELL_ORDER, Gauss, composite, legendre
 from hsops.spaces._space import HilbertSpace
 
 MAX_SPLIT_NODES = 10_000
@@ -32,6 +39,7 @@ def interval_of(space: HilbertSpace) -> Piecewise:
     return space._rule
 
 
+@one_thread()
 def galerkin(k: Kernel, Y: Piecewise, X: Piecewise) -> Array:
     """Return the integrals of ``k`` against the products of the two rules' basis functions."""
     nodes = max(len(X.nodes), len(Y.nodes))
@@ -42,6 +50,13 @@ def galerkin(k: Kernel, Y: Piecewise, X: Piecewise) -> Array:
     if len(X.edges) < 10:
         from_x = from_x.toarray()
     a, b = xs.edges[:-1], xs.edges[1:]
+    rough_x, rough_y = xs.rough_pieces(), ys.rough_pieces()
+    # Where both rules are cut into cells, their polynomials are slow enough for a product of two
+    # to need few more nodes than one.
+    across = legendre(
+        CELL_ORDER + 4 if min(X.n, Y.n) > CELL_ORDER else min(X.n, xs.n) + min(Y.n, ys.n)
+    )
+    error = size = 0.0
     result = np.zeros((len(Y.nodes), len(X.nodes)))
     for i, (c, d) in enumerate(pairwise(ys.edges)):
         own = slice(i * ys.n, (i + 1) * ys.n)
@@ -51,56 +66,112 @@ def galerkin(k: Kernel, Y: Piecewise, X: Piecewise) -> Array:
         values = k(ys.nodes[own, None], xs.nodes[None, far])
         strip[:, far] = ys.weights[own, None] * values * xs.weights[far]
         for j in np.flatnonzero(near).tolist():
-            strip[:, j * xs.n : (j + 1) * xs.n] = _near_block(k, ys, i, xs, j)
-        piece = slice(from_y[own].indices.min(), from_y[own].indices.max() + 1)
-        result[piece] += from_y[own, piece].toarray().T @ (strip @ from_x)
+            block = _iterated if rough_y[i] or rough_x[j] else partial(_along_lines, across=across)
+            strip[:, j * xs.n : (j + 1) * xs.n], own_error = block(k, ys, i, xs, j)
+            error += own_error
+        size += np.abs(strip).sum()
+        shares = from_y[own]
+        piece = slice(shares.indices.min(), shares.indices.max() + 1)
+        result[piece] += shares.toarray()[:, piece].T @ (strip @ from_x)
+    if error > TOLERANCE * size:
+        _warn(
+            f"The integrals across the diagonal have a relative error of about {error / size:.0e}. "
+            "The kernel is too singular there, under the weights if there are any, or floats are "
+            "too sparse to follow it; they are densest near 0.",
+            ConvergenceWarning,
+        )
     return result
 
 
-def _near_block(k: Kernel, ys: Piecewise, i: int, xs: Piecewise, j: int) -> Array:
-    """Integrate over the rectangle of cell ``i`` in ``y`` and cell ``j`` in ``x``."""
+def _along_lines(
+    k: Kernel, ys: Piecewise, i: int, xs: Piecewise, j: int, across: Gauss
+) -> tuple[Array, float]:
+    """Return the integrals over cell ``i`` in ``y`` and cell ``j`` in ``x``, and their error."""
     (c, d), (a, b) = ys.edges[i : i + 2], xs.edges[j : j + 2]
-    along, across = legendre(max(xs.n, ys.n) + 8), legendre(xs.n + ys.n)
+    weighted = xs.weight is not None or ys.weight is not None
+    along = legendre(max(xs.n, ys.n) + (24 if weighted else 8))
 
     def lines(t: Array) -> tuple[Array, Array]:
-        """Return the nodes ``x - a`` on each line ``y - x = t``, and the length of the line."""
-        start, stop = np.maximum(0, c - a - t), np.minimum(b - a, d - a - t)
+        """Return the nodes ``y - c`` on each line ``y - x = t``, and the length of the line."""
+        start, stop = np.maximum(0, a - c + t), np.minimum(d - c, b - c + t)
         length = np.maximum(stop - start, 0)
         return start + length * along.nodes[:, None], length
 
-    # A tiny cell needs the mesh to go nearer than usual, as far as rounding allows.
-    usual = FLOOR * max(abs(a), abs(b), abs(c), abs(d))
-    floor = float(np.clip(FLOOR * 64 * min(b - a, d - c), usual / 1024, usual))
-    block = np.zeros((ys.n, xs.n))
-    for t0, t1 in pairwise(sorted([c - b, c - a, d - b, d - a, min(max(0, c - b), d - a)])):
+    # Where the cells only touch, the lines near the diagonal are short, and count for little.
+    depth = DEPTH if max(a, c) < min(b, d) else DEPTH ** (2 / 3)
+    floor = max(depth * min(b - a, d - c), float(nearest_distance(max(-a, b, -c, d))))
+    corners = np.array([c - b, c - a, d - b, d - a, min(max(0, c - b), d - a)])
+    corners[np.abs(corners) < min(floor, (b - a) / 2**20, (d - c) / 2**20)] = 0
+    block, error = np.zeros((ys.n, xs.n)), 0.0
+    for t0, t1 in pairwise(np.sort(corners)):
         if t1 - t0 <= 2 * EPS * (d - c + b - a):
             continue
         side = np.sign(t0 + t1)
         near, far = sorted([abs(t0), abs(t1)])
-        rule = Graded(near, far, floor)
-        t = side * rule.nodes
+        if near == 0:
+            rule = Graded(far, floor)
+            t = side * rule.nodes
+        else:
+            count = math.ceil(math.log(far / near, 4))
+            t, weights = composite(np.geomspace(near, far, count + 1), CELL_ORDER + 16)
+            t = side * t
         offsets, length = lines(t)
-        x = np.clip(a + offsets, a, b)
-        y = np.clip(x + t, c, d)
-        y = np.where(y == x, np.nextafter(y, side * np.inf), y)
-        terms = rule.weigh(k(y, x) * ys.density(y) * xs.density(x) * length)
+        y = np.clip(c + offsets, c, d)
+        x = np.clip(y - t, a, b)  # From y, so that the distance is not rounded.
+        if (on := y == x).any():
+            y[on] = np.nextafter(y[on], side * np.inf)
+        values = k(y, x) * (ys.density(y) * xs.density(x) * length)
+        terms, errors = rule.weigh(values) if near == 0 else (values * weights, 0.0)
+        error += float(np.sum(along.weights * errors))
         # A product of basis functions is a polynomial in t, so fold the many graded lines onto
         # the few that determine it, and evaluate the basis on those alone.
         folded = along.weights[:, None] * (terms @ across.lagrange((t - t0) / (t1 - t0)))
         t = t0 + (t1 - t0) * across.nodes
         offsets = lines(t)[0]
-        in_y = ys.on_piece(i, (offsets + (t - (c - a))).ravel() / (d - c))
-        block += in_y.T @ (folded.reshape(-1, 1) * xs.on_piece(j, offsets.ravel() / (b - a)))
-    return block
+        in_x = xs.on_piece(j, (offsets + (c - a - t)).ravel() / (b - a))
+        in_x *= folded.reshape(-1, 1)
+        block += ys.on_piece(i, offsets.ravel() / (d - c)).T @ in_x
+    return block, error
 
 
-def split_rule(cells: Piecewise, cuts: Array) -> tuple[Array, Array]:
-    """Return, for each row of ``cuts``, a rule graded towards the points in that row."""
-    a, b = cells.edges[[0, -1]]
-    steps = (b - a) / 4.0 ** np.arange(1, 21)
-    graded = (cuts[..., None] + np.concatenate([-steps, [0], steps])).reshape(len(cuts), -1)
-    edges = np.hstack([np.tile(cells.edges, (len(cuts), 1)), graded.clip(a, b)])
-    z, weights = composite(np.sort(edges), CELL_ORDER)
-    for cut in cuts.T:
-        z = np.where(z == cut[:, None], np.nextafter(z, np.where(z < b, b, a)), z)
-    return z, weights * cells.density(z)
+def _iterated(k: Kernel, ys: Piecewise, i: int, xs: Piecewise, j: int) -> tuple[Array, float]:
+    """Do the same for weights that may be singular at the edges of the cells."""
+    (c, d), (a, b) = ys.edges[i : i + 2], xs.edges[j : j + 2]
+    modes = _modes(xs, j)
+
+    def over_x(y: Array) -> Array:
+        """Return the moments at each ``y``, and below them their error."""
+        moments, errors, _ = integrate(
+            lambda row, x: k(y[row], x) * xs.density(x),
+            np.stack(np.broadcast_arrays(y, a, b), axis=-1),
+            np.array([a, b]),
+            basis=lambda x: xs.on_piece(j, (x - a) / (b - a)),
+        )
+        return np.vstack([(moments @ modes).T, errors])
+
+    def integrand(_: Array, y: Array) -> Array:
+        parts = [over_x(part) for part in np.array_split(y.ravel(), -(-y.size // 16))]
+        return np.asarray(np.hstack(parts).reshape(-1, *y.shape) * ys.density(y))
+
+    block, errors, _ = integrate(
+        integrand,
+        np.array([[a, b, c, d]]),
+        np.array([c, d]),
+        basis=lambda y: ys.on_piece(i, (y - c) / (d - c)),
+        keep_off=2**18,  # The inner layers must fit between y and an edge.
+    )
+    return np.linalg.solve(modes.T, block[:-1, 0]).T, float(errors[0] + abs(block[-1].sum()))
+
+
+def _modes(xs: Piecewise, j: int) -> Array:
+    """Return, at the nodes of a cell, 1 and then polynomials that vanish at its heavier end.
+
+    Extrapolation is not linear, so its errors in steep Lagrange polynomials would not cancel in a
+    smooth function. These rise in degree, and shrink as the coefficients of such a function do.
+    """
+    (a, b), own = xs.edges[j : j + 2], slice(j * xs.n, (j + 1) * xs.n)
+    t, weights = 2 * (xs.nodes[own] - a) / (b - a) - 1, xs.weights[own]
+    roots = np.sqrt(weights / weights.sum())[:, None]
+    vanishing = (t - np.sign(t @ weights or 1))[:, None] * chebvander(t, xs.n - 2)
+    orthonormal = np.linalg.qr(roots * vanishing)[0] / roots
+    return np.column_stack([np.ones(xs.n), orthonormal / np.arange(2, xs.n + 1) ** 4])

@@ -11,17 +11,12 @@ import numpy as np
 
 from hsops._arrays import Array, frozen
 from hsops._checks import as_count
-from hsops.spaces._quadrature import (
-    CELL_ORDER,
-    cells,
-    composite,
-    lagrange,
-    legendre,
-    weighted_gauss,
-)
+from hsops.errors import ConvergenceWarning, _warn
+from hsops.spaces._quadrature import CELL_ORDER, cells, composite, coordinate, lagrange, legendre
 from hsops.spaces._rule import MAX_NODES, Rule, require_all
 from hsops.spaces._sampling import Function, Points, Remembered, sample
 from hsops.spaces._slivers import hidden_cuts
+from hsops.spaces._weighted import weighted_gauss
 
 MAX_ORDER = 10_000
 
@@ -33,6 +28,13 @@ class Piecewise(Rule):
         self.n = as_count(n, "n", limit=MAX_ORDER, mend="Use breaks to get more nodes.")
         as_count(self.n * (len(edges) - 1), "The number of nodes", limit=MAX_NODES)
         self.edges, self.weight = edges, None if weight is None else Remembered.of(weight)
+        a, b = edges[[0, -1]]
+        if (blur := np.spacing(max(-a, b)) / (b - a)) > 1e-6:
+            _warn(
+                f"Floats in [{a}, {b}] lie {blur:.0e} of its length apart, which limits the "
+                "accuracy of every integral. Shift the variable, so that the interval is near 0.",
+                ConvergenceWarning,
+            )
         if self.weight is None:
             rules = [legendre(self.n)]
         else:
@@ -63,7 +65,7 @@ class Piecewise(Rule):
 
     def on_piece(self, piece: Array | int, t: Array) -> Array:
         """Return the polynomials of a piece at the fractions ``t`` of its length."""
-        return lagrange(t[:, None] - self._local_nodes[piece], self._barycentric[piece])
+        return lagrange(t, self._local_nodes[piece], self._barycentric[piece])
 
     def basis_at(self, cells: Piecewise) -> Any:
         """Return ``basis(cells.nodes)`` for a subdivision, free of the rounding in those nodes."""
@@ -117,17 +119,18 @@ class Piecewise(Rule):
 
     def in_cells(self) -> Piecewise:
         """Return a rule of low order that holds our polynomials, and integrates beyond them."""
-        edges = []
-        for a, b in pairwise(self.edges):
-            edges.append(cells(a, b, self.n))
-            if self.weight is not None:  # It may be singular at an edge.
-                steps = (edges[-1][1] - a) / 4.0 ** np.arange(1, 11)
-                steps = steps[steps > 2**24 * np.spacing(max(abs(a), abs(b)))]
-                edges += [a + steps, b - steps]
+        edges = [cells(a, b, self.n) for a, b in pairwise(self.edges)]
         return self._with(np.concatenate(edges), min(self.n + 12, CELL_ORDER))
 
+    def rough_pieces(self) -> Array:
+        """Tell for each piece whether the weight is singular on it, or close by."""
+        x, w = (part.reshape(-1, 24) for part in composite(self.edges, 24))
+        plain, true = np.sum(w * self.density(x), axis=1), self.weights.reshape(-1, self.n).sum(1)
+        rounding = np.spacing(np.abs(x).max(axis=1)) / np.diff(self.edges)
+        return np.asarray(np.abs(plain - true) > true * (1e-13 + 10 * rounding))
+
     def __repr__(self) -> str:
-        a, *breaks, b = (f"{edge:g}" for edge in self.edges)
+        a, *breaks, b = (coordinate(edge, np.ptp(self.edges)) for edge in self.edges)
         words = [a, b, f"n={self.n}"]
         if breaks:
             shown = ", ".join(breaks) if len(breaks) < 5 else f"{len(breaks)} points"

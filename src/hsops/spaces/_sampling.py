@@ -50,7 +50,7 @@ def sample(
     function: Function, name: str, *arguments: Points, allow_infinite: bool = False
 ) -> Array:
     """Return the values of ``function`` on the broadcast points, and report a bad one by place."""
-    evaluator = function if isinstance(function, Remembered) else _Evaluator(function)
+    evaluator = function if isinstance(function, Remembered | _Evaluator) else _Evaluator(function)
     with np.errstate(all="ignore"):
         values = evaluator.evaluate(name, arguments)
     good = ~np.isnan(values) if allow_infinite else np.isfinite(values)
@@ -82,6 +82,10 @@ class Remembered:
     def __call__(self, *point: object) -> object:
         self.require_unchanged("The function")
         return self._function(*point)
+
+    def unchecked(self) -> Function:
+        """Return the function without the check, for many samples that follow one at once."""
+        return self._evaluator
 
     def evaluate(self, name: str, arguments: Sequence[Points]) -> Array:
         """Return the values on the broadcast points."""
@@ -121,6 +125,9 @@ class _Evaluator:
         ours = str(getattr(function, "__module__", "")).startswith("hsops.")
         self._verdict = Verdict.APART if ours else None
         self.takes_arrays = False
+
+    def __call__(self, *point: object) -> object:
+        return self._function(*point)
 
     def evaluate(self, name: str, arguments: Sequence[Points]) -> Array:
         shape = np.broadcast_shapes(*(points.shape for points in arguments))
