@@ -1,5 +1,6 @@
 """Probes of how a kernel on intervals behaves near its diagonal."""
 
+import math
 from collections.abc import Callable
 from typing import TypeAlias
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from hsops._arrays import Array, first
 from hsops.spaces._interval import Piecewise
-from hsops.spaces._quadrature import CELL_ORDER, legendre
+from hsops.spaces._quadrature import CELL_ORDER, coordinate, legendre
 from hsops.spaces._rule import Rule
 
 Kernel: TypeAlias = Callable[[Array, Array], Array]
@@ -16,12 +17,13 @@ _FRACTIONS = np.array([0.137, 0.319, 0.541, 0.713, 0.859])  # Away from any like
 _DENSELY = np.linspace(0.0113, 0.9871, 40)
 
 
-def _diagonal(Y: Rule, X: Rule, fractions: Array) -> tuple[Array, float] | None:
-    """Return some points of the diagonal and its length, if there is one."""
+def _diagonal(Y: Rule, X: Rule, fractions: Array) -> tuple[Array, float, float] | None:
+    """Return some points of the diagonal, if there is one, its length and its floats' gap."""
     if not (isinstance(Y, Piecewise) and isinstance(X, Piecewise)):
         return None
     a, b = max(X.edges[0], Y.edges[0]), min(X.edges[-1], Y.edges[-1])
-    return (a + (b - a) * fractions, b - a) if b - a > 2**-16 * max(abs(a), abs(b)) else None
+    gap = float(np.spacing(max(abs(a), abs(b))))
+    return (a + (b - a) * fractions, b - a, gap) if b - a >= 2**12 * gap else None
 
 
 def pairs_beside(Y: Rule, X: Rule) -> tuple[Array, Array]:
@@ -34,20 +36,27 @@ def require_square_integrable(k: Kernel, Y: Rule, X: Rule) -> None:
     """Refuse a kernel that grows like ``|x - y|^(-1/2)``, or faster."""
     if (found := _diagonal(Y, X, _DENSELY)) is None:
         return
-    y, length = found[0][:, None, None], found[1]
-    x = y + length * np.array([[-1.0], [1.0]]) * 2.0 ** np.array([-11, -18, -25, -32])
+    points, length, gap = found
+    # Whole multiples of the gap, so that no distance is rounded, wherever the interval lies.
+    y, bits = np.round(points / gap).reshape(-1, 1, 1, 1) * gap, int(math.log2(length / gap))
+    step, nearest = min((bits - 9) // 3, 7), gap * 2.0 ** max(bits - 32, 0)
+    distances = nearest * np.array([[1], [3], [5]]) * 2.0 ** (step * np.array([3, 2, 1, 0]))
     try:
         # Differences, so that a large smooth part cannot hide a singular one.
-        far, middle, near = np.moveaxis(np.abs(np.diff(k(y, x))), -1, 0)
+        far, middle, near = np.moveaxis(np.diff(k(y, y + np.array([distances, -distances]))), -1, 0)
     except (ValueError, LookupError):
         return  # A fault of this kind is reported at the nodes, where it matters.
-    growth = near / np.where(middle > 0, middle, np.inf)
-    steep = (growth >= 2 ** (7 * 0.497)) & (np.abs(middle - growth * far) < middle / 2)
+    growths = near / np.where(middle != 0, middle, np.inf)
+    regular = np.abs(middle - growths * far) < np.abs(middle) / 2
+    growth = growths[..., 0]
+    # The rounding errors of a formula that cancels grow too, but not alike on three sets of points.
+    steep = (growth >= 2 ** (step * 0.497)) & regular.all(-1) & (np.ptp(growths, -1) < growth / 8)
     if steep.any():
         at = first(steep)
+        place = coordinate(y.flat[at[0]], length, digits=3)
         raise ValueError(
-            f"The kernel is not Hilbert-Schmidt: on the diagonal, at x = y = {y.flat[at[0]]:.3g}, "
-            f"it grows like |x - y|^{-np.log2(growth[at]) / 7:.2f}, and its square is "
+            f"The kernel is not Hilbert-Schmidt: on the diagonal, at x = y = {place}, "
+            f"it grows like |x - y|^{-np.log2(growth[at]) / step:.2f}, and its square is "
             "integrable only for powers above -1/2."
         )
 
@@ -56,12 +65,12 @@ def is_rough(k: Kernel, Y: Rule, X: Rule) -> bool:
     """Tell whether polynomials fit the kernel far worse across the diagonal than beside it."""
     if (found := _diagonal(Y, X, _FRACTIONS)) is None:
         return False
-    y, length = found[0][:, None, None], found[1]
+    y, (length, gap) = found[0][:, None, None], found[1:]
     t = 2 * legendre(CELL_ORDER).nodes - 1  # An even number of nodes, so none is on the diagonal.
     values = k(y, y + length / 32 * (t + np.array([[0.0], [-3.0], [3.0]])))
     fit = (
         np.polynomial.legendre.legvander(t, CELL_ORDER - 1) * legendre(CELL_ORDER).weights[:, None]
     )
     across, *beside = np.abs(values @ fit[:, -4:]).max(axis=-1).T
-    noise = 1e-14 * np.abs(values).max(axis=(1, 2))
+    noise = 1e-14 * np.abs(values).max(axis=(1, 2)) + 32 * gap / length * np.ptp(values[:, 0], -1)
     return bool(np.count_nonzero(across > np.maximum(100 * np.maximum(*beside), noise)) > 2)
