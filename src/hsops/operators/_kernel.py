@@ -10,6 +10,7 @@ from hsops._arrays import Array, frozen
 from hsops._checks import as_scalar, require_choice, require_memory
 from hsops.operators import _diagonal
 from hsops.operators._galerkin import galerkin, interval_of
+from hsops.operators._limit import with_limits
 from hsops.operators._operator import Change, HSOperator
 from hsops.spaces._sampling import Function, Points, Remembered, sample
 from hsops.spaces._space import HilbertSpace
@@ -50,14 +51,16 @@ class KernelOperator(HSOperator):
         require_choice(singular, "singular", [None, "diagonal"])
         require_memory(self.shape, "Use fewer nodes, or a MatrixOperator that is matrix-free.")
         k = k if callable(k) else _Constant(as_scalar(k, "k"))
-        self._function: Function = Remembered.of(k)
+        remembered = Remembered.of(k)
+        self._function: Function = remembered
         self._split = singular
         X, Y = self.domain._rule, self.codomain._rule
         _diagonal.require_square_integrable(partial(_sample, k), Y, X)
         if singular:
             Y, X = interval_of(self.codomain), interval_of(self.domain)
             self._sample(*_diagonal.pairs_beside(Y, X))  # So that these values are remembered.
-            self._values = frozen(galerkin(self._sample, Y, X) / Y.weights[:, None] / X.weights)
+            integrals = galerkin(partial(_sample, remembered.unchecked()), Y, X)
+            self._values = frozen(integrals / Y.weights[:, None] / X.weights)
         else:
             ys, xs = Y.points(Y.nodes).new_axis(), X.points(X.nodes[None])
             self._values = frozen(sample(self._function, "The kernel", ys, xs))
@@ -97,7 +100,12 @@ class KernelOperator(HSOperator):
         return self.domain._metric.lower(self._values)
 
     def _kernel(self, y: Points, x: Points) -> Array:
-        return sample(self._function, "The kernel", y, x, allow_infinite=True)
+        def k(y: Points, x: Points) -> Array:
+            return sample(self._function, "The kernel", y, x, allow_infinite=True)
+
+        if not self._split:
+            return k(y, x)
+        return with_limits(k, y, x, interval_of(self.codomain), interval_of(self.domain))
 
     def _resampled(self, change: Change) -> HSOperator:
         X, Y = change(self.domain), change(self.codomain)
