@@ -12,8 +12,10 @@ from ._totals import align
 def read(table, rows, cols, decimal=None):
     """Return the table as a DataFrame, and its totals as two Series in the table's order."""
     table, rows, cols = sheets = [Sheet(source) for source in (table, rows, cols)]
-    rows.stand_up()
-    cols.stand_up()
+    for totals in rows, cols:
+        totals.stand_up(table)
+        totals.lead_with_labels(table)
+    table.lead_with_labels(rows)
     table.find_table(cols)
     rows.find_totals(table.cells.index)
     cols.find_totals(table.cells.columns)

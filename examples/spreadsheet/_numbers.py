@@ -9,9 +9,18 @@ import numpy as np
 from ._text import prefer
 from ._totals import TOTAL, has_totals
 
+CURRENCY = "[$£¥€₹₩]"
+# Full-width figures, the minus sign and the en dash. NFKC would also make 22 of 2².
+PLAIN = {code + 0xFEE0: code for code in b"0123456789+-.,"} | {0x2212: "-", 0x2013: "-"}
+
 
 def numbers(sheets, decimal):
     """Return the numbers of the three files, judging from all of them what 1.234 or 1,234 is."""
+    seen = set()
+    for sheet in sheets:
+        seen |= set(re.findall(CURRENCY, "".join(sheet.cells.to_numpy().flat)))
+        if len(seen) > 1:
+            raise sheet.error(f"{' and '.join(sorted(seen))} are mixed. Convert to one currency.")
     readings = [readings_of(sheet) for sheet in sheets]
     if decimal:
         readings = [{decimal: read[decimal]} if len(read) > 1 else read for read in readings]
@@ -75,7 +84,9 @@ def readings_of(sheet):
     read = {mark: parse(sheet.cells, mark) for mark in ".,"}
     bad = {mark: (x.isna() & (sheet.cells != "")).to_numpy() for mark, x in read.items()}
     if (bad["."] & bad[","]).any():
-        raise sheet.error(f"{sheet.cell(bad['.'] & bad[','])} is not a number.")
+        raise sheet.error(
+            f"{sheet.cell(bad['.'] & bad[','])} is not a number. Write it like 0, -60 or 1.5."
+        )
     if bad["."].any() and bad[","].any():
         raise sheet.error(
             f"{sheet.cell(bad[','])} needs a decimal point, but {sheet.cell(bad['.'])} a decimal "
@@ -96,7 +107,8 @@ def parse(cells, decimal):
     valid, grouping = re.compile(rf"[-+]?({plain}|{grouped})"), re.compile(thousands)
 
     def number(cell):
-        cell = {"true": "1", "false": "0"}.get(cell.lower(), cell).replace("\N{MINUS SIGN}", "-")
+        cell = {"true": "1", "false": "0"}.get(cell.lower(), cell).translate(PLAIN)
+        cell = re.sub(rf"\s*{CURRENCY}\s*(?=$|-)|(?<![\d.,]){CURRENCY}\s*", "", cell, count=1)
         return float(grouping.sub("", cell).replace(",", ".")) if valid.fullmatch(cell) else np.nan
 
     return cells.map(number).replace([np.inf, -np.inf], np.nan)

@@ -8,6 +8,12 @@ import unicodedata
 
 # Loose on purpose: it finds where the numbers are, before their format is known.
 FIGURES = re.compile(r"[^\w;|\t]*\d([\de]|[^\w;|\t])*|true|false", re.IGNORECASE)
+# Padding, and the marks of direction and of word breaks that come with pasted text.
+INVISIBLE = re.compile("[\0\u200b\u200e\u200f\u202a-\u202e\ufeff]")
+
+
+def has_figures(cells):
+    return any(map(FIGURES.fullmatch, cells))
 
 
 def prefer(choices, test):
@@ -17,12 +23,14 @@ def prefer(choices, test):
 def key(label):
     """Reduce a label to what counts: not case, spacing, or an apostrophe that guards a formula."""
     label = unicodedata.normalize("NFKC", label).casefold()
-    return re.sub(r"[\s\u200b\ufeff]|^'(?=[-+=@])", "", label)
+    return re.sub(r"\s|^'(?=[-+=@])", "", label)
 
 
 def decode(raw):
     if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise ValueError("this is a workbook, not text. Save the sheet as CSV UTF-8.")
+    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return raw.decode("utf-32")
     if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return raw.decode("utf-16")
     if raw.count(0) > len(raw) / 4:
@@ -39,6 +47,7 @@ def decode(raw):
 
 def split(text):
     """Return the separator, and the cells of each line."""
+    text = INVISIBLE.sub("", text)
 
     def lines(separator):
         file = io.StringIO(text, newline=None)
@@ -47,8 +56,7 @@ def split(text):
     declared = re.match(r'"?sep=([^"\r\n])', text, re.IGNORECASE)
     for separators in [declared[1]] if declared else ["\t;|,", ": "]:
         counts = {
-            s: sum(any(FIGURES.fullmatch(cell) for cell in line[1:]) for line in lines(s))
-            for s in separators
+            s: sum(len(line) > 1 and has_figures(line) for line in lines(s)) for s in separators
         }
         # Commas also stand in numbers and titles, so any earlier separator that does well wins,
         # unless a later one is the first to cut all lines alike.
