@@ -172,12 +172,13 @@ def _checked(
 
     lower, upper, _ = read_bounds(given.lower, given.upper, integer, layout, np.float64)
     variance = 1 if given.variance is None else given.variance
-    variance = read_cells(variance, "variance", layout, allow_infinite=True)
-    if (barred := _barred(entries, values, lower, upper, layout)) is not None:
+    barred = _barred(entries, values, lower, upper, layout)
+    variance = read_cells(variance, "variance", layout, allow_infinite=barred is not None)
+    if barred is not None:
         values = np.where(barred, np.clip(values, lower, upper), values)
         lower, upper = np.where(barred, values, lower), np.where(barred, values, upper)
         variance = np.where(barred & (variance > 1e38), 1, variance)  # It came from abs(T).
-    require_finite(variance, "variance", lambda k: at(np.isinf(variance))[1])
+        require_finite(variance, "variance", layout.locator())
     if np.any(variance < 0):
         k, place = at(variance < 0)
         raise ValueError(

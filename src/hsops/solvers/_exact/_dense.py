@@ -148,22 +148,18 @@ class _Grid:
         """Solve with all other cells held, and tell if that solves all. None: no list will."""
         if (where := self._short_list(groups)) is None:
             return None
-        network, m, g = self._network, self._shape[0], self._network.graph(self.p, where)
+        network, g = self._network, self._network.graph(self.p, where)
+        ends = where[0], self._shape[0] + where[1]
 
         def by_node(listed: Array, sign: int) -> Array:
-            sent, taken = (
-                np.bincount(end, listed, len(self.p)) for end in (where[0], m + where[1])
-            )
+            sent, taken = (np.bincount(end, listed, len(self.p)) for end in ends)
             return sent + sign * taken
 
-        def the_rest() -> tuple[Array, Array]:
-            """Return what the other cells leave unmet, and their traffic."""
+        supply, rest = network.supply, np.zeros(len(self.p))
+        if network.lower.any() or not np.isinf(network.upper).all():  # The other cells carry flow.
             state, listed = self._evaluate(), self.out[where]
-            rest = state.size - np.abs(network.supply) - by_node(np.abs(listed), 1)
-            return state.need + by_node(listed, -1), np.maximum(rest, 0)
-
-        idle = not network.lower.any() and np.isinf(network.upper).all()  # The rest carry nothing.
-        supply, rest = (network.supply, 0.0) if idle else the_rest()
+            rest = np.maximum(state.size - np.abs(supply) - by_node(np.abs(listed), 1), 0)
+            supply = state.need + by_node(listed, -1)
         ascent = Ascent(network, g, supply, self._goal, rest)
         self.p[:], balanced = settle(ascent, network.start[where], self.p, _LIST_STEPS)
         least = ascent.size.min(where=ascent.size > 0, initial=np.inf)
@@ -171,9 +167,10 @@ class _Grid:
             return None
         if not balanced:
             return False
-        unmet = the_rest()[0]
-        self.out[where] = flow = np.clip(g.z, g.lower, g.upper)  # With digits that p has lost.
-        return bool(np.all(np.abs(unmet - by_node(flow, -1)) <= 2 * ascent.tol))
+        flow = np.clip(g.z, g.lower, g.upper)  # With digits that p has lost.
+        unmet = self._evaluate().need + by_node(self.out[where] - flow, -1)
+        self.out[where] = flow
+        return bool(np.all(np.abs(unmet) <= 2 * ascent.tol))
 
     def _short_list(self, groups: int) -> tuple[Array, ...] | None:
         # The median of the least slacks of some groups stands for a quantile, with little sorting.

@@ -128,7 +128,7 @@ class Ascent:
         return blocked
 
     def _ends(self, edges: Array) -> tuple[Array, Array]:
-        return native(self.graph.tail[edges], np.uint32), native(self.graph.head[edges], np.uint32)
+        return self.graph.tail.take(edges), self.graph.head.take(edges)
 
     def _components(self, tail: Array, head: Array) -> Array:
         labels = self._nodes.copy()
@@ -142,7 +142,7 @@ class Ascent:
 
     def _newton(self, finest: float = np.inf) -> None:
         """Take a Newton step on each band of gains. The bands overlap, and the weakest is first."""
-        gain = self.graph.gain[self._free]
+        gain = self.graph.gain.take(self._free)
         weakest, strongest = gain.min(initial=np.inf), gain.max(initial=0)
         while True:
             tol = np.minimum(self.tol, np.maximum(finest, 4 * EPS * self.size))
@@ -173,18 +173,19 @@ class Ascent:
             return False
         inner[np.abs(inner) < tol / 4] = 0  # The rounding of large nodes would drown small ones.
         inner -= share * np.bincount(labels, inner)[labels]
-        size, weight = largest(inner), self.graph.gain[edges]
+        size, weight = largest(inner), self.graph.gain.take(edges)
         if not (size and len(edges)):
             return False
         tol = np.maximum(tol / size, 1e-12)  # Far smaller nodes wait for a later step.
-        shrink = max(self._forcing(inner), 0.03 / largest(inner / size / tol))
-        system = tail, head, weight / weight.max(), 1 / (tol * largest(inner / size / tol)), shrink
+        excess, strongest = largest(inner / size / tol), weight.max()
+        shrink = max(self._forcing(inner), 0.03 / excess)
+        system = tail, head, weight / strongest, 1 / (tol * excess), shrink
         step = self._solve(system, inner / size, bipartite=groups is None)
         step -= np.bincount(labels, share * step)[labels]
         if not ((length := largest(step)) > 0 and (rise := np.sum(inner * (step / length))) > 0):
             return False
         step = (step if groups is None else step[groups]) / length
-        most = min(2 * size / weight.max() * length, 1e307)  # Twice Newton's own step.
+        most = min(2 * size / strongest * length, 1e307)  # Twice Newton's own step.
         work = self._listed, self._ramps
         self._p += step * _ascent.line_search(self.graph, step, rise, most, *work)
         return True

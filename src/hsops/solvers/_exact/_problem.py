@@ -103,13 +103,13 @@ def _solve_network(given: Network, tight: Array, goal: Goal, integer: bool) -> A
 def _gain_unit(network: Network) -> float:
     """Return a power of two for the gains, so that flows over gains stay in the float range."""
 
-    def middle(a: Array) -> int:
-        ends = a.max(initial=0) or 1.0, a.min(where=a > 0, initial=a.max(initial=0) or 1.0)
-        return int(np.frexp(ends)[1].sum()) // 2
+    def exponents(a: Array) -> Array:
+        most = a.max(initial=0) or 1.0
+        return np.frexp([a.min(initial=most) or a.min(where=a > 0, initial=most), most])[1]
 
-    power = middle(np.abs(network.supply)) - middle(network.gain)
-    room = 1000 - int(np.frexp(network.gain.max(initial=0))[1])
-    return 2.0 ** max(min(power, room, 1000), -1000) if abs(power) > 200 else 1.0
+    supply, gain = exponents(np.abs(network.supply)), exponents(network.gain)
+    power = int(supply.sum() - gain.sum()) // 2
+    return 2.0 ** max(min(power, 1000 - int(gain[1]), 1000), -1000) if abs(power) > 200 else 1.0
 
 
 def _require_exact(size: float) -> None:
