@@ -1,17 +1,29 @@
 """Small helpers on NumPy arrays that every layer uses."""
 
 import string
+import sys
 from collections.abc import Callable
 from functools import partial
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeGuard
 
 import numpy as np
 from numpy.typing import NDArray
 
+if TYPE_CHECKING:
+    import scipy.sparse
+
 Array: TypeAlias = NDArray[Any]
+DType: TypeAlias = np.dtype[Any]
+SparseArray: TypeAlias = "scipy.sparse.sparray"
 Shape: TypeAlias = tuple[int, ...]
 
 EPS = float(np.finfo(np.float64).eps)
+
+
+def is_sparse(M: object) -> TypeGuard[SparseArray]:
+    """Tell whether ``M`` is a SciPy sparse array or matrix, without importing SciPy."""
+    sparse = sys.modules.get("scipy.sparse")
+    return sparse is not None and bool(sparse.issparse(M))
 
 
 def frozen(a: Array) -> Array:
@@ -21,19 +33,19 @@ def frozen(a: Array) -> Array:
     return view
 
 
-def working_dtype(dtype: np.dtype[Any]) -> np.dtype[Any]:
+def working_dtype(dtype: DType) -> DType:
     """Return the type of a result: single precision stays, and all else becomes double."""
     if dtype.kind == "c":
         return np.dtype(np.complex64 if dtype.itemsize == 8 else np.complex128)
     return np.dtype(np.float32 if (dtype.kind, dtype.itemsize) == ("f", 4) else np.float64)
 
 
-def precision(dtype: np.dtype[Any]) -> float:
+def precision(dtype: DType) -> float:
     """Return the rounding level of numbers that came in this type."""
     return max(float(np.finfo(dtype).eps), EPS) if dtype.kind in "fc" else EPS
 
 
-def default_rtol(dtype: np.dtype[Any]) -> float:
+def default_rtol(dtype: DType) -> float:
     """Return the relative distance from a set that counts as lying in it."""
     return 1e-5 if precision(working_dtype(dtype)) > EPS else 1e-10
 

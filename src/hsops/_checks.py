@@ -7,7 +7,7 @@ import numbers
 import os
 from collections.abc import Callable, Sequence
 from types import ModuleType
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
@@ -30,7 +30,7 @@ def dimensions(shape: Shape) -> str:
     return " x ".join(map(str, shape)) or "a scalar"
 
 
-def listing(items: Sequence[Any], most: int = 5) -> str:
+def listing(items: Sequence[object], most: int = 5) -> str:
     """Write the first few items as ``'a', 'b' and 'c'``."""
     words = [repr(item) for item in items[:most]]
     if len(items) > most:
@@ -39,7 +39,7 @@ def listing(items: Sequence[Any], most: int = 5) -> str:
 
 
 def as_numbers(
-    value: Any, name: str, *, allow_complex: bool = False, locate: Locator = position
+    value: object, name: str, *, allow_complex: bool = False, locate: Locator = position
 ) -> Array:
     """Return ``value`` as a numeric array of its own dtype, without a copy where possible."""
     if isinstance(value, list | tuple) and any(hasattr(item, "_mask") for item in value):
@@ -100,14 +100,14 @@ def require_finite(
             raise ValueError(f"{name} has {found}{_at(index, locate)}; it must be {wanted}.")
 
 
-def as_real(value: Any, name: str, locate: Locator = position) -> Array:
+def as_real(value: object, name: str, locate: Locator = position) -> Array:
     """Return ``value`` as a finite float64 array, without a copy where possible."""
     array = as_numbers(value, name, locate=locate).astype(np.float64, copy=False)
     require_finite(array, name, locate)
     return array
 
 
-def as_scalar(value: Any, name: str, *, least: float = -math.inf) -> float:
+def as_scalar(value: object, name: str, *, least: float = -math.inf) -> float:
     """Return ``value`` as one finite float."""
     array = as_real(value, name)
     if array.ndim:
@@ -117,7 +117,7 @@ def as_scalar(value: Any, name: str, *, least: float = -math.inf) -> float:
     return float(array)
 
 
-def as_count(value: Any, name: str, *, limit: int, least: int = 1, mend: str = "") -> int:
+def as_count(value: object, name: str, *, limit: int, least: int = 1, mend: str = "") -> int:
     """Return ``value`` as an integer from ``least`` to ``limit``."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"{name} is {value!r}, but must be an integer.")
@@ -129,7 +129,7 @@ def as_count(value: Any, name: str, *, limit: int, least: int = 1, mend: str = "
     return count
 
 
-def require_choice(value: Any, name: str, choices: Sequence[str | None]) -> None:
+def require_choice(value: object, name: str, choices: Sequence[str | None]) -> None:
     """Refuse an option that is not among ``choices``."""
     if not (value is None or isinstance(value, str)) or value not in choices:
         raise ValueError(f"{name} is {value!r}, but must be one of {listing(choices)}.")

@@ -8,7 +8,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from hsops._arrays import Array, norm, precision
+from hsops._arrays import Array, is_sparse, norm, precision
 from hsops._checks import as_numbers, require_finite, require_memory
 from hsops.containers._foreign import dtype_of, is_foreign, is_lazy, is_traced, on_host
 from hsops.containers._labelled import is_a, labels_of, rebuild, values_of
@@ -16,7 +16,7 @@ from hsops.containers._layout import Layout
 from hsops.operators._hs_space import HSSpace
 from hsops.operators._matrix import MatrixOperator
 from hsops.operators._operator import HSOperator
-from hsops.operators._storage import is_matrix_free, is_sparse, read_sparse
+from hsops.operators._storage import is_matrix_free, read_sparse
 from hsops.spaces._space import HilbertSpace
 
 Kind = Literal["array", "operator", "foreign", "lazy"]

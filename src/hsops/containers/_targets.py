@@ -17,7 +17,7 @@ from hsops.containers._layout import Axis, Layout
 from hsops.operators._hs_space import HSSpace
 from hsops.operators._operator import HSOperator
 from hsops.spaces._euclidean import Euclidean
-from hsops.spaces._space import HilbertSpace
+from hsops.spaces._space import HilbertSpace, rule_of
 from hsops.spaces._vector import Vector
 
 #: The axis of the table that each argument lies along.
@@ -70,7 +70,7 @@ class Targets:
         """Return a margin in the user's terms: a Vector, a labelled array or a plain one."""
         space = self.Y if side == -2 else self.X
         if values.ndim == 1 and values.dtype.kind == "f" and space != Euclidean(space.dim):
-            return space._wrap(values)
+            return space.element(values)
         return self.layout.labelled(values, self.layout.line_axes(side))
 
     def report(self, duals: tuple[Array, Array], met: tuple[Array, Array]) -> dict[str, Any]:
@@ -87,7 +87,7 @@ class Targets:
         for name, value, side in self.arguments.given():
             old, new = (self.Y, T.codomain) if side == -2 else (self.X, T.domain)
             if isinstance(value, Vector) or not (callable(value) or np.isscalar(value)):
-                moved[name] = old._rule.transfer(getattr(self, name), new._rule)
+                moved[name] = rule_of(old).transfer(getattr(self, name), rule_of(new))
         return read_targets(Arguments(**moved), Layout.of(T.shape), HSSpace(T.domain, T.codomain))
 
 
@@ -167,7 +167,7 @@ def _read_line(value: Any, name: str, layout: Layout, space: HilbertSpace) -> Ar
                 f"{name} is a function, but the table is a plain matrix. Pass its values, or give "
                 "an operator or a space in L2."
             )
-        return space._read(value, name)
+        return space.values_of(value, name)
     axes = _axes(name, layout)
     line = align(value, name, layout, axes, allow_complex=name in ("rows", "cols"), may_trace=True)
     own = labels_of(value)

@@ -16,7 +16,7 @@ from hsops.operators._matrix import MatrixOperator
 from hsops.operators._operator import HSOperator
 from hsops.operators._storage import Action, is_matrix_free
 from hsops.spaces._metric import along_last_axis
-from hsops.spaces._space import HilbertSpace
+from hsops.spaces._space import HilbertSpace, is_plain
 from hsops.spaces._vector import Vector
 
 
@@ -46,7 +46,7 @@ class AffineSet:
             self._Op = (
                 Op if isinstance(Op, HSOperator) else MatrixOperator._read(Op, None, None, "Op")
             )
-            self._b = self._Op.codomain._metric.whiten(self._Op.codomain._read(b, "b")).copy()
+            self._b = self._Op.codomain.whitened(self._Op.codomain.values_of(b, "b")).copy()
         self._pinv: Any = None
         if self._closed is not None:
             self._pinv = Op.pinv()
@@ -63,14 +63,16 @@ class AffineSet:
         ``x`` is an element of the operator's domain, or an array whose last one or two axes hold
         as many entries as the operator has columns.
         """
-        space = self._space
+        space: HilbertSpace[Any] | None = self._space
         if isinstance(x, HSOperator) and isinstance(space, HSSpace) and callable(self._closed):
             Op: Any = self._closed
             return x - self._pinv(Op(x) - Op.codomain.from_coords(self._b))  # Keeps x's structure.
         if isinstance(x, Vector | HSOperator):
             if space is None:
                 space = x.space if isinstance(x, Vector) else HSSpace(x.domain, x.codomain)
-            return space.element(space.from_coords(self._on_coords(self._fit(space.to_coords(x)))))
+            found: Any = x
+            found = space.from_coords(self._on_coords(self._fit(space.to_coords(found))))
+            return space.element(found)
         table = open_table(x, "x", least_axes=1)
         array = table.in_numpy("AffineSet")
         table.require_finite()
@@ -81,11 +83,11 @@ class AffineSet:
         if isinstance(space := self._space, HSSpace) and x.shape[-1] != space.dim:
             if x.shape[-2:] != (shape := (space.codomain.dim, space.domain.dim)):
                 raise ValueError(f"x has shape {x.shape}, but the set holds matrices of {shape}.")
-            if not (space.domain._metric.plain and space.codomain._metric.plain):
+            if not (is_plain(space.domain, space.codomain)):
                 operators = map(space.element, x.reshape(-1, *shape))
                 return np.array([self.project(T).to_matrix() for T in operators])
-        metric = self._Op.domain._metric
-        return metric.unwhiten(self._on_coords(metric.whiten(self._fit(x))))
+        X = self._Op.domain
+        return X.unwhitened(self._on_coords(X.whitened(self._fit(x))))
 
     def _may_hold_zero(self) -> bool:
         return not self._b.any()

@@ -12,7 +12,7 @@ from hsops.containers._implied import own_layout
 from hsops.containers._labelled import as_line, labels_of
 from hsops.containers._layout import Layout
 from hsops.containers._targets import Arguments
-from hsops.operators._low_rank import space_of
+from hsops.spaces._euclidean import space_of
 from hsops.spaces._vector import Vector
 
 
@@ -26,7 +26,7 @@ def eigenvector_arguments(e: object, f: object, gamma: object) -> Arguments:
         for value, name in ((e, "e"), (f, "f"), (gamma, "gamma"))
     )
     X = space_of(f, "f") if isinstance(f, Vector) else space_of(bare_e, "e")
-    x, y = (X._wrap(X._read(v, name).copy()) for v, name in ((bare_e, "e"), (bare_f, "f")))
+    x, y = (X.element(X.values_of(v, name).copy()) for v, name in ((bare_e, "e"), (bare_f, "f")))
     factor = as_scalar(bare_gamma, "gamma")
     if live := [value for value in (e, f, gamma) if is_live(value)]:
         checked = x.values, y.values, np.array(factor)

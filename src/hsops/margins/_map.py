@@ -11,16 +11,16 @@ from hsops.operators._low_rank import LowRank
 from hsops.operators._matrix import MatrixOperator
 from hsops.operators._operator import HSOperator
 from hsops.spaces._euclidean import Euclidean
-from hsops.spaces._space import HilbertSpace
+from hsops.spaces._space import HilbertSpace, is_plain
 
 
 class MarginMap(ClosedForm):
     """The closed forms, with the steps from an operator to a scaled pair and back."""
 
     def __init__(self, e: Array, f: Array, X: HilbertSpace, Y: HilbertSpace) -> None:
-        super().__init__(Direction(e, X._metric.lower), Direction(f, Y._metric.lower))
+        super().__init__(Direction(e, X.riesz), Direction(f, Y.riesz))
         self.X, self.Y = X, Y
-        self.plain = X._metric.plain and Y._metric.plain
+        self.plain = is_plain(X, Y)
 
     def of_operator(self, T: HSOperator) -> Pair:
         """Return ``(T e, T* f)``."""
@@ -34,7 +34,7 @@ class MarginMap(ClosedForm):
     def of_matrix(self, M: Array) -> Pair:
         """Return the same for the matrix of an operator, or a stack of them."""
         y, x = _products.margins(M, self.e.vector, self.f.dual)
-        return y, self.X._metric.lift(x)
+        return y, self.X.riesz_inverse(x)
 
     def adjoint(self, v: Array, u: Array) -> LowRank:
         """Return ``v (x) e + f (x) u``: Proposition 2.3."""
@@ -47,12 +47,12 @@ class MarginMap(ClosedForm):
 
     def adjoint_factors(self, v: Array, u: Array) -> tuple[Array, Array, Array, Array]:
         """Return the four vectors whose two outer products are the matrix of ``adjoint(v, u)``."""
-        return v, self.e.dual, self.f.vector, self.X._metric.lower(u)
+        return v, self.e.dual, self.f.vector, self.X.riesz(u)
 
     def on_coordinates(self) -> MarginMap:
         """Return the same map in orthonormal coordinates, where both spaces are plain."""
         if self.plain:
             return self
-        e = self.X._metric.whiten(self.e.vector) * self.e.scale
-        f = self.Y._metric.whiten(self.f.vector) * self.f.scale
+        e = self.X.whitened(self.e.vector) * self.e.scale
+        f = self.Y.whitened(self.f.vector) * self.f.scale
         return MarginMap(e, f, Euclidean(self.X.dim), Euclidean(self.Y.dim))

@@ -130,7 +130,7 @@ def _correction(margins: Array, targets: Array, A: MarginMap) -> tuple[Array, Ar
     if not np.isfinite(margins).all():
         overflow(np.dtype(np.float64))
     (y, x), (s, r) = (np.split(z, [A.Y.dim], axis=-1) for z in (margins, targets))
-    return A.pinv(y - s, A.X._metric.lift(x) - r)
+    return A.pinv(y - s, A.X.riesz_inverse(x) - r)
 
 
 def _factors(margins: Array, targets: Array, A: MarginMap, step: float, dtype: Any) -> Array:

@@ -17,8 +17,8 @@ from hsops.margins._closed_form import Pair
 from hsops.margins._constraint import overflow
 from hsops.margins._map import MarginMap
 from hsops.operators._hs_space import HSSpace
-from hsops.operators._low_rank import space_of
 from hsops.operators._pylops import OnCoordinates
+from hsops.spaces._euclidean import space_of
 from hsops.spaces._product import ProductSpace
 from hsops.spaces._space import HilbertSpace
 from hsops.spaces._vector import Vector
@@ -68,8 +68,8 @@ class ClosedOperator(OnCoordinates):
     def __init__(self, A: MarginMap, flat: MarginMap, name: str, dtype: DTypeLike) -> None:
         self._map, self._flat, self._symbol = A, flat, name
         formula, operators, pairs = _FORMULAS[name], HSSpace(A.X, A.Y), ProductSpace(A.Y, A.X)
-        self.domain: HilbertSpace = operators if formula.takes_operator else pairs
-        self.codomain: HilbertSpace = operators if formula.gives_operator else pairs
+        self.domain: HilbertSpace[object] = operators if formula.takes_operator else pairs
+        self.codomain: HilbertSpace[object] = operators if formula.gives_operator else pairs
         forward, backward = (partial(_on_coordinates, flat, k) for k in (name, formula.adjoint))
         super().__init__(forward, backward, (self.codomain.dim, self.domain.dim), dtype)
 
@@ -77,7 +77,7 @@ class ClosedOperator(OnCoordinates):
         """Return the image of an operator or a pair, as a pair or a `LowRank` operator."""
         A, formula = self._map, _FORMULAS[self._symbol]
         if not formula.takes_operator:
-            y, x = np.split(self.domain._read(element, "(y, x)"), [A.Y.dim])
+            y, x = np.split(self.domain.values_of(element, "(y, x)"), [A.Y.dim])
         elif isinstance(element, np.ndarray) and element.shape == (A.Y.dim, A.X.dim):
             y, x = A.of_matrix(as_numbers(element, "T"))  # With no copy of it.
             if not np.isfinite(y).all():
@@ -153,7 +153,7 @@ class MarginOperator(ClosedOperator):
 
     def __init__(self, e: Vector | Any, f: Vector | Any) -> None:
         X, Y = space_of(e, "e"), space_of(f, "f")
-        A = MarginMap(X._read(e, "e"), Y._read(f, "f"), X, Y)
+        A = MarginMap(X.values_of(e, "e"), Y.values_of(f, "f"), X, Y)
         dtype = np.result_type(*(working_dtype(np.asarray(x).dtype) for x in (e, f)))
         super().__init__(A, A.on_coordinates(), "A", dtype)
 

@@ -19,8 +19,8 @@ class Indicator(pyproximal.ProxOperator):  # type: ignore[misc]
         A, (s, r) = C.A.on_coordinates(), C.A.unscaled(C.s, C.r)
         self._shape = (A.Y.dim, A.X.dim)
         self._set = MarginSet(
-            rows=C.A.Y._metric.whiten(s),
-            cols=C.A.X._metric.whiten(r),
+            rows=C.A.Y.whitened(s),
+            cols=C.A.X.whitened(r),
             e=A.e.scale * A.e.vector,
             f=A.f.scale * A.f.vector,
             inconsistent="reconcile",

@@ -13,7 +13,7 @@ from hsops._arrays import EPS, Array, norm
 from hsops.errors import ConvergenceWarning, InfeasibleError, _warn
 from hsops.operators._operator import Change, HSOperator
 from hsops.operators._recipe import Forgotten, recipe_of, replay, tape
-from hsops.spaces._space import HilbertSpace
+from hsops.spaces._space import HilbertSpace, rule_of, with_rule
 
 MAX_CELLS = 2**25  # In the finest operator that a search builds unasked.
 _LEADING = 5
@@ -33,7 +33,7 @@ class Comparison(NamedTuple):
 
 def finer(space: HilbertSpace) -> HilbertSpace:
     """Return a space of twice the resolution, or the space itself if nothing was discretised."""
-    return space if space._rule.exact else space._with_rule(space._rule.finer())
+    return space if rule_of(space).exact else with_rule(space, rule_of(space).finer())
 
 
 def is_exact(T: HSOperator) -> bool:
@@ -58,7 +58,7 @@ class Origin:
         self.parts = {*self._kept_parts(), *self.given}
         every = (space for S in (T, *self.given) for space in (S.domain, S.codomain))
         #: The spaces in it that could be finer.
-        self.spaces = list(dict.fromkeys(space for space in every if not space._rule.exact))
+        self.spaces = list(dict.fromkeys(space for space in every if not rule_of(space).exact))
         self.revealed = cache(self._revealed)
 
     def _kept_parts(self) -> list[HSOperator]:
@@ -85,7 +85,7 @@ class Origin:
         """Return what finer spaces change in the operator, and in each function that it holds."""
         change: Change = cache(lambda X: X if X in hold else finer(self.revealed(X)))
         if self.at_the_limit:  # The error of a coarser form is the best that can be had.
-            change = cache(lambda X: X._with_rule(X._rule.coarser()) if X in self.spaces else X)
+            change = cache(lambda X: with_rule(X, rule_of(X).coarser()) if X in self.spaces else X)
 
         def difference(S: HSOperator) -> Comparison:
             return _difference(S, self.T) if self.at_the_limit else _difference(self.T, S)
@@ -102,19 +102,21 @@ class Origin:
                 found += [] if self.at_the_limit else [_largest_effect(anew - kept)]
         error, size, in_rows, in_cols = map(np.maximum.reduce, zip(*found, strict=True))
         # If the error falls in step with the spacing, this much of it shows in the change.
-        share = min(1 - 1 / X._rule.gain() for X in self.spaces) if not self.at_the_limit else 0.5
+        share = (
+            min(1 - 1 / rule_of(X).gain() for X in self.spaces) if not self.at_the_limit else 0.5
+        )
         whole = Comparison(float(error / share + 4 * EPS * size), float(size), in_rows, in_cols)
         guides = [] if self.at_the_limit else [_of_margins(S, moved(S)) for S in self.functions]
         return whole, guides
 
     def _revealed(self, space: HilbertSpace) -> HilbertSpace:
         """Return the space with further breaks, where a function does something between nodes."""
-        rule = space._rule
+        rule = rule_of(space)
         for S in self.functions:
             for side in (own for own in (S, S.H) if own.codomain == space):
                 with suppress(ValueError):  # A function may well fail so near an edge.
                     rule = rule.revealing(partial(_along_y, side))
-        return space if rule is space._rule else space._with_rule(rule)
+        return space if rule is rule_of(space) else with_rule(space, rule)
 
 
 def _resampled(change: Change, T: HSOperator) -> HSOperator:
@@ -123,7 +125,7 @@ def _resampled(change: Change, T: HSOperator) -> HSOperator:
 
 
 def _along_y(T: HSOperator, y: Array) -> Array:
-    X, Y = T.domain._rule, T.codomain._rule
+    X, Y = rule_of(T.domain), rule_of(T.codomain)
     x = X.nodes[:: 1 + len(X.nodes) // _CROSSING]
     values = T._kernel(Y.points(y).new_axis(), X.points(x[None]))
     return np.where(np.isfinite(values), values, 0)
@@ -133,16 +135,16 @@ def _difference(T: HSOperator, fine: HSOperator) -> Comparison:
     k = min(_LEADING, *T.shape)
     values, fine_values = T._svd(k)[1], fine._svd(min(_LEADING, *fine.shape))[1]
     changes = [np.abs(fine_values - np.pad(values, (0, len(fine_values) - k))).max()]
-    if not T._singular and not all(S._rule.bounded for S in (T.domain, T.codomain)):
+    if not T._singular and not all(rule_of(S).bounded for S in (T.domain, T.codomain)):
         changes.append(abs(fine.norm() - T.norm()))  # What lies beyond the last node.
     margins = _of_margins(T, fine)
     return margins._replace(error=max(margins.error, *changes), size=float(fine_values[0]))
 
 
 def _of_margins(T: HSOperator, fine: HSOperator) -> Comparison:
-    margins = [S._apply(S.domain._rule.probe()) for S in (T, fine, T.H, fine.H)]
-    in_rows = margins[1] - T.codomain._rule.transfer(margins[0], fine.codomain._rule)
-    in_cols = margins[3] - T.domain._rule.transfer(margins[2], fine.domain._rule)
+    margins = [S._apply(rule_of(S.domain).probe()) for S in (T, fine, T.H, fine.H)]
+    in_rows = margins[1] - rule_of(T.codomain).transfer(margins[0], rule_of(fine.codomain))
+    in_cols = margins[3] - rule_of(T.domain).transfer(margins[2], rule_of(fine.domain))
     size = _measured(fine, margins[1], margins[3]).error
     return _measured(fine, in_rows, in_cols)._replace(size=size)
 
@@ -150,9 +152,9 @@ def _of_margins(T: HSOperator, fine: HSOperator) -> Comparison:
 def _largest_effect(D: HSOperator) -> Comparison:
     """Measure a difference where it acts most, since it may well have no margins."""
     left, (value,), right = D._svd(1)
-    y, x = D.codomain._metric.unwhiten(left[0]), D.domain._metric.unwhiten(right[0])
+    y, x = D.codomain.unwhitened(left[0]), D.domain.unwhitened(right[0])
     # On a vector as large as the constant 1, so that it compares with a margin.
-    on_x, on_y = (norm(S._metric.whiten(S._rule.probe())) for S in (D.domain, D.codomain))
+    on_x, on_y = (norm(S.whitened(rule_of(S).probe())) for S in (D.domain, D.codomain))
     found = _measured(D, value * on_x * y, value * on_y * x)
     return found._replace(error=max(found.error, value))
 
@@ -161,8 +163,8 @@ def _measured(T: HSOperator, y: Array, x: Array) -> Comparison:
     """Measure a vector of the codomain and one of the domain: in norm, and node by node."""
 
     def sizes(space: HilbertSpace, values: Array) -> Iterator[Array]:
-        coords = space._metric.whiten(values)
-        yield np.abs(values if space._rule.bounded else coords)
+        coords = space.whitened(values)
+        yield np.abs(values if rule_of(space).bounded else coords)
         yield np.array(norm(coords))
 
     in_rows, rows, in_cols, cols = *sizes(T.codomain, y), *sizes(T.domain, x)

@@ -15,6 +15,7 @@ from hsops.operators._recipe import Step, remember
 from hsops.operators._split_product import split_product
 from hsops.operators._sum import combine, split_low_rank
 from hsops.spaces._sampling import Points
+from hsops.spaces._space import rule_of
 
 
 def compose(left: HSOperator, right: HSOperator) -> HSOperator:
@@ -48,7 +49,7 @@ class Adjoint(HSOperator):
         return self.H._is_explicit()
 
     def _matrix(self) -> Array:
-        return self.domain._metric.lower(self.H._cells().T)
+        return self.domain.riesz(self.H._cells().T)
 
     def _sparse_coords(self) -> Any:
         entries = self.H._sparse_coords()
@@ -99,9 +100,9 @@ class Product(HSOperator):
         if self._left._singular or self._right._singular:
             return self._split_kernel(y, x)
         middle = self._left.domain
-        z = middle._rule.points(middle._rule.nodes)
+        z = rule_of(middle).points(rule_of(middle).nodes)
         left, right = self._left._kernel(y.new_axis(), z), self._right._kernel(z, x.new_axis())
-        return np.asarray(np.einsum("...z,...z", left, middle._metric.lower(right)))
+        return np.asarray(np.einsum("...z,...z", left, middle.riesz(right)))
 
     def _nesting(self) -> int:
         return super()._nesting() + (self._left._singular or self._right._singular)

@@ -24,19 +24,19 @@ from hsops.operators._diagonal import Kernel
 from hsops.spaces._graded import DEPTH, TOLERANCE, Graded, integrate, nearest_distance
 from hsops.spaces._interval import Piecewise
 from hsops.spaces._quadrature import CELL_ORDER, Gauss, composite, legendre
-from hsops.spaces._space import HilbertSpace
+from hsops.spaces._space import HilbertSpace, rule_of
 
 MAX_SPLIT_NODES = 10_000
 
 
 def interval_of(space: HilbertSpace) -> Piecewise:
     """Return the rule of a space on a bounded interval, and refuse any other."""
-    if not isinstance(space._rule, Piecewise):
+    if not isinstance(rule := rule_of(space), Piecewise):
         raise ValueError(
             f'singular="diagonal" needs spaces on bounded intervals, as from L2(a, b), but one is '
             f"{space!r}."
         )
-    return space._rule
+    return rule
 
 
 @one_thread()

@@ -18,7 +18,7 @@ from hsops.spaces._space import HilbertSpace, MetricSpace, require_same, require
 from hsops.spaces._vector import Vector
 
 
-class HSSpace(MetricSpace):
+class HSSpace(MetricSpace[HSOperator]):
     """The Hilbert-Schmidt operators from ``domain`` to ``codomain``.
 
     ``element`` takes an operator, a matrix, a kernel function, or a scalar for a constant kernel.
@@ -67,17 +67,17 @@ class HSSpace(MetricSpace):
 
     def _matrix_coords(self, M: Array) -> Array:
         """Return the matrix of an operator, or a stack of them, in orthonormal coordinates."""
-        cells = self.domain._metric.whiten(self.domain._metric.lift(M))
-        return self.codomain._metric.whiten(cells.swapaxes(-2, -1)).swapaxes(-2, -1)
+        cells = self.domain.whitened(self.domain.riesz_inverse(M))
+        return self.codomain.whitened(cells.swapaxes(-2, -1)).swapaxes(-2, -1)
 
     # Inside a product of spaces, the values of an operator are its coordinates.
 
-    def _read(self, x: Any, name: str) -> Array:
+    def values_of(self, x: Any, name: str = "x") -> Array:
         return self._operator(x, name)._coords().ravel().astype(np.float64, copy=False)
 
-    def _wrap(self, values: Array) -> HSOperator:
+    def _from_values(self, values: Array) -> HSOperator:
         X, Y = self.domain, self.codomain
-        cells = Y._metric.unwhiten(X._metric.unwhiten(values.reshape(Y.dim, X.dim)).T).T
+        cells = Y.unwhitened(X.unwhitened(values.reshape(Y.dim, X.dim)).T).T.copy()
         return MatrixOperator._of_cells(cells, X, Y)
 
     def _key(self) -> Any:

@@ -13,7 +13,7 @@ from hsops.operators._galerkin import galerkin, interval_of
 from hsops.operators._limit import with_limits
 from hsops.operators._operator import Change, HSOperator
 from hsops.spaces._sampling import Function, Points, Remembered, sample
-from hsops.spaces._space import HilbertSpace
+from hsops.spaces._space import HilbertSpace, rule_of
 
 
 class KernelOperator(HSOperator):
@@ -54,7 +54,7 @@ class KernelOperator(HSOperator):
         remembered = Remembered.of(k)
         self._function: Function = remembered
         self._split = singular
-        X, Y = self.domain._rule, self.codomain._rule
+        X, Y = rule_of(self.domain), rule_of(self.codomain)
         _diagonal.require_square_integrable(partial(_sample, k), Y, X)
         if singular:
             Y, X = interval_of(self.codomain), interval_of(self.domain)
@@ -69,10 +69,10 @@ class KernelOperator(HSOperator):
         return _sample(self._function, y, x)
 
     def _apply(self, x: Array) -> Array:
-        return self.domain._metric.lower(x) @ self._values.T
+        return self.domain.riesz(x) @ self._values.T
 
     def _apply_adjoint(self, y: Array) -> Array:
-        return self.codomain._metric.lower(y) @ self._values
+        return self.codomain.riesz(y) @ self._values
 
     def _describe(self) -> str:
         name = getattr(self._function, "__name__", "").strip("<>")
@@ -87,17 +87,17 @@ class KernelOperator(HSOperator):
 
     @property
     def _from_function(self) -> bool:  # type: ignore[override]
-        return not (self.domain._rule.exact and self.codomain._rule.exact)
+        return not (rule_of(self.domain).exact and rule_of(self.codomain).exact)
 
     def _wants_splitting(self) -> bool:
-        Y, X = self.codomain._rule, self.domain._rule
+        Y, X = rule_of(self.codomain), rule_of(self.domain)
         return not self._split and _diagonal.is_rough(self._sample, Y, X)
 
     def _cells(self) -> Array:
         return self._values
 
     def _matrix(self) -> Array:
-        return self.domain._metric.lower(self._values)
+        return self.domain.riesz(self._values)
 
     def _kernel(self, y: Points, x: Points) -> Array:
         def k(y: Points, x: Points) -> Array:

@@ -12,7 +12,7 @@ from hsops.operators._operator import HSOperator
 from hsops.spaces._discrete import Given
 from hsops.spaces._interval import Piecewise
 from hsops.spaces._sampling import Points
-from hsops.spaces._space import HilbertSpace
+from hsops.spaces._space import HilbertSpace, rule_of
 
 _GOAL = 1e-13
 _ENOUGH = 1e-8
@@ -23,7 +23,7 @@ def kernel_norm(T: HSOperator) -> float:
     X, Y = T.domain, T.codomain
     if T._is_explicit() or is_exact(T) or not T._stored():
         return T.norm()
-    on_intervals = isinstance(X._rule, Piecewise) and isinstance(Y._rule, Piecewise)
+    on_intervals = isinstance(rule_of(X), Piecewise) and isinstance(rule_of(Y), Piecewise)
     # The kernel of a product is dear, and smoother than its factors: its matrices will do.
     if on_intervals and not T._nesting() and (T._singular or T._wants_splitting()):
         values = [_split_norm(T, X, Y), _split_norm(T, finer(X), finer(Y))]
@@ -42,7 +42,7 @@ def kernel_norm(T: HSOperator) -> float:
                 break
     if not _settled(values, _ENOUGH):
         i, j = np.unravel_index(np.abs(T._cells()).argmax(), T.shape)
-        y, x = np.round(T.codomain._rule.nodes[i], 4), np.round(T.domain._rule.nodes[j], 4)
+        y, x = np.round(rule_of(T.codomain).nodes[i], 4), np.round(rule_of(T.domain).nodes[j], 4)
         _warn(
             f"kernel_norm did not settle: the last refinement took it from {values[-2]:.10g} to "
             f"{values[-1]:.10g}. The kernel is unresolved, or not Hilbert-Schmidt; it is largest "
@@ -53,7 +53,8 @@ def kernel_norm(T: HSOperator) -> float:
 
 
 def _next(space: HilbertSpace) -> HilbertSpace:
-    return space if isinstance(space._rule, Given) else finer(space)  # A rule is its own measure.
+    # A rule that the user gave is its own measure.
+    return space if isinstance(rule_of(space), Given) else finer(space)
 
 
 def _settled(values: list[float], tol: float) -> bool:

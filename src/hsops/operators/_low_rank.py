@@ -10,13 +10,11 @@ from typing import Any
 import numpy as np
 
 from hsops._arrays import EPS, Array, norm, norms
-from hsops._checks import as_real
 from hsops.operators._operator import Change, HSOperator
 from hsops.operators._recipe import remember
-from hsops.spaces._euclidean import Euclidean
+from hsops.spaces._euclidean import space_of
 from hsops.spaces._sampling import Points
-from hsops.spaces._space import HilbertSpace
-from hsops.spaces._vector import Vector
+from hsops.spaces._space import HilbertSpace, rule_of
 
 _SHORT = 12  # A sum of no more terms than this is kept as it is.
 
@@ -46,8 +44,8 @@ class LowRank(HSOperator):
                 "same number, and at least one. A matrix is read a row at a time."
             )
         Y, X = space_of(left[0], "left[0]"), space_of(right[0], "right[0]")
-        V = np.array([Y._read(v, f"left[{k}]") for k, v in enumerate(left)])
-        U = np.array([X._read(u, f"right[{k}]") for k, u in enumerate(right)])
+        V = np.array([Y.values_of(v, f"left[{k}]") for k, v in enumerate(left)])
+        U = np.array([X.values_of(u, f"right[{k}]") for k, u in enumerate(right)])
         self._hold(V, U, X, Y)
 
     @staticmethod
@@ -76,10 +74,10 @@ class LowRank(HSOperator):
         return norm(left @ right.T)
 
     def _whitened(self) -> tuple[Array, Array]:
-        return self.codomain._metric.whiten(self._V), self.domain._metric.whiten(self._U)
+        return self.codomain.whitened(self._V), self.domain.whitened(self._U)
 
     def _apply(self, x: Array) -> Array:
-        return np.asarray(self.domain._metric.lower(x) @ self._U.T @ self._V)
+        return np.asarray(self.domain.riesz(x) @ self._U.T @ self._V)
 
     def _apply_adjoint(self, y: Array) -> Array:
         return self.H._apply(y)
@@ -96,7 +94,7 @@ class LowRank(HSOperator):
         return True
 
     def _matrix(self) -> Array:
-        return self._V.T @ self.domain._metric.lower(self._U)
+        return self._V.T @ self.domain.riesz(self._U)
 
     def _scaled(self, factor: float) -> HSOperator:
         scaled = self._of(factor * self._V, self._U, self.domain, self.codomain)
@@ -116,8 +114,8 @@ class LowRank(HSOperator):
         V, U = self._whitened()
         left, values, right = self._svd(min(self.rank, *self.shape))
         keep = values > 8 * EPS * norm(norms(V) * norms(U))
-        V = self.codomain._metric.unwhiten(values[keep, None] * left[keep])
-        result = self._of(V, self.domain._metric.unwhiten(right[keep]), self.domain, self.codomain)
+        V = self.codomain.unwhitened(values[keep, None] * left[keep])
+        result = self._of(V, self.domain.unwhitened(right[keep]), self.domain, self.codomain)
         result._patience = max(_SHORT, 2 * result.rank)  # So that the cost is amortised.
         return result
 
@@ -128,10 +126,10 @@ class LowRank(HSOperator):
         return self._of(left._apply(self._V), self._U, self.domain, left.codomain)
 
     def _inner(self, other: HSOperator) -> float:
-        return float(np.sum(self.codomain._metric.lower(self._V) * other._apply(self._U)))
+        return float(np.sum(self.codomain.riesz(self._V) * other._apply(self._U)))
 
     def _trace(self) -> float:
-        return float(np.sum(self._V * self.domain._metric.lower(self._U)))
+        return float(np.sum(self._V * self.domain.riesz(self._U)))
 
     def _svd(self, k: int) -> tuple[Array, Array, Array]:
         padding = ((0, max(0, k - self.rank)), (0, 0))  # QR completes the bases for zero terms.
@@ -140,14 +138,14 @@ class LowRank(HSOperator):
         return (left.Q @ U[:, :k]).T, values[:k], Vt[:k] @ right.Q.T
 
     def _kernel(self, y: Points, x: Points) -> Array:
-        v = self.codomain._rule.interpolate(self._V, y)
-        u = self.domain._rule.interpolate(self._U, x)
+        v = rule_of(self.codomain).interpolate(self._V, y)
+        u = rule_of(self.domain).interpolate(self._U, x)
         return np.asarray(np.einsum("k...,k...", v, u))
 
     def _resampled(self, change: Change) -> HSOperator:
         X, Y = change(self.domain), change(self.codomain)
-        V = self.codomain._rule.transfer(self._V, Y._rule)
-        return self._of(V, self.domain._rule.transfer(self._U, X._rule), X, Y)
+        V = rule_of(self.codomain).transfer(self._V, rule_of(Y))
+        return self._of(V, rule_of(self.domain).transfer(self._U, rule_of(X)), X, Y)
 
 
 class RankOne(LowRank):
@@ -166,19 +164,7 @@ class RankOne(LowRank):
 
     def __init__(self, v: Any, u: Any) -> None:
         Y, X = space_of(v, "v"), space_of(u, "u")
-        self._hold(np.array([Y._read(v, "v")]), np.array([X._read(u, "u")]), X, Y)
+        self._hold(np.array([Y.values_of(v, "v")]), np.array([X.values_of(u, "u")]), X, Y)
 
     def _describe(self) -> str:
         return "RankOne"
-
-
-def space_of(x: Any, name: str) -> HilbertSpace:
-    """Return the space of a Vector, or the plain space that an array lies in."""
-    if isinstance(x, Vector):
-        return x.space
-    if callable(x):
-        raise TypeError(f"{name} is a function, which has no space. Pass X.element({name}).")
-    shape = as_real(x, name).shape
-    if len(shape) != 1 or shape == (0,):
-        raise ValueError(f"{name} has shape {shape}, but must be a Vector or a flat array.")
-    return Euclidean(shape[0])

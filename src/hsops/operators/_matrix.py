@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hsops._arrays import Array, frozen, working_dtype
+from hsops._arrays import Array, frozen, is_sparse, working_dtype
 from hsops._checks import as_numbers, require_finite, require_memory
 from hsops.operators._operator import HSOperator
-from hsops.operators._storage import Action, is_matrix_free, is_sparse, read_sparse
+from hsops.operators._storage import Action, is_matrix_free, read_sparse
 from hsops.spaces._euclidean import Euclidean
 from hsops.spaces._metric import along_last_axis
 from hsops.spaces._space import HilbertSpace
@@ -59,7 +59,7 @@ class MatrixOperator(HSOperator):
     @classmethod
     def _of_cells(cls, K: Array, domain: HilbertSpace, codomain: HilbertSpace) -> MatrixOperator:
         """Return the operator whose kernel has these values at the nodes."""
-        return cls._of(domain._metric.lower(K), domain, codomain)
+        return cls._of(domain.riesz(K), domain, codomain)
 
     def _hold(
         self, M: Any, domain: HilbertSpace | None, codomain: HilbertSpace | None, name: str
@@ -92,8 +92,8 @@ class MatrixOperator(HSOperator):
         return along_last_axis(self._M.__matmul__, x)
 
     def _apply_adjoint(self, y: Array) -> Array:
-        duals = along_last_axis(self._M.T.__matmul__, self.codomain._metric.lower(y))
-        return self.domain._metric.lift(duals)
+        duals = along_last_axis(self._M.T.__matmul__, self.codomain.riesz(y))
+        return self.domain.riesz_inverse(duals)
 
     def _describe(self) -> str:
         if is_sparse(self._M):
@@ -109,7 +109,7 @@ class MatrixOperator(HSOperator):
         return np.asarray(self._M.toarray()) if is_sparse(self._M) else super()._matrix()
 
     def _sparse_coords(self) -> Any:
-        wx, wy = self.domain._metric.weights, self.codomain._metric.weights
+        wx, wy = self.domain.gram_diagonal, self.codomain.gram_diagonal
         if not is_sparse(self._M) or wx is None or wy is None:
             return None
         entries = self._M.tocsr(copy=True).astype(np.float64, copy=False)

@@ -13,7 +13,7 @@ from hsops._arrays import Array
 from hsops._checks import as_count, as_real, as_scalar, require_memory
 from hsops.operators import _spectrum, _sweep
 from hsops.spaces._sampling import Points
-from hsops.spaces._space import HilbertSpace, require_same, require_space
+from hsops.spaces._space import HilbertSpace, require_same, require_space, rule_of
 from hsops.spaces._vector import Vector
 
 if TYPE_CHECKING:
@@ -78,8 +78,8 @@ class HSOperator(ABC):
             require_same(other.codomain, self.domain, "The result of the right factor")
             return compose(self, other)
         if isinstance(other, Vector | tuple) or callable(other):
-            image = self._apply(self.domain._read(other, "x"))
-            return np.array(image) if isinstance(other, tuple) else self.codomain._wrap(image)
+            image = self._apply(self.domain.values_of(other, "x"))
+            return np.array(image) if isinstance(other, tuple) else self.codomain.element(image)
         x = as_real(other, "x")
         if x.ndim not in (1, 2) or len(x) != self.domain.dim:
             raise ValueError(
@@ -147,9 +147,9 @@ class HSOperator(ABC):
         require_memory((count, sum(self.shape)), "Ask for fewer terms.")
         left, values, right = self._svd(count)
         return _spectrum.SVD(
-            tuple(map(self.codomain._wrap, self.codomain._metric.unwhiten(left))),
+            tuple(map(self.codomain.element, self.codomain.unwhitened(left))),
             values,
-            tuple(map(self.domain._wrap, self.domain._metric.unwhiten(right))),
+            tuple(map(self.domain.element, self.domain.unwhitened(right))),
         )
 
     def to_matrix(self) -> Array:
@@ -165,7 +165,7 @@ class HSOperator(ABC):
 
     def kernel(self, y: Any, x: Any) -> Any:
         """Return the kernel at any points ``y`` and ``x``, which broadcast against each other."""
-        ys, xs = self.codomain._rule.read(y, "y"), self.domain._rule.read(x, "x")
+        ys, xs = rule_of(self.codomain).read(y, "y"), rule_of(self.domain).read(x, "x")
         try:
             shape = np.broadcast_shapes(ys.shape, xs.shape)
         except ValueError:
@@ -227,7 +227,7 @@ class HSOperator(ABC):
         return Adjoint(self)
 
     def _on_coords(self, c: Array) -> Array:
-        return self.codomain._metric.whiten(self._apply(self.domain._metric.unwhiten(c)))
+        return self.codomain.whitened(self._apply(self.domain.unwhitened(c)))
 
     def _matrix(self) -> Array:
         """Return the matrix on values: a new array, or a read-only one."""
@@ -236,11 +236,11 @@ class HSOperator(ABC):
     def _cells(self) -> Array:
         """Return the kernel at the nodes, which is the matrix without the domain's weights."""
         self._require_room()
-        return self.domain._metric.lift(self._matrix())
+        return self.domain.riesz_inverse(self._matrix())
 
     def _coords(self) -> Array:
         """Return the matrix on orthonormal coordinates."""
-        return self.codomain._metric.whiten(self.domain._metric.whiten(self._cells()).T).T
+        return self.codomain.whitened(self.domain.whitened(self._cells()).T).T
 
     def _sparse_coords(self) -> Any:
         """Return the same as a sparse array, or None if it is not sparse."""
@@ -301,12 +301,12 @@ class HSOperator(ABC):
 
     def _kernel(self, y: Points, x: Points) -> Array:
         """Return the kernel. An operator known only by its action interpolates between nodes."""
-        basis = self.domain._rule.basis(x.flat(x.shape))
+        basis = rule_of(self.domain).basis(x.flat(x.shape))
         require_memory((basis.shape[0], sum(self.shape)), "Ask for fewer points at a time.")
-        columns = self._apply(self.domain._metric.lift(basis.toarray()))
+        columns = self._apply(self.domain.riesz_inverse(basis.toarray()))
         shape = np.broadcast_shapes(y.shape, x.shape)
         column = np.broadcast_to(np.arange(len(columns)).reshape(x.shape), shape)
-        nodes, shares = self.codomain._rule.local_basis(y.flat(y.shape))
+        nodes, shares = rule_of(self.codomain).local_basis(y.flat(y.shape))
         result = np.zeros(shape)
         for node, share in zip(nodes.T, shares.T, strict=True):
             result += share.reshape(y.shape) * columns[column, node.reshape(y.shape)]
@@ -317,8 +317,10 @@ class HSOperator(ABC):
         from hsops.operators._matrix import MatrixOperator
 
         X, Y = change(self.domain), change(self.codomain)
-        cells = self.domain._rule.transfer(self._cells(), X._rule)
-        return MatrixOperator._of_cells(self.codomain._rule.transfer(cells.T, Y._rule).T, X, Y)
+        cells = rule_of(self.domain).transfer(self._cells(), rule_of(X))
+        return MatrixOperator._of_cells(
+            rule_of(self.codomain).transfer(cells.T, rule_of(Y)).T, X, Y
+        )
 
     def _assembly(self) -> Step:
         """Return what makes an operator like this one from others in place of its children."""

@@ -10,7 +10,7 @@ from hsops.errors import ConvergenceWarning, _warn
 from hsops.operators._accuracy import SPLIT_IT, Comparison, Origin, finer, too_fine, unknown_error
 from hsops.operators._operator import HSOperator
 from hsops.operators._recipe import Forgotten
-from hsops.spaces._space import HilbertSpace
+from hsops.spaces._space import HilbertSpace, rule_of, with_rule
 
 _MAX_STEPS = 30
 _MAX_SPLIT = 2500  # Nodes.
@@ -62,7 +62,7 @@ def _next(
     spaces = {}
     for X, own in blame.items():
         if own >= min(max(blame.values()), tol / 4):
-            rule = origin.revealed(X)._rule
+            rule = rule_of(origin.revealed(X))
             where = np.zeros(len(rule.finer().nodes))
             for errors in _seen_in(X, origin.T, found):
                 where = np.maximum(where, errors)
@@ -70,7 +70,7 @@ def _next(
                 for errors in _seen_in(X, S, guide) if guide.size else ():
                     where = np.maximum(where, errors * (found.size / guide.size))
             where = where if where.max() > own / 20 else np.full_like(where, own)
-            spaces[X] = X._with_rule(rule.refined(where, tol / 4))
+            spaces[X] = with_rule(X, rule.refined(where, tol / 4))
     if all(new == old for old, new in spaces.items()):
         return None
     for S in origin.T, *origin.parts:
@@ -94,7 +94,7 @@ def _diagnosis(origin: Origin, found: Comparison) -> str:
     name, space, errors = (
         ("y", origin.T.codomain, found.in_rows) if in_y else ("x", origin.T.domain, found.in_cols)
     )
-    place = np.round(finer(origin.revealed(space))._rule.nodes[errors.argmax()], 4)
+    place = np.round(rule_of(finer(origin.revealed(space))).nodes[errors.argmax()], 4)
     return (
         f"The error is largest near {name} = {place}, where the kernel may be singular, or not "
         "Hilbert-Schmidt. If it has a kink or jump at a fixed point, put that in breaks."

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import sys
 from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
@@ -11,12 +10,6 @@ import numpy as np
 
 from hsops._arrays import EPS, Array, default_rtol, norm, precision, working_dtype
 from hsops._checks import as_numbers, as_real, require_finite
-
-
-def is_sparse(M: Any) -> bool:
-    """Tell whether ``M`` is a SciPy sparse array or matrix, without importing SciPy."""
-    sparse = sys.modules.get("scipy.sparse")
-    return sparse is not None and bool(sparse.issparse(M))
 
 
 def is_matrix_free(M: Any) -> bool:

@@ -45,8 +45,8 @@ def matrix(T: HSOperator) -> Array:
             result[:, start : start + len(units)] = T._apply(units).T
     else:
         for start, units in _unit_vectors(T.H):
-            rows = T._apply_adjoint(T.codomain._metric.lift(units))
-            result[start : start + len(units)] = T.domain._metric.lower(rows)
+            rows = T._apply_adjoint(T.codomain.riesz_inverse(units))
+            result[start : start + len(units)] = T.domain.riesz(rows)
     return result
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from hsops._arrays import Array
 from hsops._checks import import_extra
 from hsops.spaces._interval import Piecewise
-from hsops.spaces._space import HilbertSpace
+from hsops.spaces._space import HilbertSpace, rule_of
 from hsops.spaces._unbounded import Unbounded
 
 _VISIBLE = 1e-5  # On an unbounded set, show as far as nodes have this much weight.
@@ -27,12 +27,12 @@ def axes(ax: Any) -> Any:
 
 def is_continuous(space: HilbertSpace) -> bool:
     """Tell whether the elements are functions of one real variable."""
-    return isinstance(space._rule, Piecewise | Unbounded)
+    return isinstance(rule_of(space), Piecewise | Unbounded)
 
 
 def points(space: HilbertSpace, count: int) -> Array:
     """Return the midpoints of ``count`` equal parts of a continuous space, or else its indices."""
-    rule = space._rule
+    rule = rule_of(space)
     if not is_continuous(space):
         return np.arange(space.dim)
     shown = rule.edges if isinstance(rule, Piecewise) else rule.nodes[rule.weights > _VISIBLE]

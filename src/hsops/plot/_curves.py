@@ -10,7 +10,7 @@ from hsops._checks import as_count
 from hsops.operators._accuracy import Origin, is_exact
 from hsops.operators._hs_space import as_operator
 from hsops.plot._canvas import axes, is_continuous, points
-from hsops.spaces._space import HilbertSpace
+from hsops.spaces._space import HilbertSpace, rule_of, with_rule
 from hsops.spaces._vector import Vector
 
 
@@ -21,7 +21,7 @@ def function(x: Vector, ax: Any = None, **style: Any) -> Any:
     """
     if not isinstance(x, Vector):
         raise TypeError(f"x is a {type(x).__name__}, but must be a Vector. Pass X.element(x).")
-    nodes = x.space._rule.nodes
+    nodes = rule_of(x.space).nodes
     if nodes.ndim == 2 and nodes.shape[1] > 2:
         raise ValueError(f"x is a function of {nodes.shape[1]} variables, but two is the most.")
     ax = axes(ax)
@@ -60,7 +60,7 @@ def convergence(K: Any, n: Iterable[int] = (4, 8, 16, 32, 64), ax: Any = None, *
 
     def error(order: int) -> float:
         def change(space: HilbertSpace) -> HilbertSpace:
-            return space._with_rule(space._rule.with_order(order))
+            return with_rule(space, rule_of(space).with_order(order))
 
         return max(Origin(operator).remade(change).error(), EPS**2)
 

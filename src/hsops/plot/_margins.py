@@ -9,7 +9,7 @@ from hsops.containers._layout import Axis
 from hsops.containers._table import open_table
 from hsops.containers._targets import Arguments, read_targets
 from hsops.plot._canvas import is_continuous, new_figure, points
-from hsops.spaces._space import HilbertSpace
+from hsops.spaces._space import HilbertSpace, rule_of
 
 _PIXELS = 200
 _MOST_LABELS = 20
@@ -38,7 +38,7 @@ def margins(
     X, Y = targets.X, targets.Y
     operator, y, x = table.between(X, Y), points(Y, _PIXELS), points(X, _PIXELS + 1)
     if is_continuous(X) or is_continuous(Y):
-        ys, xs = (own if is_continuous(S) else S._rule.nodes for own, S in ((y, Y), (x, X)))
+        ys, xs = (own if is_continuous(S) else rule_of(S).nodes for own, S in ((y, Y), (x, X)))
         cells = operator.kernel(ys[:, None], xs[None])
     else:
         cells = operator._cells()

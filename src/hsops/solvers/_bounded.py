@@ -7,13 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hsops._arrays import Array, Shape, precision
+from hsops._arrays import Array, Shape, is_sparse, precision
 from hsops.containers._table import Table, open_table
 from hsops.margins import _products
 from hsops.margins._consistency import beside_zero, report
 from hsops.margins._constraint import Constraint
 from hsops.operators._matrix import MatrixOperator
-from hsops.operators._storage import is_sparse
 from hsops.solvers._box import require_clippable
 from hsops.solvers._conditions import Conditions, DenseCells, SparseCells
 from hsops.solvers._exact._messages import TRY_SPLITTING
@@ -22,6 +21,7 @@ from hsops.solvers._exact._problem import Outcome, solve
 from hsops.solvers._exact._setting import Setting
 from hsops.solvers._solution import Solution, Stopping, figures
 from hsops.solvers._verdict import Lines, verdict
+from hsops.spaces._space import rule_of
 
 
 class Request(NamedTuple):
@@ -37,7 +37,7 @@ def solve_bounded(C: Constraint, table: Table, request: Request) -> Solution:
     """Solve for any kind of table, and give the answer in that kind."""
     X, Y, given = C.A.X, C.A.Y, request.conditions
     require_clippable(X, Y, operator=table.data if table.kind == "operator" else None)
-    setting, weights = _setting(C, table, request), np.asarray(X._metric.weights)
+    setting, weights = _setting(C, table, request), np.asarray(X.gram_diagonal)
     if is_sparse(table.original) and is_sparse(given.variance):
         stored = SparseCells(table, weights, given, request.integer, C.targets.layout)
         return _solve_all(C, setting, stored, request)[0]
@@ -54,7 +54,7 @@ def solve_bounded(C: Constraint, table: Table, request: Request) -> Solution:
         T._cells(), np.ones(X.dim), fields.at_nodes, request.integer, C.targets.layout
     )
     solution, duals = _solve_all(C, setting, source, request, weights)
-    if X._rule.exact and Y._rule.exact:
+    if rule_of(X).exact and rule_of(Y).exact:
         return replace(solution, x=MatrixOperator._of_cells(solution.x, X, Y))
 
     def again(finer: Any) -> Any:
@@ -75,8 +75,8 @@ def _setting(C: Constraint, table: Table, request: Request) -> Setting:
                 f"and f, entries of one size or zero. Others are no flow problem. {TRY_SPLITTING}"
             )
         scales = float(sizes[0].sum()) or 1.0, float(sizes[1].sum()) or 1.0
-    rows = Side(targets.f / scales[1], np.asarray(A.Y._metric.weights))
-    cols = Side(targets.e / scales[0], np.asarray(A.X._metric.weights))
+    rows = Side(targets.f / scales[1], np.asarray(A.Y.gram_diagonal))
+    cols = Side(targets.e / scales[0], np.asarray(A.X.gram_diagonal))
     dtypes = [getattr(bound, "dtype", None) for bound in request.conditions[:2]]
     return Setting(
         targets,

@@ -54,7 +54,7 @@ class Box:
         """Return the member of the box nearest to ``T``."""
         if isinstance(T, Vector):
             require_clippable(T.space)
-            return T.space._wrap(self.project(T.values))
+            return T.space.element(self.project(T.values))
         table = open_table(T, least_axes=1)
         if table.kind == "operator":
             S = table.data
@@ -137,10 +137,10 @@ def _on_their_own(lower: object, upper: object, integer: bool) -> list[Bounds]:
     return [read_bounds(lower, upper, integer, layout, np.float64)]
 
 
-def require_clippable(*spaces: HilbertSpace, operator: HSOperator | None = None) -> None:
+def require_clippable(*spaces: HilbertSpace[object], operator: HSOperator | None = None) -> None:
     """Refuse bounds where clipping each value is not the nearest point within them."""
     for space in spaces:
-        if space._metric.weights is None:
+        if space.gram_diagonal is None:
             raise ValueError(
                 f"Bounds and other conditions on single entries need a diagonal inner product, but "
                 f"{space!r} has a full Gram matrix. Lump it into weights."

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from hsops._arrays import Array, frozen
+from hsops._arrays import Array, frozen, is_sparse
 from hsops.containers._align import read_cells
 from hsops.containers._layout import Layout
 from hsops.containers._targets import Targets
@@ -15,9 +15,9 @@ from hsops.operators._kernel import KernelOperator
 from hsops.operators._low_rank import LowRank
 from hsops.operators._operator import HSOperator
 from hsops.operators._recipe import Recipe, recipe_of
-from hsops.operators._storage import is_sparse
 from hsops.solvers._conditions import Conditions
 from hsops.spaces._sampling import Points, sample
+from hsops.spaces._space import rule_of
 
 
 class Fields:
@@ -26,7 +26,7 @@ class Fields:
     def __init__(self, given: Conditions, T: HSOperator) -> None:
         self._T = T
         self.functions = Conditions(*map(self._function, given, given._fields))
-        X, Y = T.domain._rule, T.codomain._rule
+        X, Y = rule_of(T.domain), rule_of(T.codomain)
         self.at_nodes = self.at(Y.points(Y.nodes).new_axis(), X.points(X.nodes[None]), given)
 
     def _function(self, value: Any, name: str) -> Any:
@@ -56,7 +56,7 @@ class _Between:
     """A condition between its nodes: that of the nearest node, since it may well jump."""
 
     def __init__(self, cells: Array, T: HSOperator) -> None:
-        self._cells, self._rules = cells, (T.codomain._rule, T.domain._rule)
+        self._cells, self._rules = cells, (rule_of(T.codomain), rule_of(T.domain))
 
     def __call__(self, *points: Any) -> Any:
         from scipy.spatial import KDTree
@@ -89,7 +89,7 @@ class Clipped(KernelOperator):
         self._shift = LowRank._of(left, right, T.domain, T.codomain)
 
     def _formula(self, y: Any, x: Any) -> Array:
-        return self._kernel(self.codomain._rule.read(y, "y"), self.domain._rule.read(x, "x"))
+        return self._kernel(rule_of(self.codomain).read(y, "y"), rule_of(self.domain).read(x, "x"))
 
     def _kernel(self, y: Points, x: Points) -> Array:
         lower, upper, variance, fixed = self._fields.at(y, x)

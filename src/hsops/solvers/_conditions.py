@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hsops._arrays import Array, Shape, first, precision, working_dtype
+from hsops._arrays import Array, Shape, first, is_sparse, precision, working_dtype
 from hsops._checks import require_finite, require_memory
 from hsops.compiled._passes import magnitude
 from hsops.containers._align import read_cells, settle_cells
@@ -16,7 +16,7 @@ from hsops.containers._layout import Axis, Layout
 from hsops.containers._table import Table
 from hsops.errors import InfeasibleError
 from hsops.margins._constraint import overflow
-from hsops.operators._storage import is_sparse, read_sparse
+from hsops.operators._storage import read_sparse
 from hsops.solvers._box import read_bounds
 from hsops.solvers._exact._network import Cells
 

@@ -142,6 +142,6 @@ def _magnitudes(A: MarginMap, S: Array | HSOperator) -> Lines:
         x = S._apply_adjoint(probes(A.f.vector)) if A.f.present else np.zeros((1, A.X.dim))
         return np.abs(y).max(axis=-2), np.abs(x).max(axis=-2)
     y, x = _products.margins(np.abs(S), np.abs(A.e.vector), np.abs(A.f.dual))
-    if A.X._metric.weights is None:
-        return y, np.abs(A.X._metric.lift(probes(x))).max(axis=-2)
-    return y, A.X._metric.lift(x)
+    if A.X.gram_diagonal is None:
+        return y, np.abs(A.X.riesz_inverse(probes(x))).max(axis=-2)
+    return y, A.X.riesz_inverse(x)

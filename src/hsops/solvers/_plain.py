@@ -17,7 +17,7 @@ from hsops.margins._set import MarginSet
 from hsops.operators._hs_space import HSSpace
 from hsops.solvers._box import Box, require_clippable
 from hsops.solvers._methods import Iterates, Projection
-from hsops.spaces._space import HilbertSpace
+from hsops.spaces._space import HilbertSpace, is_plain
 
 
 class PlainRun:
@@ -54,7 +54,7 @@ class Geometry:
 
     def __init__(self, sets: tuple[Any, Any], table: Table) -> None:
         self.layout, self._axes = table.layout, min(2, len(table.layout.shape))
-        self.space: HilbertSpace | None = None
+        self.space: HilbertSpace[object] | None = None
         for C in sets:
             if isinstance(C, MarginSet):
                 targets = C._for(table).targets
@@ -72,15 +72,15 @@ class Geometry:
         """Return the norm of each problem."""
         if isinstance(self.space, HSSpace):
             T = self.space._matrix_coords(T)
-        elif self.space is not None and not self.space._metric.plain:
-            T = self.space._metric.whiten(T.reshape(-1, self.space.dim)).reshape(T.shape)
+        elif self.space is not None and not is_plain(self.space):
+            T = self.space.whitened(T.reshape(-1, self.space.dim)).reshape(T.shape)
         return norms(T, self._axes)
 
     def on_cells(self, project: Projection) -> Projection:
         """Make a projection act on the values of a kernel, which lack the domain's weights."""
-        if not isinstance(self.space, HSSpace) or (metric := self.space.domain._metric).plain:
+        if not isinstance(self.space, HSSpace) or is_plain(X := self.space.domain):
             return project
-        return lambda T: metric.lower(project(metric.lift(T))).astype(T.dtype)
+        return lambda T: X.riesz(project(X.riesz_inverse(T))).astype(T.dtype)
 
 
 def on_arrays(C: Any, name: str, table: Table, geometry: Geometry) -> Projection:

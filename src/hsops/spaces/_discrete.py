@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -25,7 +24,7 @@ class Indices(Rule):
     def nodes(self) -> Array:  # type: ignore[override]
         return frozen(np.arange(self._n))
 
-    def key(self) -> tuple[Any, ...]:
+    def key(self) -> tuple[object, ...]:
         return (type(self), self._n)
 
     def require_inside(self, points: Array, name: str) -> None:
@@ -67,7 +66,7 @@ class Truncation(Indices):
 class Given(Rule):
     """A user's nodes and weights, with nothing known between the nodes."""
 
-    def __init__(self, nodes: Any, weights: Any) -> None:
+    def __init__(self, nodes: object, weights: object) -> None:
         self.nodes = frozen(as_real(nodes, "nodes").copy())
         if self.nodes.ndim not in (1, 2) or not self.nodes.size:
             raise ValueError(f"nodes has shape {self.nodes.shape}, but must be (n,) or (n, d).")
@@ -94,7 +93,7 @@ class Given(Rule):
         return f"L2.from_rule({len(self.nodes)} nodes{where}, total weight {self.weights.sum():g})"
 
 
-def read_weights(weights: Any, n: int) -> Array:
+def read_weights(weights: object, n: int) -> Array:
     """Return a checked copy of ``n`` positive weights."""
     array = as_real(weights, "weights")
     if array.shape not in ((), (n,)):

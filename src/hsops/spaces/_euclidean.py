@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-from typing import Any
+from numpy.typing import ArrayLike
 
-from hsops._checks import as_count
+from hsops._arrays import SparseArray
+from hsops._checks import as_count, as_real
 from hsops.spaces._discrete import Truncation, read_weights
 from hsops.spaces._metric import Plain, diagonal_metric
 from hsops.spaces._rule import MAX_NODES, Rule
-from hsops.spaces._space import HilbertSpace, MetricSpace
+from hsops.spaces._space import HilbertSpace, MetricSpace, is_plain
+from hsops.spaces._vector import Vector
 
 
-class Euclidean(MetricSpace):
+class Euclidean(MetricSpace[Vector]):
     """R^n, with the plain, a weighted or a general inner product.
 
     Parameters
@@ -29,7 +31,13 @@ class Euclidean(MetricSpace):
     5.0
     """
 
-    def __init__(self, n: int, *, weights: Any = None, gram: Any = None) -> None:
+    def __init__(
+        self,
+        n: int,
+        *,
+        weights: ArrayLike | None = None,
+        gram: ArrayLike | SparseArray | None = None,
+    ) -> None:
         self.dim = as_count(n, "n", limit=2**53)
         self._gram = None
         if weights is not None and gram is not None:
@@ -44,15 +52,15 @@ class Euclidean(MetricSpace):
         else:
             self._metric = Plain(self.dim)
 
-    def _key(self) -> Any:
-        if self._metric.plain:
+    def _key(self) -> object:
+        if is_plain(self):
             return self.dim, "plain"
         if self._metric.weights is not None:
             return self.dim, "weights", self._metric.weights
         return self.dim, "gram", self._gram
 
     def __repr__(self) -> str:
-        if self._metric.plain:
+        if is_plain(self):
             return f"Euclidean({self.dim})"
         if self._metric.weights is None:
             return f"Euclidean({self.dim}, gram=<{self.dim} x {self.dim}>)"
@@ -60,7 +68,7 @@ class Euclidean(MetricSpace):
         return f"Euclidean({self.dim}, weights=[{', '.join(shown)}])"
 
 
-class Sequences(MetricSpace):
+class Sequences(MetricSpace[Vector]):
     """Square-summable sequences, indexed from 0 and cut off after ``n`` terms.
 
     A `KernelOperator` on this space is an infinite matrix, and its ``refine`` chooses ``n``.
@@ -80,8 +88,20 @@ class Sequences(MetricSpace):
     def _with_rule(self, rule: Rule) -> HilbertSpace:
         return Sequences(len(rule.nodes))
 
-    def _key(self) -> Any:
+    def _key(self) -> object:
         return self.dim
 
     def __repr__(self) -> str:
         return repr(self._rule)
+
+
+def space_of(x: object, name: str) -> HilbertSpace:
+    """Return the space of a Vector, or the plain space that an array lies in."""
+    if isinstance(x, Vector):
+        return x.space
+    if callable(x):
+        raise TypeError(f"{name} is a function, which has no space. Pass X.element({name}).")
+    shape = as_real(x, name).shape
+    if len(shape) != 1 or shape == (0,):
+        raise ValueError(f"{name} has shape {shape}, but must be a Vector or a flat array.")
+    return Euclidean(shape[0])

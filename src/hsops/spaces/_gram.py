@@ -1,23 +1,24 @@
 """Metrics from a Gram matrix, or from a user's isometry."""
 
+from __future__ import annotations
+
 from functools import partial
-from typing import Any
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse
 from scipy.sparse.linalg import splu, spsolve_triangular
 
-from hsops._arrays import EPS, Array, precision
+from hsops._arrays import EPS, Array, SparseArray, is_sparse, precision
 from hsops._checks import as_numbers, as_real, require_finite
 from hsops.spaces._metric import Factored, Metric, diagonal_metric
 
 _NOT_DEFINITE = "gram is not positive definite, to rounding, so it is no inner product."
 
 
-def read_gram(gram: Any, dim: int) -> Any:
+def read_gram(gram: object, dim: int) -> SparseArray:
     """Check a Gram matrix, and return a copy in one form, whatever form it came in."""
-    matrix = gram if scipy.sparse.issparse(gram) else as_numbers(gram, "gram")
+    matrix = gram if is_sparse(gram) else as_numbers(gram, "gram")
     if matrix.shape != (dim, dim):
         raise ValueError(f"gram has shape {matrix.shape}, but must have shape {(dim, dim)}.")
     cells = scipy.sparse.coo_array(matrix if matrix is gram else as_real(matrix, "gram"), copy=True)
@@ -41,7 +42,7 @@ def read_gram(gram: Any, dim: int) -> Any:
     return G
 
 
-def gram_metric(G: Any) -> Metric:
+def gram_metric(G: SparseArray) -> Metric:
     """Factor ``G``. Its content picks the method, so equal spaces have equal coordinates."""
     dim = G.shape[0]
     if G.nnz == dim:
@@ -61,7 +62,7 @@ def _require_pivots(pivots: Array, diagonal: Array) -> None:
         raise ValueError(_NOT_DEFINITE)
 
 
-def _sparse_cholesky(G: Any) -> Metric:
+def _sparse_cholesky(G: SparseArray) -> Metric:
     # SciPy has no sparse Cholesky, but LU without pivoting is L D L^T with U = D L^T.
     try:
         lu = splu(G.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
@@ -75,7 +76,7 @@ def _sparse_cholesky(G: Any) -> Metric:
     return Factored(R[:, order], partial(_solve_permuted, R, order))
 
 
-def _solve_permuted(R: Any, order: Array, B: Array, trans: int = 0) -> Array:
+def _solve_permuted(R: SparseArray, order: Array, B: Array, trans: int = 0) -> Array:
     if trans:
         return np.asarray(spsolve_triangular(R.T, B[np.argsort(order)], lower=True))
     return np.asarray(spsolve_triangular(R, B, lower=False))[order]

@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
 from hsops._arrays import Array, first
 from hsops._checks import as_numbers, as_real, as_scalar
@@ -13,12 +11,14 @@ from hsops.spaces._discrete import Given
 from hsops.spaces._interval import Piecewise
 from hsops.spaces._metric import Diagonal
 from hsops.spaces._rule import Rule
-from hsops.spaces._space import MetricSpace
+from hsops.spaces._sampling import Function
+from hsops.spaces._space import MetricSpace, rule_of
 from hsops.spaces._tensor_rule import Tensor
 from hsops.spaces._unbounded import Unbounded
+from hsops.spaces._vector import Vector
 
 
-class L2(MetricSpace):
+class L2(MetricSpace[Vector]):
     """Square-integrable functions on [a, b], held as their values at Gauss nodes.
 
     Parameters
@@ -46,8 +46,8 @@ class L2(MetricSpace):
         b: float,
         n: int = 64,
         *,
-        breaks: Any = None,
-        weight: Callable[..., Any] | None = None,
+        breaks: ArrayLike | None = None,
+        weight: Function | None = None,
     ) -> None:
         if weight is not None and not callable(weight):
             raise TypeError(f"weight is a {type(weight).__name__}, but must be a function of x.")
@@ -62,7 +62,7 @@ class L2(MetricSpace):
         return object.__new__(cls)._adopt(rule)
 
     @classmethod
-    def from_rule(cls, nodes: Any, weights: Any) -> L2:
+    def from_rule(cls, nodes: ArrayLike, weights: ArrayLike) -> L2:
         """Return the space of any positive rule, with nodes of shape ``(n,)`` or ``(n, d)``."""
         return cls._with_rule(Given(nodes, weights))
 
@@ -90,7 +90,7 @@ class L2(MetricSpace):
         """
         if len(factors) < 2 or not all(isinstance(X, L2) and X.nodes.ndim == 1 for X in factors):
             raise TypeError(f"tensor takes two or more L2 spaces of one variable, not {factors}.")
-        return cls._with_rule(Tensor([X._rule for X in factors]))
+        return cls._with_rule(Tensor([rule_of(X) for X in factors]))
 
     @property
     def nodes(self) -> Array:
@@ -102,14 +102,14 @@ class L2(MetricSpace):
         """The quadrature weights."""
         return self._rule.weights
 
-    def _key(self) -> Any:
+    def _key(self) -> object:
         return self._rule.key()
 
     def __repr__(self) -> str:
         return repr(self._rule)
 
 
-def _edges(a: float, b: float, breaks: Any) -> Array:
+def _edges(a: float, b: float, breaks: ArrayLike | None) -> Array:
     if np.isinf(as_numbers(a, "a")).any() or np.isinf(as_numbers(b, "b")).any():
         raise ValueError(f"[{a}, {b}] is unbounded. Use L2.hermite or L2.laguerre.")
     a, b = as_scalar(a, "a"), as_scalar(b, "b")

@@ -5,13 +5,14 @@ Each method acts on the last axis, so it takes any number of vectors at once, an
 argument itself.
 """
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 
-from hsops._arrays import Array
+from hsops._arrays import Array, SparseArray, frozen
 
 
 class Metric(ABC):
@@ -19,8 +20,6 @@ class Metric(ABC):
 
     #: The diagonal of ``G``, or None if ``G`` is not diagonal.
     weights: Array | None = None
-    #: Whether ``G`` is the identity.
-    plain = False
 
     @abstractmethod
     def whiten(self, values: Array) -> Array:
@@ -41,8 +40,6 @@ class Metric(ABC):
 
 class Plain(Metric):
     """The dot product."""
-
-    plain = True
 
     def __init__(self, dim: int) -> None:
         self.weights = np.broadcast_to(1.0, dim)
@@ -66,7 +63,7 @@ class Diagonal(Metric):
     weights: Array
 
     def __init__(self, weights: Array) -> None:
-        self.weights = weights
+        self.weights = frozen(weights)
         self._roots = np.sqrt(weights)
 
     def whiten(self, values: Array) -> Array:
@@ -87,7 +84,7 @@ def diagonal_metric(weights: Array) -> Metric:
     return Plain(len(weights)) if np.all(weights == 1) else Diagonal(weights)
 
 
-def along_last_axis(on_columns: Callable[[Array], Any], vectors: Array) -> Array:
+def along_last_axis(on_columns: Callable[[Array], object], vectors: Array) -> Array:
     """Apply a map that takes the columns of a matrix to vectors that lie along the last axis."""
     images = np.asarray(on_columns(vectors.reshape(-1, vectors.shape[-1]).T))
     return images.T.reshape(*vectors.shape[:-1], len(images))
@@ -96,7 +93,7 @@ def along_last_axis(on_columns: Callable[[Array], Any], vectors: Array) -> Array
 class Factored(Metric):
     """A metric given by ``W``, dense or sparse, and by a way to solve with it and its transpose."""
 
-    def __init__(self, W: Any, solve: Callable[..., Array]) -> None:
+    def __init__(self, W: Array | SparseArray, solve: Callable[..., Array]) -> None:
         self._W, self._solve = W, solve
 
     def whiten(self, values: Array) -> Array:
@@ -118,18 +115,18 @@ class Blocks(Metric):
     def __init__(self, metrics: Sequence[Metric], dims: Sequence[int]) -> None:
         self._metrics, self._cuts = metrics, np.cumsum(dims)[:-1]
 
-    def _each(self, method: str, vectors: Array) -> Array:
-        parts = zip(self._metrics, np.split(vectors, self._cuts, axis=-1), strict=True)
-        return np.concatenate([getattr(metric, method)(part) for metric, part in parts], axis=-1)
+    def _each(self, maps: Sequence[Callable[[Array], Array]], vectors: Array) -> Array:
+        parts = zip(maps, np.split(vectors, self._cuts, axis=-1), strict=True)
+        return np.concatenate([own(part) for own, part in parts], axis=-1)
 
     def whiten(self, values: Array) -> Array:
-        return self._each("whiten", values)
+        return self._each([metric.whiten for metric in self._metrics], values)
 
     def unwhiten(self, coords: Array) -> Array:
-        return self._each("unwhiten", coords)
+        return self._each([metric.unwhiten for metric in self._metrics], coords)
 
     def lower(self, values: Array) -> Array:
-        return self._each("lower", values)
+        return self._each([metric.lower for metric in self._metrics], values)
 
     def lift(self, duals: Array) -> Array:
-        return self._each("lift", duals)
+        return self._each([metric.lift for metric in self._metrics], duals)

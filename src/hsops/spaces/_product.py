@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any, NoReturn
+from typing import NoReturn, cast
 
 import numpy as np
 
@@ -12,11 +12,11 @@ from hsops._arrays import Array
 from hsops.spaces._discrete import Indices
 from hsops.spaces._metric import Blocks, Metric, diagonal_metric
 from hsops.spaces._rule import Rule
-from hsops.spaces._space import HilbertSpace, MetricSpace, require_space
-from hsops.spaces._vector import Vector
+from hsops.spaces._space import HilbertSpace, MetricSpace, require_space, rule_of
+from hsops.spaces._vector import Vector, VectorLike
 
 
-class ProductSpace(MetricSpace):
+class ProductSpace(MetricSpace["Parts"]):
     """Pairs, or longer tuples, with the sum of the parts' inner products.
 
     It accepts tuples, and its elements unpack like them.
@@ -28,7 +28,7 @@ class ProductSpace(MetricSpace):
     5.0
     """
 
-    def __init__(self, *factors: HilbertSpace) -> None:
+    def __init__(self, *factors: HilbertSpace[object]) -> None:
         if not factors:
             raise TypeError("ProductSpace needs at least one space.")
         for k, factor in enumerate(factors):
@@ -46,21 +46,23 @@ class ProductSpace(MetricSpace):
 
     @cached_property
     def _rule(self) -> Rule:
-        exact = all(factor._rule.exact for factor in self._factors)
+        exact = all(rule_of(factor).exact for factor in self._factors)
         return Indices(self.dim) if exact else _NoPoints(self.dim)
 
-    def _read(self, x: Any, name: str) -> Array:
+    def values_of(self, x: VectorLike, name: str = "x") -> Array:
         if not isinstance(x, tuple | list):
-            return super()._read(x, name)
+            return super().values_of(x, name)
         if len(x) != len(self._factors):
             raise ValueError(f"{name} has {len(x)} parts, but {self!r} has {len(self._factors)}.")
         parts = enumerate(zip(self._factors, x, strict=True))
-        return np.concatenate([X._read(part, f"{name}[{k}]") for k, (X, part) in parts])
+        return np.concatenate(
+            [X.values_of(cast(VectorLike, part), f"{name}[{k}]") for k, (X, part) in parts]
+        )
 
-    def _wrap(self, values: Array) -> Parts:
-        return Parts._of(self, values)
+    def _from_values(self, values: Array) -> Parts:
+        return Parts(self, values)
 
-    def _key(self) -> Any:
+    def _key(self) -> object:
         return self._factors
 
     def __repr__(self) -> str:
@@ -80,16 +82,16 @@ class Parts(Vector):
 
     _space: ProductSpace
 
-    def __iter__(self) -> Iterator[Any]:
+    def __iter__(self) -> Iterator[Vector]:
         start = 0
         for factor in self._space._factors:
-            yield factor._wrap(self._values[start : start + factor.dim])
+            yield cast(Vector, factor._from_values(self._values[start : start + factor.dim]))
             start += factor.dim
 
     def __len__(self) -> int:
         return len(self._space._factors)
 
-    def __getitem__(self, index: int) -> Any:
+    def __getitem__(self, index: int) -> Vector:  # type: ignore[override]
         return tuple(self)[index]
 
     def __repr__(self) -> str:

@@ -4,11 +4,10 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
-from hsops._arrays import Array, first
+from hsops._arrays import Array, SparseArray, first
 from hsops._checks import as_real
 from hsops.errors import ConvergenceWarning, _warn
 from hsops.spaces._sampling import Points
@@ -54,7 +53,7 @@ class Rule(ABC):
         """Return the next rule to try, given the error at each node of ``finer()``."""
         return self.finer()
 
-    def key(self) -> tuple[Any, ...]:
+    def key(self) -> tuple[object, ...]:
         """Return what equal rules have in common."""
         return (type(self), self.nodes, self.weights)
 
@@ -70,7 +69,11 @@ class Rule(ABC):
         """Mark an array as points of the underlying set."""
         return Points(array, self.nodes.ndim == 2)
 
-    def read(self, points: Any, name: str) -> Points:
+    def at_nodes(self) -> Points:
+        """Return the nodes as points."""
+        return self.points(self.nodes)
+
+    def read(self, points: object, name: str) -> Points:
         """Check the points that a user gave."""
         array = as_real(points, name)
         if self.nodes.ndim == 2 and array.shape[-1:] != self.nodes.shape[1:]:
@@ -81,11 +84,11 @@ class Rule(ABC):
         self.require_inside(array, name)
         return self.points(array.astype(self.nodes.dtype, copy=False))
 
-    def basis(self, points: Array) -> Any:
+    def basis(self, points: Array) -> SparseArray:
         """Return the sparse matrix that takes values at the nodes to values at ``points``."""
         return self._as_matrix(*self.local_basis(points))
 
-    def _as_matrix(self, nodes: Array, shares: Array) -> Any:
+    def _as_matrix(self, nodes: Array, shares: Array) -> SparseArray:
         import scipy.sparse
 
         starts = np.arange(len(nodes) + 1) * nodes.shape[1]
@@ -118,7 +121,7 @@ class Rule(ABC):
 
     def transfer(self, values: Array, other: Rule) -> Array:
         """Return the same functions as values at the nodes of another rule on the same set."""
-        return values if other is self else self.interpolate(values, other.points(other.nodes))
+        return values if other is self else self.interpolate(values, other.at_nodes())
 
 
 def require_all(inside: Array, points: Array, name: str, where: str) -> None:

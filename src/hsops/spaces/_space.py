@@ -4,25 +4,32 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from functools import cached_property
-from typing import Any
+from typing import Generic, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
+from typing_extensions import TypeVar
 
-from hsops._arrays import Array, norm
+from hsops._arrays import Array, frozen, is_sparse, norm
 from hsops._checks import as_real, require_memory
 from hsops.errors import SpaceMismatchError
 from hsops.spaces._discrete import Indices
-from hsops.spaces._metric import Metric
+from hsops.spaces._metric import Metric, Plain
 from hsops.spaces._rule import Rule
 from hsops.spaces._sampling import sample
-from hsops.spaces._vector import Vector
+from hsops.spaces._vector import Vector, VectorLike
+
+Element = TypeVar("Element", covariant=True, default=Vector)
 
 
-class HilbertSpace(ABC):
+class HilbertSpace(ABC, Generic[Element]):
     """A real Hilbert space, known through an isometry onto plain R^n.
 
     A space of your own needs ``dim``, ``to_coords`` and ``from_coords``. Two spaces are equal when
     their types and attributes are.
+
+    `whitened`, `riesz` and their inverses are for writing operators. They take an array with the
+    values of any number of elements along its last axis, check nothing, and may return it as it is.
 
     Attributes
     ----------
@@ -33,43 +40,46 @@ class HilbertSpace(ABC):
     dim: int
 
     @abstractmethod
-    def to_coords(self, x: Any) -> Array:
+    def to_coords(self, x: VectorLike) -> Array:
         """Return the orthonormal coordinates of ``x``, a Vector or its values, as a flat array."""
 
     @abstractmethod
-    def from_coords(self, c: Any) -> Any:
+    def from_coords(self, c: ArrayLike) -> Element:
         """Return the element whose orthonormal coordinates are ``c``."""
 
-    def element(self, x: Any) -> Any:
+    def element(self, x: VectorLike) -> Element:
         """Return the element given by an array of values, a scalar or a callable."""
-        return self._wrap(self._read(x, "x").copy())
+        return self._from_values(self.values_of(x))
 
-    def inner(self, x: Any, y: Any) -> float:
+    def inner(self, x: VectorLike, y: VectorLike) -> float:
         """Return the inner product of two elements."""
-        return float(np.sum(self._read(x, "x") * self._metric.lower(self._read(y, "y"))))
+        return float(np.sum(self.values_of(x) * self.riesz(self.values_of(y, "y"))))
 
-    def norm(self, x: Any) -> float:
+    def norm(self, x: VectorLike) -> float:
         """Return the norm of an element."""
-        return norm(self._metric.whiten(self._read(x, "x")))
+        return norm(self.whitened(self.values_of(x)))
 
-    def zero(self) -> Any:
+    def zero(self) -> Element:
         """Return the zero element."""
         return self.element(0.0)
 
-    def random(self, rng: np.random.Generator | int | None = None) -> Any:
+    def random(self, rng: np.random.Generator | int | None = None) -> Element:
         """Return an element whose coordinates are independent and standard normal."""
         require_memory((self.dim,), "Use a smaller space.")
-        return self.element(self.from_coords(np.random.default_rng(rng).standard_normal(self.dim)))
+        x = self.from_coords(np.random.default_rng(rng).standard_normal(self.dim))
+        return self.element(cast(VectorLike, x))  # A user's from_coords may give bare values.
 
-    def _read(self, x: Any, name: str) -> Array:
-        """Return the checked values of whatever a user may give for an element."""
+    def values_of(self, x: VectorLike, name: str = "x") -> Array:
+        """Return the values of whatever `element` takes, read-only. An error calls it ``name``."""
         if isinstance(x, Vector):
             require_same(x.space, self, name)
             return x.values
         if callable(x):
-            return sample(x, name, self._rule.points(self._rule.nodes))
+            return frozen(sample(x, name, self._rule.at_nodes()))
         values = as_real(x, name)
-        if values.shape not in ((), (self.dim,)):
+        if values.shape == (self.dim,):
+            return frozen(values)
+        if values.ndim:
             raise ValueError(
                 f"{name} has shape {values.shape}, but an element of {self!r} has shape "
                 f"{(self.dim,)}."
@@ -77,8 +87,29 @@ class HilbertSpace(ABC):
         require_memory((self.dim,), "Use a smaller space.")
         return np.broadcast_to(values, self.dim)
 
-    def _wrap(self, values: Array) -> Any:
-        return Vector._of(self, values)
+    def whitened(self, values: Array) -> Array:
+        """Return the orthonormal coordinates of some values."""
+        return self._metric.whiten(values)
+
+    def unwhitened(self, coords: Array) -> Array:
+        """Undo `whitened`."""
+        return self._metric.unwhiten(coords)
+
+    def riesz(self, values: Array) -> Array:
+        """Apply the Gram matrix, so that ``inner(x, y)`` is the dot product ``riesz(x) @ y``."""
+        return self._metric.lower(values)
+
+    def riesz_inverse(self, duals: Array) -> Array:
+        """Undo `riesz`."""
+        return self._metric.lift(duals)
+
+    @property
+    def gram_diagonal(self) -> Array | None:
+        """The weights in the inner product, or None if its Gram matrix is not diagonal."""
+        return self._metric.weights
+
+    def _from_values(self, values: Array) -> Element:
+        return cast(Element, Vector(self, values))
 
     @cached_property
     def _metric(self) -> Metric:
@@ -87,12 +118,12 @@ class HilbertSpace(ABC):
 
         name, n = type(self).__name__, self.dim
         require_memory((3, n, n), "Give a sparse Gram matrix to Euclidean instead.")
-        columns = [self.to_coords(self._wrap(np.eye(1, n, k)[0])) for k in range(n)]
+        columns = [self.to_coords(Vector(self, np.eye(1, n, k)[0])) for k in range(n)]
         W = as_real(columns, f"{name}.to_coords").T
         if W.shape != (n, n):
             raise ValueError(f"{name}.to_coords gives shape {W.shape[:-1]}, but dim is {n}.")
         x = np.cos(np.arange(n))
-        back = self._read(self.from_coords(W @ x), f"{name}.from_coords")
+        back = self.values_of(cast(VectorLike, self.from_coords(W @ x)), f"{name}.from_coords")
         if norm(W @ (back - x)) > 1e-6 * norm(W @ x):
             raise ValueError(f"{name}.to_coords must be linear, and from_coords its inverse.")
         return isometry_metric(W, name)
@@ -101,14 +132,11 @@ class HilbertSpace(ABC):
     def _rule(self) -> Rule:
         return Indices(self.dim)
 
-    def _with_rule(self, rule: Rule) -> HilbertSpace:
-        """Return the space on the same set at another resolution."""
+    def _with_rule(self, rule: Rule) -> HilbertSpace[Element]:
         return self
 
-    def _key(self) -> Any:
-        cached = {k for k in dir(type(self)) if isinstance(getattr(type(self), k), cached_property)}
-        slots = (slot for kind in type(self).__mro__ for slot in vars(kind).get("__slots__", ()))
-        return {name: getattr(self, name, None) for name in {*vars(self), *slots} - cached}
+    def _key(self) -> object:
+        return _attributes(self)
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, HilbertSpace) or type(other) is not type(self):
@@ -122,53 +150,80 @@ class HilbertSpace(ABC):
         return f"{type(self).__name__}(dim={self.dim})"
 
 
-class MetricSpace(HilbertSpace):
+class MetricSpace(HilbertSpace[Element]):
     """A space of ours: it sets ``_metric`` itself, and its isometry follows from that."""
 
     def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
         if {"to_coords", "from_coords"} & set(vars(cls)):
             raise TypeError(
                 f"{cls.__name__} has its own isometry, so it must subclass HilbertSpace."
             )
 
-    def to_coords(self, x: Any) -> Array:
-        return np.array(self._metric.whiten(self._read(x, "x")))
+    def to_coords(self, x: VectorLike) -> Array:
+        return np.array(self.whitened(self.values_of(x)))
 
-    def from_coords(self, c: Any) -> Any:
-        return self._wrap(np.array(self._metric.unwhiten(self._read_coords(c))))
-
-    def _read_coords(self, c: Any) -> Array:
+    def from_coords(self, c: ArrayLike) -> Element:
         coords = as_real(c, "c")
         if coords.shape != (self.dim,):
             raise ValueError(
                 f"c has shape {coords.shape}, but coordinates in {self!r} have shape {(self.dim,)}."
             )
-        return coords
+        return self._from_values(self.unwhitened(coords))
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: object) -> None:
         if name in vars(self) and not name.startswith("_"):
             raise AttributeError(f"Spaces are immutable; make a new one to change {name}.")
         super().__setattr__(name, value)
 
 
-def _same(a: Any, b: Any) -> bool:
+def rule_of(space: HilbertSpace[object]) -> Rule:
+    """Return how a space is discretised. It is no method, so that rules can stay private."""
+    return space._rule
+
+
+def with_rule(space: HilbertSpace, rule: Rule) -> HilbertSpace:
+    """Return the space on the same set at another resolution."""
+    return space if rule is rule_of(space) else space._with_rule(rule)
+
+
+def transfer(values: Array, old: HilbertSpace, new: HilbertSpace) -> Array:
+    """Return the same functions as values in a space of another resolution."""
+    return rule_of(old).transfer(values, rule_of(new))
+
+
+def is_plain(*spaces: HilbertSpace[object]) -> bool:
+    """Tell whether the inner product of each is the dot product of the values."""
+    return all(isinstance(space._metric, Plain) for space in spaces)
+
+
+def _same(a: object, b: object) -> bool:
     if a is b:
         return True
     if isinstance(a, dict) and isinstance(b, dict):
         return a.keys() == b.keys() and all(_same(a[key], b[key]) for key in a)
     if isinstance(a, tuple | list) and isinstance(b, tuple | list):
         return len(a) == len(b) and all(map(_same, a, b))
-    if hasattr(a, "nnz") and hasattr(b, "nnz"):
+    if is_sparse(a) and is_sparse(b):
         return bool(a.shape == b.shape and not (a != b).nnz)
     if hasattr(a, "shape") or hasattr(b, "shape"):
-        return np.array_equal(a, b)
+        return np.array_equal(np.asarray(a), np.asarray(b))
     try:
         return bool(a == b)
     except ValueError:  # A dataclass compares its array fields as if they were scalars.
-        return type(a) is type(b) and _same(a._key(), b._key())
+        return type(a) is type(b) and _same(_attributes(a), _attributes(b))
 
 
-def require_same(found: HilbertSpace, wanted: HilbertSpace, name: str, mend: str = "") -> None:
+def _attributes(thing: object) -> dict[str, object]:
+    kind = type(thing)
+    cached = {name for name in dir(kind) if isinstance(getattr(kind, name), cached_property)}
+    slots = (slot for parent in kind.__mro__ for slot in vars(parent).get("__slots__", ()))
+    return {name: getattr(thing, name, None) for name in {*vars(thing), *slots} - cached}
+
+
+def require_same(
+    found: HilbertSpace[object], wanted: HilbertSpace[object], name: str, mend: str = ""
+) -> None:
     """Refuse something from another space, and show both."""
     if not _same(found, wanted):
         if repr(found) == repr(wanted):
@@ -177,7 +232,7 @@ def require_same(found: HilbertSpace, wanted: HilbertSpace, name: str, mend: str
         raise SpaceMismatchError(message.strip())
 
 
-def require_space(space: Any, name: str) -> None:
+def require_space(space: object, name: str) -> None:
     """Refuse anything that is not a space."""
     if not isinstance(space, HilbertSpace):
         raise TypeError(

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import partial, reduce
-from typing import Any
 
 import numpy as np
 
@@ -26,7 +25,7 @@ class Tensor(Rule):
         if not self.weights.min() > 0:
             raise ValueError("The product of the factors' outer weights underflows. Lower n.")
 
-    def key(self) -> tuple[Any, ...]:
+    def key(self) -> tuple[object, ...]:
         return tuple(factor.key() for factor in self._factors)
 
     def require_inside(self, points: Array, name: str) -> None:

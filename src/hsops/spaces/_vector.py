@@ -2,15 +2,20 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any, Self
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Self, TypeAlias, cast, overload
 
 import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
 
 from hsops._arrays import Array, frozen
 from hsops._checks import as_scalar
 
 if TYPE_CHECKING:
     from hsops.spaces._space import HilbertSpace
+
+#: A Vector, its values, a constant, a function, or for a product of spaces one for each factor.
+VectorLike: TypeAlias = "ArrayLike | Callable[..., object] | tuple[object, ...]"
 
 
 class Vector:
@@ -28,14 +33,14 @@ class Vector:
 
     __array_priority__ = 100  # So that a NumPy scalar times a Vector is a Vector.
 
-    def __init__(self, space: HilbertSpace, values: Any) -> None:
-        self._space, self._values = space, frozen(space._read(values, "values").copy())
+    def __init__(self, space: HilbertSpace[object], values: VectorLike) -> None:
+        self._space = cast("HilbertSpace", space)
+        self._values = space.values_of(values, "values").copy()
 
-    @classmethod
-    def _of(cls, space: HilbertSpace, values: Array) -> Self:
-        """Wrap values of our own making, with no check and no copy."""
-        vector = object.__new__(cls)
-        vector._space, vector._values = space, frozen(values)
+    def _like(self, values: Array) -> Self:
+        """Return a Vector of our own kind and space, with no check and no copy."""
+        vector = object.__new__(type(self))
+        vector._space, vector._values = self._space, values
         return vector
 
     @property
@@ -48,7 +53,7 @@ class Vector:
         """Its entries, or in L2 its values at the nodes; read-only."""
         return frozen(self._values)
 
-    def inner(self, other: Any) -> float:
+    def inner(self, other: VectorLike) -> float:
         """Return the inner product with ``other``."""
         return self._space.inner(self, other)
 
@@ -56,48 +61,64 @@ class Vector:
         """Return the norm."""
         return self._space.norm(self)
 
-    def __call__(self, points: Any) -> Any:
+    @overload
+    def __call__(self, points: float) -> float: ...
+    @overload
+    def __call__(self, points: ArrayLike) -> Array: ...
+    def __call__(self, points: ArrayLike) -> float | Array:
         """Return the value at any points: in L2, of the piecewise polynomial through the values."""
         rule = self._space._rule
         rule.warn_if_far_out(where := rule.read(points, "points"))
         result = rule.interpolate(self._values, where)
         return result if result.ndim else float(result)
 
-    def __add__(self, other: Any) -> Self:
-        return self._of(self._space, self._values + self._space._read(other, "the other term"))
+    def __add__(self, other: VectorLike) -> Self:
+        return self._like(self._values + self._space.values_of(other, "the other term"))
 
     __radd__ = __add__
 
-    def __sub__(self, other: Any) -> Self:
-        return self._of(self._space, self._values - self._space._read(other, "the other term"))
+    def __sub__(self, other: VectorLike) -> Self:
+        return self._like(self._values - self._space.values_of(other, "the other term"))
 
-    def __rsub__(self, other: Any) -> Self:
-        return (-self).__add__(other)
+    def __rsub__(self, other: VectorLike) -> Self:
+        return -self + other
 
-    def __mul__(self, factor: Any) -> Any:
+    @overload
+    def __mul__(self, factor: float) -> Self: ...
+    @overload
+    def __mul__(self, factor: Array) -> Array: ...
+    def __mul__(self, factor: float | Array) -> Self | Array:
         if isinstance(factor, np.ndarray) and factor.ndim:  # Among arrays it acts as its values.
             return factor * self._values
-        return self._of(self._space, self._values * as_scalar(factor, "the factor"))
+        return self._like(self._values * as_scalar(factor, "the factor"))
 
     __rmul__ = __mul__
 
-    def __truediv__(self, divisor: Any) -> Any:
+    @overload
+    def __truediv__(self, divisor: float) -> Self: ...
+    @overload
+    def __truediv__(self, divisor: Array) -> Array: ...
+    def __truediv__(self, divisor: float | Array) -> Self | Array:
         return self * (1 / divisor)
 
     def __neg__(self) -> Self:
-        return self._of(self._space, -self._values)
+        return self._like(-self._values)
 
-    def __rmatmul__(self, matrix: Any) -> Any:
-        return matrix @ self._values
+    def __rmatmul__(self, matrix: Array) -> Array:
+        return matrix @ self.values
 
     def __len__(self) -> int:
         return len(self._values)
 
-    def __getitem__(self, index: Any) -> Any:
+    @overload
+    def __getitem__(self, index: int) -> float: ...
+    @overload
+    def __getitem__(self, index: slice | list[int] | Array) -> Array: ...
+    def __getitem__(self, index: int | slice | list[int] | Array) -> object:
         return self.values[index]
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
-        return np.array(self._values, dtype=dtype, copy=copy)
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Array:
+        return np.array(self.values, dtype=dtype, copy=copy)
 
     def __repr__(self) -> str:
         values = np.array2string(self._values, precision=4, threshold=6, edgeitems=2)
