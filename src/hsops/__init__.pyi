@@ -1,13 +1,16 @@
 from . import plot as plot
+from .balancing._box import Box as Box
+from .balancing._nearest import nearest as nearest
+from .balancing._solution import Solution as Solution
+from .comparison._compare import compare_solvers as compare_solvers
+from .comparison._penrose import check_pinv as check_pinv
 from .errors import ConvergenceWarning as ConvergenceWarning
 from .errors import InconsistentMarginsError as InconsistentMarginsError
 from .errors import InconsistentMarginsWarning as InconsistentMarginsWarning
 from .errors import InfeasibleError as InfeasibleError
 from .errors import SpaceMismatchError as SpaceMismatchError
 from .margins._affine import AffineSet as AffineSet
-from .margins._compare import compare_solvers as compare_solvers
 from .margins._operator import MarginOperator as MarginOperator
-from .margins._penrose import check_pinv as check_pinv
 from .margins._project import project as project
 from .margins._set import MarginSet as MarginSet
 from .margins._tensor import project_tensor as project_tensor
@@ -17,17 +20,14 @@ from .operators._low_rank import LowRank as LowRank
 from .operators._low_rank import RankOne as RankOne
 from .operators._matrix import MatrixOperator as MatrixOperator
 from .operators._operator import HSOperator as HSOperator
-from .solvers._box import Box as Box
-from .solvers._nearest import nearest as nearest
-from .solvers._solution import Solution as Solution
-from .solvers._splitting import alternating_projections as alternating_projections
-from .solvers._splitting import douglas_rachford as douglas_rachford
-from .solvers._splitting import dykstra as dykstra
 from .spaces._euclidean import Euclidean as Euclidean
 from .spaces._euclidean import Sequences as Sequences
 from .spaces._l2 import L2 as L2
 from .spaces._product import ProductSpace as ProductSpace
 from .spaces._space import HilbertSpace as HilbertSpace
 from .spaces._vector import Vector as Vector
+from .splitting._splitting import alternating_projections as alternating_projections
+from .splitting._splitting import douglas_rachford as douglas_rachford
+from .splitting._splitting import dykstra as dykstra
 
 __version__: str

@@ -68,7 +68,7 @@ def require_range(factors: tuple[Array, ...], dtype: np.dtype[Any]) -> None:
 
 def _is_moderate(C: Constraint, T: Array, dtype: np.dtype[Any]) -> bool:
     """Tell whether T is finite and far from overflow; if not, the general path looks closer."""
-    from hsops.compiled import _passes
+    from hsops.margins._dense import _passes
 
     stacks = [T] if T.ndim == 3 or T.flags.c_contiguous else T
     total = sum(_passes.magnitude(S.reshape(-1, *T.shape[-2:])) for S in stacks)
@@ -76,7 +76,7 @@ def _is_moderate(C: Constraint, T: Array, dtype: np.dtype[Any]) -> bool:
 
 
 def _project_each(C: Constraint, T: Array, s: Array, r: Array, step: float, out: Array) -> None:
-    from hsops.compiled import _passes
+    from hsops.margins._dense import _passes
 
     *stack, m, n = T.shape
     s, r = (t if t.ndim == 1 else np.broadcast_to(t, (*stack, t.shape[-1])) for t in (s, r))

@@ -26,7 +26,7 @@ def margins(T: Array, e: Array, f: Array) -> tuple[Array, Array]:
         if T.dtype.kind == "c":
             (y, x), (iy, ix) = margins(T.real, e, f), margins(T.imag, e, f)
             return y + 1j * iy, x + 1j * ix
-    from hsops.compiled import _passes
+    from hsops.margins._dense import _passes
 
     if T.ndim == 2:
         return _passes.margins(T, e, f)
@@ -39,7 +39,7 @@ def rank_two(v: Array, e: Array, f: Array, u: Array) -> Array:
     shape = (*v.shape, len(e))
     if not _one_by_one(shape) or v.dtype.kind == "c":
         return np.asarray(v[..., :, None] * e + f[:, None] * u[..., None, :])
-    from hsops.compiled import _passes
+    from hsops.margins._dense import _passes
 
     out = np.empty(shape)
     for k in np.ndindex(shape[:-2]):
@@ -56,7 +56,7 @@ def subtract(T: Array, v: Array, e: Array, f: Array, u: Array, out: Array) -> No
         subtract(imaginary, v.imag, e, f, u.imag, out.imag)
         subtract(T.real, v.real, e, f, u.real, out.real)
     else:
-        from hsops.compiled import _passes
+        from hsops.margins._dense import _passes
 
         for k in np.ndindex(T.shape[:-2]):
             _passes.subtract_rank_two(T[k], v[k], e, f, u[k], out[k])

@@ -98,7 +98,7 @@ def _in_numpy(table: Table, targets: list[TensorTarget]) -> Array:
     back, T = np.argsort(order), np.require(table.data.transpose(order), dtype, ["C", "A"])
     margins = _kept(targets) or [frozenset()]  # Some sum is needed in any case, to show a NaN.
     if large := T.size >= LARGE:
-        from hsops.compiled import _tensor
+        from hsops.margins._dense import _k_way as _tensor
 
         shapes = [tuple(shape[k] if k in kept else 1 for k in order) for kept in margins]
         sums = [own.transpose(back) for own in _tensor.margins(T, shapes)]

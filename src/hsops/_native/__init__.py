@@ -1,0 +1,1 @@
+"""What all compiled loops share: the compiler, the thread pool and the vector type."""

@@ -1,0 +1,1 @@
+"""The nearest table under conditions on its cells."""

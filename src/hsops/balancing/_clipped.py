@@ -1,0 +1,104 @@
+"""The answer of `nearest` in L2: a kernel that can be evaluated anywhere."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from hsops._arrays import Array, frozen, is_sparse
+from hsops.balancing._conditions import Conditions
+from hsops.containers._align import read_cells
+from hsops.containers._layout import Layout
+from hsops.containers._targets import Targets
+from hsops.operators._kernel import KernelOperator
+from hsops.operators._low_rank import LowRank
+from hsops.operators._operator import HSOperator
+from hsops.operators._recipe import Recipe, recipe_of
+from hsops.spaces._sampling import Points, sample
+from hsops.spaces._space import rule_of
+
+
+class Fields:
+    """The conditions on cells as functions of ``(y, x)``."""
+
+    def __init__(self, given: Conditions, T: HSOperator) -> None:
+        self._T = T
+        self.functions = Conditions(*map(self._function, given, given._fields))
+        X, Y = rule_of(T.domain), rule_of(T.codomain)
+        self.at_nodes = self.at(Y.points(Y.nodes).new_axis(), X.points(X.nodes[None]), given)
+
+    def _function(self, value: Any, name: str) -> Any:
+        if isinstance(value, HSOperator):
+            self._T._require_like(value, name)
+            return value.kernel
+        if value is None or callable(value) or np.isscalar(value):
+            return value
+        T, value = self._T, value.toarray() if is_sparse(value) else value
+        cells = read_cells(value, name, Layout.of(T.shape), allow_infinite=True)
+        return _Between(np.broadcast_to(cells, T.shape).astype(np.float64), T)
+
+    def at(self, y: Points, x: Points, given: Conditions | None = None) -> Conditions:
+        """Return the conditions at some points. Arrays in ``given`` are for those very points."""
+        values = []
+        for k, (name, field) in enumerate(self.functions._asdict().items()):
+            if given is not None and not (callable(given[k]) or isinstance(given[k], HSOperator)):
+                values.append(given[k])
+            else:
+                values.append(
+                    sample(field, name, y, x, allow_infinite=True) if callable(field) else field
+                )
+        return Conditions(*values)
+
+
+class _Between:
+    """A condition between its nodes: that of the nearest node, since it may well jump."""
+
+    def __init__(self, cells: Array, T: HSOperator) -> None:
+        self._cells, self._rules = cells, (rule_of(T.codomain), rule_of(T.domain))
+
+    def __call__(self, *points: Any) -> Any:
+        from scipy.spatial import KDTree
+
+        nearest = []
+        for rule, own in zip(self._rules, points, strict=True):
+            tree = KDTree(rule.nodes.reshape(len(rule.nodes), -1))
+            nearest.append(tree.query(own if rule.nodes.ndim == 2 else np.expand_dims(own, -1))[1])
+        return self._cells[tuple(nearest)]
+
+
+class Clipped(KernelOperator):
+    """The kernel ``clip(T + variance * (a (x) e + f (x) b), lower, upper)``."""
+
+    def __init__(
+        self,
+        cells: Array,
+        T: HSOperator,
+        fields: Fields,
+        duals: tuple[Array, Array],
+        targets: Targets,
+        again: Callable[[HSOperator], HSOperator],
+    ) -> None:
+        HSOperator.__init__(self, T.domain, T.codomain)
+        self._values, self._split, self._function = frozen(cells), None, self._formula
+        self._source, self._fields = T, fields
+        again.at_nodes = True  # type: ignore[attr-defined]
+        self._recipe = Recipe(again, [recipe_of(T)])
+        left, right = np.array([duals[0], targets.f]), np.array([targets.e, duals[1]])
+        self._shift = LowRank._of(left, right, T.domain, T.codomain)
+
+    def _formula(self, y: Any, x: Any) -> Array:
+        return self._kernel(rule_of(self.codomain).read(y, "y"), rule_of(self.domain).read(x, "x"))
+
+    def _kernel(self, y: Points, x: Points) -> Array:
+        lower, upper, variance, fixed = self._fields.at(y, x)
+        gain = np.where(False if fixed is None else fixed, 0, 1 if variance is None else variance)
+        values = self._source._kernel(y, x) + gain * self._shift._kernel(y, x)
+        return np.asarray(np.clip(values, lower, upper))
+
+    def _describe(self) -> str:
+        return f"nearest to ({self._source._describe()})"
+
+    def _wants_splitting(self) -> bool:
+        return False  # Bounds do not apply to a split kernel, so that would be no mend.

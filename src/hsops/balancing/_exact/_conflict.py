@@ -1,0 +1,96 @@
+"""Proofs of infeasibility: a set of nodes that must send out more than its edges can carry."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from hsops._arrays import Array
+from hsops.balancing._exact._network import Network
+from hsops.balancing._loops._ascent import Graph
+
+_TRIES = 4  # Nodes on each side from which to look for a small set.
+
+
+class Conflict(Exception):
+    """``sign`` times the supply of the nodes ``inside`` exceeds what edges can carry."""
+
+    def __init__(self, inside: Array, sign: int, capacity: float) -> None:
+        self.inside, self.sign, self.capacity = inside, sign, capacity
+
+
+def refute(network: Network, inside: Array, level: float) -> None:
+    """Raise if the nodes cannot balance, by more than ``level`` times the numbers involved.
+
+    This looks at the data alone, so no error of a solver can raise a false alarm.
+    """
+    leaves, enters = inside[network.tail], inside[network.head]
+    leaves, enters = np.broadcast_arrays(leaves & ~enters, enters & ~leaves)
+    supply = network.supply[inside]
+    for sign, most, least in (1, network.upper, network.lower), (-1, network.lower, network.upper):
+        out, into = (np.broadcast_to(b, m.shape)[m] for b, m in ((most, leaves), (least, enters)))
+        capacity = sign * (out.sum() - into.sum())
+        size = np.abs(supply).sum() + np.abs(out).sum() + np.abs(into).sum()
+        if np.isfinite(capacity) and sign * supply.sum() - capacity > level * size:
+            raise Conflict(inside, sign, float(capacity))
+
+
+def feasible_supply(network: Network, g: Graph, level: float) -> Array:
+    """Return supplies that can be met, each within rounding of its own, or raise.
+
+    ``g`` holds all the edges. Its flow is not used, since it may yet be huge.
+    """
+    g = g._replace(z=np.clip(0.0, g.lower, g.upper))
+    flow, supply = g.z.reshape(network.start.shape), network.supply
+    need = _push(g, supply - network.totals(flow, flow), np.zeros(len(supply)))
+    bound = ((g.z == g.lower) | (g.z == g.upper)).reshape(flow.shape)
+    slack = level * (np.abs(supply) + network.traffic(flow * bound))
+    for sign in 1, -1:  # What is left must be able to reach lines large enough to hide it.
+        beyond = _push(g, need - sign * slack, 0 * slack)
+        _refute_stuck(network, g, np.where(sign * beyond > 0, beyond, 0), level)
+        need = beyond + sign * slack
+    return np.asarray(supply - np.clip(need, -2 * slack, 2 * slack))
+
+
+def unmet_supply(network: Network, g: Graph, need: Array, noise: Array, level: float) -> Array:
+    """Push flow along any path that helps. Return what is left, if that proves no conflict.
+
+    ``g`` holds some or all of the network's edges, and its flow leaves ``need`` unmet.
+    """
+    g = g._replace(z=np.clip(g.z, g.lower, g.upper))
+    need = _push(g, need.copy(), noise)
+    _refute_stuck(network, g, np.where(np.abs(need) > noise, need, 0), level)
+    return need
+
+
+def _levels(g: Graph, seeds: Array, backwards: bool) -> Array:
+    from hsops.balancing._loops import _flows
+
+    found = seeds.astype(np.intp) - 1
+    _flows.spread(g, g.z, backwards, found, np.empty_like(found))
+    return found
+
+
+def _push(g: Graph, need: Array, noise: Array) -> Array:
+    """Change the flow ``g.z``, and ``need`` with it, until no path helps."""
+    from hsops.balancing._loops import _flows
+
+    work = np.empty((2, len(need)), np.intp)
+    while _flows.push(g, g.z, need, noise, _levels(g, need < -noise, True), work):
+        pass
+    return need
+
+
+def _refute_stuck(network: Network, g: Graph, need: Array, level: float) -> None:
+    """Try the sets of nodes that unmet needs can reach, the smallest first."""
+
+    def stuck(sign: int) -> Iterator[Array]:
+        excess = np.maximum(sign * need, 0)
+        for v in np.argsort(-excess, kind="stable")[: min(_TRIES, np.count_nonzero(excess))]:
+            yield _levels(g, np.arange(len(need)) == v, sign < 0) >= 0
+        if excess.any():
+            yield _levels(g, excess > 0, sign < 0) >= 0
+
+    for inside in sorted([*stuck(1), *stuck(-1)], key=np.count_nonzero):
+        refute(network, inside, level)

@@ -1,0 +1,147 @@
+"""`nearest` without conditions on cells: the closed form, repeated if once is not enough.
+
+Its rounding errors follow the largest numbers in the data, and may swamp a small line.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hsops._arrays import EPS, Array
+from hsops.balancing._solution import Solution, Stopping, figures
+from hsops.balancing._verdict import Lines, verdict
+from hsops.containers._table import Table
+from hsops.margins import _products
+from hsops.margins._consistency import rounding_level
+from hsops.margins._constraint import Constraint
+from hsops.margins._map import MarginMap
+from hsops.margins._project import engine
+from hsops.operators._matrix import MatrixOperator
+from hsops.operators._operator import HSOperator
+
+_PROBES = 4
+_MOST_PASSES = 64  # About 40 span the float range.
+
+
+class _Measures(NamedTuple):
+    """For each line, scaled: its margin, the target that it can meet, and its size."""
+
+    margins: Lines
+    targets: Lines
+    sizes: Lines
+
+
+def solve_free(C: Constraint, table: Table, stopping: Stopping) -> Solution:
+    """Solve for any kind of table, and give the answer in that kind. Conflicts are not reported."""
+    A, X = C.A, engine(C, table).project(C, table, 1.0)
+    T = _bare(table.between(A.X, A.Y) if table.kind == "operator" else table.data)
+    v, u = C.correction(*_margins(A, T))
+
+    def judged() -> tuple[Array, Array, Lines, Lines]:
+        margins, met, sizes = (A.unscaled(*own) for own in _measure(C, _bare(X)))
+        return *verdict(stopping, margins, met, lambda: sizes), met, A.scaled(*sizes)
+
+    converged, residual, met, sizes = judged()
+    # A small line may also meet its target and yet have lost its digits to the factors of others.
+    noise = EPS * (np.abs(v).max(axis=-1) + np.abs(u).max(axis=-1)) * A.e.present * A.f.present
+    again = ~converged | (noise > stopping.rtol * np.minimum(*(a.min(axis=-1) for a in sizes)))
+    if again.any() and isinstance(T, np.ndarray):
+        M = np.require(_bare(X), requirements="W")
+        M[again], v[again], u[again] = _line_by_line(C, T, again)
+        X = M if table.kind == "array" else X._like(M)
+        converged, residual, met, _ = judged()
+    return Solution(
+        x=table.rebuild(X),
+        **figures(converged, np.zeros(residual.shape, int), residual),
+        **C.targets.report(A.scaled(-v, -u), met),
+    )
+
+
+def _line_by_line(C: Constraint, T: Array, which: Array) -> tuple[Array, Array, Array]:
+    """Project some problems until every line is met. Return them, and their factors."""
+    A, M, v, u = C.A, T[which].astype(np.float64), 0.0, 0.0
+    parts, data = [M], map(np.abs, (M, *A.scaled(C.targets.rows, C.targets.cols)))
+    dust = EPS**2 * min(a.min(where=a > 0, initial=np.inf) for a in data)
+    for _ in range(_MOST_PASSES):
+        margins, targets, sizes = _measure(C, M, which)
+        # What a large line is off by rounding must not be passed on to the small ones.
+        errors = [own - target for own, target in zip(margins, targets, strict=True)]
+        y, x = (d * (np.abs(d) > 64 * EPS * size) for d, size in zip(errors, sizes, strict=True))
+        if not (y.any() or x.any()):
+            break
+        dv, du = A.pinv(*_agreeing(A, (y, x), sizes))
+        left, e, f, right = A.adjoint_factors(-dv, -du)
+        for term in left[..., None] * e, f[:, None] * right[..., None, :]:
+            parts = _grown(parts, term)
+        M, v, u = np.asarray(sum(parts)), v + dv, u + du
+        M[np.abs(M) < dust] = 0  # Or a line would near zero without end.
+    return M, np.asarray(v), np.asarray(u)
+
+
+def _grown(parts: list[Array], term: Array) -> list[Array]:
+    """Add to a sum that is held exactly, in parts of rising size: Knuth's two-sum."""
+    errors = []
+    for part in parts:
+        total = term + part
+        taken = total - term
+        term, error = total, (term - (total - taken)) + (part - taken)
+        errors += [error] * bool(error.any())
+    return [*errors, term]
+
+
+def _measure(C: Constraint, S: Array | HSOperator, which: Array | None = None) -> _Measures:
+    """Measure all problems, or those that ``which`` has picked."""
+    A, targets = C.A, C.targets
+    margins, wanted = _margins(A, S), [*A.scaled(targets.rows, targets.cols), C.s, C.r]
+    if which is not None:
+        wanted = [np.broadcast_to(t, (*which.shape, t.shape[-1]))[which] for t in wanted]
+    given, (y, x) = (wanted[0] * A.e.present, wanted[1] * A.f.present), _magnitudes(A, S)
+    sizes = np.maximum(y, np.abs(given[0])), np.maximum(x, np.abs(given[1]))
+    # Totals that differ by more than rounding are reconciled by least squares.
+    level = rounding_level(targets.eps, A.Y.dim, A.X.dim)
+    shared = _agreeing(A, given, sizes)
+    slight = np.abs(_gap_share(A, given, sizes)) <= level
+    s, r = (np.where(slight, *pair) for pair in zip(shared, wanted[2:], strict=True))
+    return _Measures(margins, (s, r), sizes)
+
+
+def _gap_share(A: MarginMap, pair: Lines, sizes: Lines) -> Array:
+    """Return the gap between the two totals, over the size of their terms."""
+    whole = (sizes[0] @ np.abs(A.f.dual) + sizes[1] @ np.abs(A.e.dual))[..., None]
+    return np.asarray((A.f.inner(pair[0]) - A.e.inner(pair[1])) / np.where(whole > 0, whole, 1))
+
+
+def _agreeing(A: MarginMap, pair: Lines, sizes: Lines) -> Lines:
+    """Make the totals agree, moving each line in step with its size."""
+    share = _gap_share(A, pair, sizes)
+    return (
+        pair[0] - share * sizes[0] * np.sign(A.f.dual),
+        pair[1] + share * sizes[1] * np.sign(A.e.dual),
+    )
+
+
+def _bare(S: Array | HSOperator) -> Array | HSOperator:
+    return S._matrix() if isinstance(S, MatrixOperator) and S._dense else S
+
+
+def _margins(A: MarginMap, S: Array | HSOperator) -> Lines:
+    return A.of_operator(S) if isinstance(S, HSOperator) else A.of_matrix(S)
+
+
+def _magnitudes(A: MarginMap, S: Array | HSOperator) -> Lines:
+    """Sum the magnitudes in each line. Where they are not at hand, random signs give a floor."""
+    rng = np.random.default_rng(0)
+
+    def probes(vector: Array) -> Array:
+        return np.asarray(vector[..., None, :] * rng.uniform(-1, 1, (_PROBES, vector.shape[-1])))
+
+    if isinstance(S, HSOperator):
+        y = S._apply(probes(A.e.vector)) if A.e.present else np.zeros((1, A.Y.dim))
+        x = S._apply_adjoint(probes(A.f.vector)) if A.f.present else np.zeros((1, A.X.dim))
+        return np.abs(y).max(axis=-2), np.abs(x).max(axis=-2)
+    y, x = _products.margins(np.abs(S), np.abs(A.e.vector), np.abs(A.f.dual))
+    if A.X.gram_diagonal is None:
+        return y, np.abs(A.X.riesz_inverse(probes(x))).max(axis=-2)
+    return y, A.X.riesz_inverse(x)

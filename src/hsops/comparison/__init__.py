@@ -1,0 +1,1 @@
+"""The closed form beside its iterative rivals."""

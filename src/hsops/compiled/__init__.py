@@ -1,1 +1,0 @@
-"""Numba loops on raw arrays. They know nothing of spaces."""

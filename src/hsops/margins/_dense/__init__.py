@@ -1,0 +1,1 @@
+"""Compiled passes over dense arrays. They know nothing of spaces."""

@@ -1,1 +1,0 @@
-"""Constraints on the entries: the splitting methods, and the exact projection."""

@@ -1,0 +1,1 @@
+"""Douglas-Rachford, alternating projections and Dykstra's method."""

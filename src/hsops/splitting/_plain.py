@@ -1,0 +1,108 @@
+"""A splitting method on any two sets, through their ``project``."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from hsops._arrays import Array, norms
+from hsops._checks import as_numbers, require_finite
+from hsops.balancing._box import Box, require_clippable
+from hsops.containers._table import Table
+from hsops.margins import _on_arrays
+from hsops.margins._affine import AffineSet
+from hsops.margins._set import MarginSet
+from hsops.operators._hs_space import HSSpace
+from hsops.spaces._space import HilbertSpace, is_plain
+from hsops.splitting._methods import Iterates, Projection
+
+
+class PlainRun:
+    """A `Run` over a method's iterates. A problem that has finished keeps its point."""
+
+    def __init__(
+        self, method: Callable[[Any], Iterates], T0: Any, norm: Callable[[Any], Any]
+    ) -> None:
+        self._method, self._iterates, self._norm, self._point = method, method(T0), norm, T0
+        self.shape = np.shape(norm(T0))
+
+    def step(self, active: Array) -> tuple[Array, Array, Array]:
+        point, *gaps = next(self._iterates)
+        self._point = (
+            point if active.all() else np.where(active[..., None, None], point, self._point)
+        )
+        lengths = np.array([self._norm(gap) for gap in gaps])
+        return lengths[0], lengths.max(axis=0), self._norm(point)
+
+    def point(self) -> Any:
+        return self._point.copy() if isinstance(self._point, np.ndarray) else self._point
+
+    def holds_zero(self) -> Array:
+        try:
+            with np.errstate(all="ignore"):
+                point, gap, *_ = next(self._method(0 * self._point))
+        except (ArithmeticError, ValueError):  # A sphere, say, has no point nearest to zero.
+            return np.zeros(self.shape, bool)
+        return np.asarray((self._norm(point) == 0) & (self._norm(gap) == 0))
+
+
+class Geometry:
+    """The inner product in which bare arrays are measured: that of a set with a space, or plain."""
+
+    def __init__(self, sets: tuple[Any, Any], table: Table) -> None:
+        self.layout, self._axes = table.layout, min(2, len(table.layout.shape))
+        self.space: HilbertSpace[object] | None = None
+        for C in sets:
+            if isinstance(C, MarginSet):
+                targets = C._for(table).targets
+                self.layout, self.space = targets.layout, HSSpace(targets.X, targets.Y)
+            elif isinstance(C, AffineSet) and self.space is None:
+                flat = isinstance(C._space, HSSpace) and table.layout.shape[-1] == C._space.dim
+                self.space = None if flat else C._space
+        self._factors = [self.space] if self.space else []
+        if isinstance(self.space, HSSpace):
+            self._factors = [self.space.domain, self.space.codomain]
+        if any(isinstance(C, Box) for C in sets):
+            require_clippable(*self._factors)
+
+    def norm(self, T: Array) -> Array:
+        """Return the norm of each problem."""
+        if isinstance(self.space, HSSpace):
+            T = self.space._matrix_coords(T)
+        elif self.space is not None and not is_plain(self.space):
+            T = self.space.whitened(T.reshape(-1, self.space.dim)).reshape(T.shape)
+        return norms(T, self._axes)
+
+    def on_cells(self, project: Projection) -> Projection:
+        """Make a projection act on the values of a kernel, which lack the domain's weights."""
+        if not isinstance(self.space, HSSpace) or is_plain(X := self.space.domain):
+            return project
+        return lambda T: X.riesz(project(X.riesz_inverse(T))).astype(T.dtype)
+
+
+def on_arrays(C: Any, name: str, table: Table, geometry: Geometry) -> Projection:
+    """Return the projection onto a set for bare arrays, in the order of the table's labels."""
+    if type(C) is Box:
+        return geometry.on_cells(C._bounds(geometry.layout, table.data.dtype).project)
+    if type(C) is MarginSet:
+        constraint = C._for(table)
+        return lambda T: _on_arrays.project(constraint, replace(table, data=T, spare=False), 1.0)
+
+    def project_one(T: Array) -> Array:
+        given = table.rebuild(T.copy()) if T.shape == table.data.shape else T.copy()
+        result = as_numbers(C.project(given), f"The result of {name}.project")
+        if result.shape != T.shape:
+            raise ValueError(f"{name}.project turned shape {T.shape} into {result.shape}.")
+        require_finite(result, f"The result of {name}.project")
+        # Rounding to the precision of the start could put the point outside its set.
+        narrow = result.astype(T.dtype)
+        return narrow if name == "second" or np.array_equal(narrow, result) else result
+
+    # A user's set may know nothing of stacks, and would then be wrong in silence.
+    def project_each(T: Array) -> Array:
+        return np.reshape([project_one(T[k]) for k in np.ndindex(T.shape[:-2])], T.shape)
+
+    return project_each

@@ -1,0 +1,166 @@
+"""Douglas-Rachford, alternating projections and Dykstra's method, for any two sets."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from hsops._arrays import default_rtol, working_dtype
+from hsops.balancing._box import Box
+from hsops.balancing._solution import Solution, Stopping, report_unfinished
+from hsops.containers._table import Table, open_table
+from hsops.margins._affine import AffineSet
+from hsops.margins._set import MarginSet
+from hsops.operators._hs_space import HSSpace
+from hsops.spaces._vector import Vector
+from hsops.splitting import _methods
+from hsops.splitting._driver import Options, drive
+from hsops.splitting._plain import Geometry, PlainRun, on_arrays
+
+_FUSED_FROM = 10_000  # Cells. A smaller run is over before Numba is imported.
+
+
+def douglas_rachford(
+    first: Any,
+    second: Any,
+    T0: Any,
+    *,
+    max_iter: int = 10_000,
+    atol: float = 0,
+    rtol: float | None = None,
+    history: bool = False,
+    callback: Callable[[Solution], Any] | None = None,
+    progress: bool = False,
+) -> Solution:
+    """Find a point in two sets by the Douglas-Rachford method.
+
+    It is usually the quickest of the three methods, and the best at sets that are not convex. The
+    point that it finds need not be near the start.
+
+    Parameters
+    ----------
+    first, second : Box, MarginSet, AffineSet, or any object with ``project``
+        The answer lies in the first set, and the residual is its distance from the second. A `Box`
+        and then a `MarginSet` run in compiled loops. A set of your own gets one matrix at a time.
+    T0 : array, DataFrame, DataArray, Vector or HSOperator
+        The start. Leading axes are a stack of starts.
+    max_iter : int
+        The most steps to take. Running out gives one `ConvergenceWarning`.
+    atol, rtol : float
+        Stop at ``residual <= atol + rtol * scale``. The scale is the norm of the point; if zero
+        lies in both sets, it is at least a millionth of that of the first point. ``rtol`` is 1e-10
+        by default, or 1e-5 for float32 with entries that need not be whole.
+    history : bool
+        Whether to keep the residual of every step.
+    callback : callable, optional
+        Called with the `Solution` so far, at the start and after every step. It turns off the
+        compiled loops.
+    progress : bool
+        Whether to show a tqdm progress bar.
+
+    Examples
+    --------
+    >>> box, C = hs.Box(0, 1, integer=True), hs.MarginSet(rows=[2, 1], cols=[2, 1])
+    >>> hs.douglas_rachford(box, C, np.zeros((2, 2))).x
+    array([[1., 1.],
+           [1., 0.]])
+    """
+    settings = (max_iter, atol, rtol, history, callback, progress)
+    return _solve("douglas_rachford", _methods.douglas_rachford, first, second, T0, settings)
+
+
+def alternating_projections(
+    first: Any,
+    second: Any,
+    T0: Any,
+    *,
+    max_iter: int = 10_000,
+    atol: float = 0,
+    rtol: float | None = None,
+    history: bool = False,
+    callback: Callable[[Solution], Any] | None = None,
+    progress: bool = False,
+) -> Solution:
+    """Find a point in two sets by projecting onto each in turn.
+
+    The arguments are those of `douglas_rachford`.
+    """
+    settings = (max_iter, atol, rtol, history, callback, progress)
+    return _solve(
+        "alternating_projections", _methods.alternating_projections, first, second, T0, settings
+    )
+
+
+def dykstra(
+    first: Any,
+    second: Any,
+    T0: Any,
+    *,
+    max_iter: int = 10_000,
+    atol: float = 0,
+    rtol: float | None = None,
+    history: bool = False,
+    callback: Callable[[Solution], Any] | None = None,
+    progress: bool = False,
+) -> Solution:
+    """Find the point of two convex sets that is nearest to ``T0``, by Dykstra's method.
+
+    The arguments are those of `douglas_rachford`. Unless the second set is a `MarginSet` or an
+    `AffineSet`, a small residual is not enough: both corrections must have settled too.
+    """
+    affine = isinstance(second, MarginSet | AffineSet)
+    method = _methods.dykstra_affine if affine else _methods.dykstra
+    settings = (max_iter, atol, rtol, history, callback, progress)
+    return _solve("dykstra", method, first, second, T0, settings)
+
+
+def _solve(name: str, method: Any, first: Any, second: Any, T0: Any, settings: Any) -> Solution:
+    max_iter, atol, rtol, history, callback, progress = settings
+    for label, C in ("first", first), ("second", second):
+        if not callable(getattr(C, "project", None)):
+            raise TypeError(f"{label} is a {type(C).__name__}, but must have a project method.")
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback is a {type(callback).__name__}, but must be a function.")
+    table = open_table(T0.values if isinstance(T0, Vector) else T0, "T0", least_axes=1)
+    # Whole numbers are exact in float32 too, so their gaps are no rounding.
+    exact = isinstance(first, Box) and first._integer
+    default = default_rtol(np.dtype(np.float64) if exact else table.dtype)
+    stopping = Stopping.checked(max_iter, atol, rtol, default)
+    # If the limit may be zero, its own norm is no scale, and the method would never stop.
+    near_zero = all(C._may_hold_zero() for C in (first, second) if hasattr(C, "_may_hold_zero"))
+    options = Options(stopping, history, callback, progress, 1e-6 * near_zero, table.rebuild)
+    for C in first, second:
+        if isinstance(C, MarginSet) and (C._own.s.dtype.kind == "c" or C._arguments.live):
+            raise TypeError(f"{name} needs real targets that carry no gradients.")
+    if isinstance(T0, Vector) or table.kind == "operator":
+        start = T0 if isinstance(T0, Vector) else table.data
+        if start is not T0 and isinstance(space := Geometry((first, second), table).space, HSSpace):
+            start = table.between(space.domain, space.codomain)
+        iterates = partial(method, first.project, second.project)
+        solution = drive(PlainRun(iterates, start, lambda x: x.norm()), options)
+    else:
+        solution = _on_arrays(name, method, first, second, table, options)
+    return report_unfinished(solution, name, "Raise max_iter, or check that the two sets meet.")
+
+
+def _on_arrays(
+    name: str, method: Any, first: Any, second: Any, table: Table, options: Options
+) -> Solution:
+    T = table.in_numpy(name).astype(working_dtype(table.dtype), copy=False)
+    table.require_finite()
+    table = replace(table, data=T)
+    if T.ndim < 2 and any(isinstance(C, MarginSet) for C in (first, second)):
+        raise ValueError(f"T0 has shape {T.shape}, but a MarginSet holds matrices.")
+    geometry = Geometry((first, second), table)
+    fusible = (type(first), type(second)) == (Box, MarginSet) and options.callback is None
+    if fusible and T.size >= _FUSED_FROM:
+        from hsops.splitting import _fused
+
+        if _fused.suits(C := second._for(table), T):
+            variant = _fused.Variant(name == "dykstra", name == "douglas_rachford")
+            return _fused.solve(variant, first._bounds(geometry.layout, T.dtype), C, T, options)
+    PA = on_arrays(first, "first", table, geometry)
+    PB = on_arrays(second, "second", table, geometry)
+    return drive(PlainRun(partial(method, PA, PB), T, geometry.norm), options)

@@ -1,0 +1,56 @@
+"""The loops inside nearest. Newton's method would hide their faults, at a cost in steps."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from numpy.testing import assert_allclose
+
+import hsops as hs
+from hsops.balancing._loops._ascent import crossing
+from hsops.balancing._loops._cholesky import approximate_cholesky, factored_gradients
+from hsops.balancing._loops._laplacian import reduced_gradients
+from hsops.margins._dense._passes import native
+
+from problems import assert_optimal
+from witnesses import peak_memory
+from zoo import seeds
+
+
+@given(seeds)
+def test_crossing_finds_where_ramps_add_up(rng):
+    slope, start, length = rng.random((3, 30))
+    stop, need = start + length, rng.random() * 10
+    t, reached = crossing(np.column_stack([slope, start, stop]), 30, need)
+    assert reached == (need <= slope @ length)
+    assert slope @ (np.clip(t, start, stop) - start) == pytest.approx(min(need, slope @ length))
+
+
+@pytest.mark.parametrize(("orders", "steps"), [(0, 25), (10, 30)])
+def test_the_laplacian_solvers_converge_in_few_steps(orders, steps):
+    rng = np.random.default_rng(0)
+    tail, head = (native(rng.integers(k, k + 100, 1500), np.uint32) for k in (0, 100))
+    weight, incidence = 10 ** (orders * rng.random(1500)), np.eye(200)[tail] - np.eye(200)[head]
+    L, work = incidence.T * weight @ incidence, np.zeros((6, 200))
+    work[0] = need = L @ rng.standard_normal(200)
+    system = tail, head, weight, np.ones(200), 1e-9
+    if orders:
+        assert factored_gradients(*system, approximate_cholesky(*system[:3], 200), steps, work)
+    else:
+        assert reduced_gradients(*system, steps, work)
+    assert_allclose(L @ work[1], need, atol=1e-8 * np.linalg.norm(need))
+
+
+@pytest.mark.parametrize("kind", ["mostly free", "few free", "narrow", "far from the start"])
+def test_large_tables_take_few_steps_and_little_memory(kind):
+    rng, n = np.random.default_rng(0), 2500
+    T, options = rng.standard_normal((n, n)), {"rows": 1, "cols": 1, "lower": 0, "upper": np.inf}
+    if kind == "mostly free":
+        options |= {"rows": n, "cols": n, "variance": rng.uniform(1, 2, n)}
+    elif kind == "narrow":
+        options["upper"] = 0.03
+    elif kind == "far from the start":
+        T += 2 * rng.standard_normal(n)
+    found = hs.nearest(T, **options)
+    assert_optimal(T, options | {"e": np.ones(n), "f": np.ones(n)}, found)
+    assert found.iterations <= (5 if kind == "mostly free" else 30)
+    assert peak_memory(lambda: hs.nearest(T, **options)) < 2 * T.nbytes
