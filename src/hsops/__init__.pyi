@@ -1,5 +1,4 @@
 from . import plot as plot
-from .balancing._box import Box as Box
 from .balancing._nearest import nearest as nearest
 from .balancing._solution import Solution as Solution
 from .comparison._compare import compare_solvers as compare_solvers
@@ -26,6 +25,7 @@ from .spaces._l2 import L2 as L2
 from .spaces._product import ProductSpace as ProductSpace
 from .spaces._space import HilbertSpace as HilbertSpace
 from .spaces._vector import Vector as Vector
+from .splitting._box import Box as Box
 from .splitting._splitting import alternating_projections as alternating_projections
 from .splitting._splitting import douglas_rachford as douglas_rachford
 from .splitting._splitting import dykstra as dykstra

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hsops._arrays import Array, Shape, is_sparse, precision
-from hsops.balancing._box import require_clippable
+from hsops.balancing._bounds import require_clippable
 from hsops.balancing._conditions import Conditions, DenseCells, SparseCells
 from hsops.balancing._exact._messages import TRY_SPLITTING
 from hsops.balancing._exact._network import Side

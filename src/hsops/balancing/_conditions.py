@@ -10,7 +10,7 @@ import numpy as np
 
 from hsops._arrays import Array, Shape, first, is_sparse, precision, working_dtype
 from hsops._checks import require_finite, require_memory
-from hsops.balancing._box import read_bounds
+from hsops.balancing._bounds import read_bounds
 from hsops.balancing._exact._network import Cells
 from hsops.containers._align import read_cells, settle_cells
 from hsops.containers._layout import Axis, Layout

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from hsops._arrays import EPS, precision, working_dtype
-from hsops.balancing._box import require_clippable
+from hsops.balancing._bounds import require_clippable
 from hsops.balancing._free import solve_free
 from hsops.balancing._solution import Solution, Stopping, report_unfinished
 from hsops.containers._table import Table, open_table

@@ -18,7 +18,7 @@ import numpy as np
 
 from hsops._arrays import Array, largest
 from hsops._native._threads import run, spans
-from hsops.balancing._box import Bounds
+from hsops.balancing._bounds import Bounds
 from hsops.balancing._solution import Solution, figures
 from hsops.margins._constraint import Constraint
 from hsops.margins._dense._passes import native

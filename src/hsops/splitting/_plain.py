@@ -10,13 +10,14 @@ import numpy as np
 
 from hsops._arrays import Array, norms
 from hsops._checks import as_numbers, require_finite
-from hsops.balancing._box import Box, require_clippable
+from hsops.balancing._bounds import require_clippable
 from hsops.containers._table import Table
 from hsops.margins import _on_arrays
 from hsops.margins._affine import AffineSet
 from hsops.margins._set import MarginSet
 from hsops.operators._hs_space import HSSpace
 from hsops.spaces._space import HilbertSpace, is_plain
+from hsops.splitting._box import Box
 from hsops.splitting._methods import Iterates, Projection
 
 

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from hsops._arrays import default_rtol, working_dtype
-from hsops.balancing._box import Box
 from hsops.balancing._solution import Solution, Stopping, report_unfinished
 from hsops.containers._table import Table, open_table
 from hsops.margins._affine import AffineSet
@@ -16,6 +15,7 @@ from hsops.margins._set import MarginSet
 from hsops.operators._hs_space import HSSpace
 from hsops.spaces._vector import Vector
 from hsops.splitting import _methods
+from hsops.splitting._box import Box
 from hsops.splitting._driver import Options, drive
 from hsops.splitting._plain import Geometry, PlainRun, on_arrays
 
