@@ -10,6 +10,7 @@ import numpy as np
 
 from hsops._arrays import Array, Shape, first, is_sparse, precision, working_dtype
 from hsops._checks import require_finite, require_memory
+from hsops.algebra._storage import read_sparse
 from hsops.balancing._bounds import read_bounds
 from hsops.balancing._exact._network import Cells
 from hsops.containers._align import read_cells, settle_cells
@@ -18,7 +19,6 @@ from hsops.containers._table import Table
 from hsops.errors import InfeasibleError
 from hsops.margins._constraint import overflow
 from hsops.margins._dense._passes import magnitude
-from hsops.operators._storage import read_sparse
 
 
 class Conditions(NamedTuple):

@@ -8,8 +8,8 @@ import pylops
 
 from hsops._arrays import Array, default_rtol, is_sparse, norm, working_dtype
 from hsops._checks import as_numbers, as_scalar
+from hsops.algebra._storage import Action, dtypes_within, is_matrix_free, read_sparse
 from hsops.operators._operator import HSOperator
-from hsops.operators._storage import Action, dtypes_within, is_matrix_free, read_sparse
 
 _PROBES = 3
 _CONDITIONS = (

@@ -10,13 +10,13 @@ import numpy as np
 
 from hsops._arrays import Array, is_sparse, norm, precision
 from hsops._checks import as_numbers, require_finite, require_memory
+from hsops.algebra._storage import is_matrix_free, read_sparse
 from hsops.containers._foreign import dtype_of, is_foreign, is_lazy, is_traced, on_host
 from hsops.containers._labelled import is_a, labels_of, rebuild, values_of
 from hsops.containers._layout import Layout
 from hsops.operators._hs_space import HSSpace
 from hsops.operators._matrix import MatrixOperator
 from hsops.operators._operator import HSOperator
-from hsops.operators._storage import is_matrix_free, read_sparse
 from hsops.spaces._space import HilbertSpace
 
 Kind = Literal["array", "operator", "foreign", "lazy"]

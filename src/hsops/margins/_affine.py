@@ -9,12 +9,12 @@ import numpy as np
 
 from hsops._arrays import EPS, Array, norm, working_dtype
 from hsops._checks import as_real
+from hsops.algebra._storage import Action, is_matrix_free
 from hsops.containers._table import open_table
 from hsops.errors import ConvergenceWarning, _warn
 from hsops.operators._hs_space import HSSpace
 from hsops.operators._matrix import MatrixOperator
 from hsops.operators._operator import HSOperator
-from hsops.operators._storage import Action, is_matrix_free
 from hsops.spaces._metric import along_last_axis
 from hsops.spaces._space import HilbertSpace, is_plain
 from hsops.spaces._vector import Vector

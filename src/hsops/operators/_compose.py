@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from hsops._arrays import Array
-from hsops.operators._galerkin import interval_of
+from hsops.kernels._galerkin import interval_of
+from hsops.kernels._split_product import split_product
 from hsops.operators._operator import Change, HSOperator
 from hsops.operators._recipe import Step, remember
-from hsops.operators._split_product import split_product
 from hsops.operators._sum import combine, split_low_rank
 from hsops.spaces._sampling import Points
 from hsops.spaces._space import rule_of

@@ -8,11 +8,11 @@ import numpy as np
 
 from hsops._arrays import Array
 from hsops._checks import as_scalar
+from hsops.algebra._storage import is_matrix_free
 from hsops.errors import SpaceMismatchError
 from hsops.operators._low_rank import LowRank, RankOne
 from hsops.operators._matrix import MatrixOperator
 from hsops.operators._operator import HSOperator
-from hsops.operators._storage import is_matrix_free
 from hsops.spaces._metric import Plain
 from hsops.spaces._space import HilbertSpace, MetricSpace, require_same, require_space
 from hsops.spaces._vector import Vector

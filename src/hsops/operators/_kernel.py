@@ -8,9 +8,9 @@ import numpy as np
 
 from hsops._arrays import Array, frozen
 from hsops._checks import as_scalar, require_choice, require_memory
-from hsops.operators import _diagonal
-from hsops.operators._galerkin import galerkin, interval_of
-from hsops.operators._limit import with_limits
+from hsops.kernels import _diagonal
+from hsops.kernels._galerkin import galerkin, interval_of
+from hsops.kernels._limit import with_limits
 from hsops.operators._operator import Change, HSOperator
 from hsops.spaces._sampling import Function, Points, Remembered, sample
 from hsops.spaces._space import HilbertSpace, rule_of

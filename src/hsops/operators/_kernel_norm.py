@@ -6,8 +6,8 @@ import numpy as np
 
 from hsops._arrays import Array
 from hsops.errors import ConvergenceWarning, _warn
+from hsops.kernels._galerkin import galerkin, interval_of
 from hsops.operators._accuracy import finer, is_exact, too_fine
-from hsops.operators._galerkin import galerkin, interval_of
 from hsops.operators._operator import HSOperator
 from hsops.spaces._discrete import Given
 from hsops.spaces._interval import Piecewise

@@ -8,8 +8,8 @@ import numpy as np
 
 from hsops._arrays import Array, frozen, is_sparse, working_dtype
 from hsops._checks import as_numbers, require_finite, require_memory
+from hsops.algebra._storage import Action, is_matrix_free, read_sparse
 from hsops.operators._operator import HSOperator
-from hsops.operators._storage import Action, is_matrix_free, read_sparse
 from hsops.spaces._euclidean import Euclidean
 from hsops.spaces._metric import along_last_axis
 from hsops.spaces._space import HilbertSpace

@@ -7,7 +7,7 @@ import numpy as np
 
 from hsops._arrays import Array
 from hsops.errors import ConvergenceWarning, _warn
-from hsops.operators._blas import one_thread
+from hsops.kernels._blas import one_thread
 from hsops.spaces._graded import TOLERANCE, integrate
 from hsops.spaces._interval import Piecewise
 from hsops.spaces._quadrature import cells

@@ -19,8 +19,8 @@ from numpy.polynomial.chebyshev import chebvander
 from hsops._arrays import EPS, Array
 from hsops._checks import as_count
 from hsops.errors import ConvergenceWarning, _warn
-from hsops.operators._blas import one_thread
-from hsops.operators._diagonal import Kernel
+from hsops.kernels._blas import one_thread
+from hsops.kernels._diagonal import Kernel
 from hsops.spaces._graded import DEPTH, TOLERANCE, Graded, integrate, nearest_distance
 from hsops.spaces._interval import Piecewise
 from hsops.spaces._quadrature import CELL_ORDER, Gauss, composite, legendre

@@ -1,0 +1,1 @@
+"""Operators that come from functions: their integrals, values between nodes, and errors."""
