@@ -100,14 +100,16 @@ def nearest(
             by_cells = table.kind == "array" or isinstance(solution.x, MatrixOperator)
             C.report_conflict(inconsistent, open_table(solution.x) if by_cells else table)
             advice = "T is too large beside the answer. Raise the tolerance."
-            return report_unfinished(solution, "nearest", advice)
+            report_unfinished(solution, "nearest", advice)
+            return solution
 
     from hsops.balancing._bounded import Request, solve_bounded
     from hsops.balancing._conditions import Conditions
 
     request = Request(Conditions(*conditions), bool(integer), inconsistent, stopping)
     solution = solve_bounded(C, table, request)
-    return report_unfinished(solution, "nearest", "Raise max_iter or the tolerance.")
+    report_unfinished(solution, "nearest", "Raise max_iter or the tolerance.")
+    return solution
 
 
 def _needs_cells(C: Constraint, table: Table) -> bool:

@@ -1,20 +1,33 @@
-"""What an iterative method returns, and when it stops."""
+"""What an iterative method returns, when it stops, and how it shows its progress."""
 
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Generic, TypeAlias, TypedDict
 
 import numpy as np
+from numpy.typing import ArrayLike
+from typing_extensions import TypeVar
 
 from hsops._arrays import Array
-from hsops._checks import as_count, as_scalar
+from hsops._checks import as_count, as_scalar, import_extra
 from hsops.errors import ConvergenceWarning, _warn
+
+#: What comes back as a NumPy array.
+Arrays: TypeAlias = Array | Sequence[object]
+TableT = TypeVar("TableT")
+TableT_co = TypeVar("TableT_co", covariant=True, default=Any)
+LineT_co = TypeVar("LineT_co", covariant=True, default=Any)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Solution:
+class Solution(Generic[TableT_co, LineT_co]):
     """The result of a splitting method or of `nearest`.
 
-    For a stack of problems, ``converged``, ``iterations`` and ``residual`` are arrays.
+    For a stack of problems, ``converged``, ``iterations`` and ``residual`` are arrays. The two type
+    parameters are the types of ``x`` and of a margin.
 
     Attributes
     ----------
@@ -36,20 +49,31 @@ class Solution:
         From `nearest`: the targets that were met, after reconciling. None for a free side.
     """
 
-    x: Any = field(repr=False)
-    converged: Any
-    iterations: Any
-    residual: Any
-    history: Any = field(default=None, repr=False)
-    duals: Any = field(default=None, repr=False)
-    rows: Any = field(default=None, repr=False)
-    cols: Any = field(default=None, repr=False)
+    x: TableT_co = field(repr=False)
+    converged: bool | Array
+    iterations: int | Array
+    residual: float | Array
+    history: Array | None = field(default=None, repr=False)
+    # The call says whether these are None, so a checker should not demand a test for it.
+    duals: tuple[LineT_co, LineT_co] | Any = field(default=None, repr=False)
+    rows: LineT_co | Any = field(default=None, repr=False)
+    cols: LineT_co | Any = field(default=None, repr=False)
 
 
-def figures(converged: Any, iterations: Any, residual: Any) -> dict[str, Any]:
-    """Return the three figures of a Solution: plain numbers for one problem, arrays for a stack."""
-    named = {"converged": converged, "iterations": iterations, "residual": residual}
-    return {k: np.array(v) if np.ndim(v) else np.asarray(v).item() for k, v in named.items()}
+class Figures(TypedDict):
+    """The three figures of a Solution."""
+
+    converged: bool | Array
+    iterations: int | Array
+    residual: float | Array
+
+
+def figures(converged: ArrayLike, iterations: ArrayLike, residual: ArrayLike) -> Figures:
+    """Return plain numbers for one problem, and arrays of their own for a stack."""
+    done, steps, error = (
+        a if a.ndim else a.item() for a in map(np.array, (converged, iterations, residual))
+    )
+    return Figures(converged=done, iterations=steps, residual=error)
 
 
 @dataclass(frozen=True)
@@ -61,7 +85,7 @@ class Stopping:
     rtol: float
 
     @classmethod
-    def checked(cls, max_iter: int, atol: float, rtol: float | None, default: float) -> "Stopping":
+    def checked(cls, max_iter: int, atol: float, rtol: float | None, default: float) -> Stopping:
         """Check a user's settings."""
         return cls(
             as_count(max_iter, "max_iter", least=0, limit=10**15),
@@ -75,8 +99,8 @@ class Stopping:
             return np.asarray(np.isfinite(size) & (error <= self.atol + self.rtol * size))
 
 
-def report_unfinished(solution: Solution, method: str, advice: str) -> Solution:
-    """Warn once if any problem did not converge, and hand the solution on."""
+def report_unfinished(solution: Solution, method: str, advice: str) -> None:
+    """Warn once if any problem did not converge."""
     unfinished = ~np.asarray(solution.converged)
     if unfinished.any():
         which = f" for {unfinished.sum()} of {unfinished.size} problems" if unfinished.ndim else ""
@@ -88,4 +112,13 @@ def report_unfinished(solution: Solution, method: str, advice: str) -> Solution:
             f"{residual:.2e}. {advice}",
             ConvergenceWarning,
         )
-    return solution
+
+
+@contextmanager
+def meter(shown: bool, total: int | None, unit: str) -> Iterator[Callable[[int], object]]:
+    """Yield a function that counts work done, on a progress bar if one is to be shown."""
+    if not shown:
+        yield lambda _: None
+        return
+    with import_extra("tqdm.auto", "progress").tqdm(total=total, unit=unit) as bar:
+        yield bar.update

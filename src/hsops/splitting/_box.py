@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import overload
 
 import numpy as np
 
-from hsops._arrays import working_dtype
+from hsops._arrays import Array, DType, working_dtype
 from hsops.balancing._bounds import Bounds, read_bounds, require_clippable
+from hsops.balancing._solution import Arrays, TableT
 from hsops.containers._foreign import snapshots
 from hsops.containers._implied import await_a_table, joined, own_layout
 from hsops.containers._layout import Layout
 from hsops.containers._table import open_table
 from hsops.operators._matrix import MatrixOperator
+from hsops.operators._operator import HSOperator
 from hsops.spaces._vector import Vector
 
 
@@ -34,21 +36,18 @@ class Box:
     array([1., 0., 2.])
     """
 
-    def __init__(self, lower: Any = None, upper: Any = None, integer: bool = False) -> None:
-        self._lower, self._upper = snapshots(lower=lower, upper=upper)
-        self._integer = bool(integer)
-        self._excludes_zero = any(
-            np.any(own.lower > 0) or np.any(own.upper < 0)
-            for own in _on_their_own(self._lower, self._upper, self._integer)
-        )
+    def __init__(self, lower: object = None, upper: object = None, integer: bool = False) -> None:
+        self.lower, self.upper = snapshots(lower=lower, upper=upper)
+        self.integer = bool(integer)
+        _check_alone(self.lower, self.upper, self.integer)
 
-    def _may_hold_zero(self) -> bool:
-        return not self._excludes_zero
-
-    def _bounds(self, layout: Layout, dtype: np.dtype[Any]) -> Bounds:
-        return read_bounds(self._lower, self._upper, self._integer, layout, dtype)
-
-    def project(self, T: Any) -> Any:
+    @overload
+    def project(self, T: HSOperator) -> HSOperator: ...
+    @overload
+    def project(self, T: Arrays) -> Array: ...
+    @overload
+    def project(self, T: TableT) -> TableT: ...
+    def project(self, T: object) -> object:
         """Return the member of the box nearest to ``T``."""
         if isinstance(T, Vector):
             require_clippable(T.space)
@@ -62,26 +61,33 @@ class Box:
         table.require_finite()
         dtype = working_dtype(array.dtype)
         return table.rebuild(
-            self._bounds(table.layout, dtype).project(array.astype(dtype, copy=False))
+            bounds_of(self, table.layout, dtype).project(array.astype(dtype, copy=False))
         )
 
     def __repr__(self) -> str:
         lower, upper = (
-            b if np.ndim(b) == 0 else f"<{np.shape(b)}>" for b in (self._lower, self._upper)
+            b if np.ndim(b) == 0 else f"<{np.shape(b)}>" for b in (self.lower, self.upper)
         )
-        return f"Box(lower={lower}, upper={upper}, integer={self._integer})"
+        return f"Box(lower={lower}, upper={upper}, integer={self.integer})"
 
 
-def _on_their_own(lower: object, upper: object, integer: bool) -> list[Bounds]:
+def bounds_of(box: Box, layout: Layout, dtype: DType) -> Bounds:
+    """Return the bounds of a box in the order and dtype of a table."""
+    return read_bounds(box.lower, box.upper, box.integer, layout, dtype)
+
+
+def _check_alone(lower: object, upper: object, integer: bool) -> None:
     """Check the bounds as far as that can be done without a table."""
     low, high = (
         Layout(()) if value is None else own_layout(value, name)
         for name, value in (("lower", lower), ("upper", upper))
     )
     if await_a_table(low, high):
-        return [*_on_their_own(lower, None, integer), *_on_their_own(None, upper, integer)]
+        _check_alone(lower, None, integer)
+        _check_alone(None, upper, integer)
+        return
     try:
         layout = Layout(joined(low.axes, high.axes))
     except ValueError:
         raise ValueError(f"lower has shape {low.shape}, but upper has {high.shape}.") from None
-    return [read_bounds(lower, upper, integer, layout, np.float64)]
+    read_bounds(lower, upper, integer, layout, np.float64)

@@ -12,28 +12,22 @@ So a step reads and writes Z once, and the gap ``|A† d(x)|`` needs no second p
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from hsops._arrays import Array, largest
 from hsops._native._threads import run, spans
 from hsops.balancing._bounds import Bounds
-from hsops.balancing._solution import Solution, figures
+from hsops.balancing._solution import Solution, figures, meter
+from hsops.containers._table import Table
 from hsops.margins._constraint import Constraint
 from hsops.margins._dense._passes import native
-from hsops.splitting import _loops as _splitting
-from hsops.splitting._driver import Options, drive
+from hsops.splitting import _loops
+from hsops.splitting._driver import START_SHARE, Options, drive, require_room
+from hsops.splitting._methods import Method
 
 _LANE_CELLS = 2**12  # Up to this size, the matrices of a stack go across vector lanes.
 _UNROLL_FROM = 50_000  # Problems.
-
-
-class Variant(NamedTuple):
-    """Which of the three steps to take."""
-
-    keeps: bool
-    reflects: bool
 
 
 def suits(C: Constraint, T: Array) -> bool:
@@ -42,17 +36,22 @@ def suits(C: Constraint, T: Array) -> bool:
     return C.A.plain and 1e-120 < size < 1e120
 
 
-def solve(variant: Variant, box: Bounds, C: Constraint, T: Array, options: Options) -> Solution:
-    """Run a method from every start in ``T``."""
-    cells = math.prod(T.shape[-2:])
-    if cells > _LANE_CELLS or T.size < 2 * cells:
-        return drive(_CellRun(variant, box, C, T), options)
-    solution = _across_lanes(variant, box, C, T, options, 0)
+def solve(method: Method, box: Bounds, C: Constraint, table: Table, options: Options) -> Solution:
+    """Run a method from every start in the table."""
+    variant = _loops.Variant(method == "dykstra", method == "douglas_rachford", box.integer)
+    cells = math.prod(table.layout.shape[-2:])
+    if cells > _LANE_CELLS or table.data.size < 2 * cells:
+        return drive(_CellRun(variant, box, C, table), options)
+    solution = _across_lanes(variant, box, C, table, options, 0)
     if options.history:  # Only now do we know how long it is.
-        steps = int(solution.iterations.max())
-        options.require_room(steps, solution.iterations.size)
-        solution = _across_lanes(variant, box, C, T, options, steps + 1)
+        steps = int(np.max(solution.iterations))
+        require_room(steps, np.size(solution.iterations))
+        solution = _across_lanes(variant, box, C, table, options, steps + 1)
     return solution
+
+
+def _zero_targets(C: Constraint) -> Array:
+    return np.asarray(~C.s.any(axis=-1) & ~C.r.any(axis=-1))
 
 
 def _per_problem(values: Array, stack: tuple[int, ...], own: tuple[int, ...]) -> Array:
@@ -62,10 +61,11 @@ def _per_problem(values: Array, stack: tuple[int, ...], own: tuple[int, ...]) ->
 
 
 def _across_lanes(
-    variant: Variant, box: Bounds, C: Constraint, T: Array, options: Options, length: int
+    variant: _loops.Variant, box: Bounds, C: Constraint, table: Table, options: Options, length: int
 ) -> Solution:
-    stack, (m, n), stopping = T.shape[:-2], T.shape[-2:], options.stopping
-    problems = _splitting.Problems(
+    T, stopping = table.data, options.stopping
+    stack, (m, n) = T.shape[:-2], T.shape[-2:]
+    problems = _loops.Problems(
         native(T, T.dtype).reshape(-1, m * n),
         _per_problem(box.lower, stack, (m, n)),
         _per_problem(box.upper, stack, (m, n)),
@@ -75,32 +75,32 @@ def _across_lanes(
         native(C.A.f.vector),
     )
     count = len(problems.starts)
-    results = _splitting.Results(
+    results = _loops.Results(
         np.empty((count, m * n), T.dtype),
         np.empty(count),
         np.empty(count, np.int64),
         np.empty(count),
         np.empty((count, length)),
     )
-    flags = (*variant, box.integer)
-    limits = (stopping.max_iter, stopping.atol, stopping.rtol, options.start_share)
-    queues = [_splitting.new_queue(part, m, n) for part in spans(count, count, grain=64, most=16)]
+    share = START_SHARE * bool(_zero_targets(C).any())
+    limits = _loops.Limits(stopping.max_iter, stopping.atol, stopping.rtol, share)
+    queues = [_loops.new_queue(part, m, n) for part in spans(count, count, grain=64, most=16)]
     # Loops unrolled for one shape are worth their compilation only for a long stack.
     unroll = count >= _UNROLL_FROM and max(m, n) <= 8
     sides = ((0,) * m, (0,) * n) if unroll else (problems.f, problems.e)
     gains = C.A.gains
     budget = 2**19 // (m * n)  # A few milliseconds a call, so that Ctrl-C is heard.
 
-    def advance(queue: _splitting.Queue) -> int:
-        return _splitting.advance(problems, sides, gains, flags, limits, budget, queue, results)
+    def advance(queue: _loops.Queue) -> int:
+        return _loops.advance(problems, sides, gains, variant, limits, budget, queue, results)
 
-    with options.meter(count, "problem") as done:
+    with meter(options.progress, count, "problem") as done:
         while queues:
             done(sum(run(advance, queues)))
             queues = [queue for queue in queues if queue.problem.max() >= 0]
     scale, iterations, residual = (own.reshape(stack) for own in results[1:4])
     return Solution(
-        x=options.rebuild(results.x.reshape(T.shape)),
+        x=table.rebuild(results.x.reshape(T.shape)),
         **figures(stopping.accepts(residual, scale), iterations, residual),
         history=results.history.T.reshape(length, *stack) if length else None,
     )
@@ -109,8 +109,9 @@ def _across_lanes(
 class _CellRun:
     """A `Run` on large matrices, with the threads sharing the rows of each."""
 
-    def __init__(self, variant: Variant, box: Bounds, C: Constraint, T: Array) -> None:
-        self._variant, self._box, self._A = variant, box, C.A
+    def __init__(self, variant: _loops.Variant, box: Bounds, C: Constraint, table: Table) -> None:
+        self._variant, self._box, self._A, T = variant, box, C.A, table.data
+        self._rebuild, self._zero_targets = table.rebuild, _zero_targets(C)
         self._Z = np.array(T, order="C")
         self.shape = T.shape[:-2]
         *stack, m, n = T.shape
@@ -146,18 +147,19 @@ class _CellRun:
     def _sweep(self, k: tuple[int, ...]) -> tuple[Array, Array, float]:
         Z, e, f = self._Z[k], self._A.e.vector, self._A.f.vector
         factors, bounds = (self._v[k], e, f, self._u[k]), (self._lower[k], self._upper[k])
-        flags, y = (self._variant.keeps or self._first, self._box.integer), np.empty(len(f))
+        variant = self._variant._replace(keeps=self._variant.keeps or self._first)
+        y = np.empty(len(f))
 
         def work(rows: slice) -> tuple[Array, float]:
             x = np.zeros(len(e))
-            return x, _splitting.sweep(Z, rows.start, rows.stop, factors, bounds, flags, y, x)
+            return x, _loops.sweep(Z, rows.start, rows.stop, factors, bounds, variant, y, x)
 
         xs, squares = zip(*run(work, spans(len(Z), Z.size, grain=2**19)), strict=True)
         return y, np.sum(xs, axis=0), math.sqrt(sum(squares))
 
-    def point(self) -> Array:
-        return self._box.project(self._Z)
+    def point(self) -> object:
+        return self._rebuild(self._box.project(self._Z))
 
     def holds_zero(self) -> Array:
         boxed = ((self._lower <= 0) & (self._upper >= 0)).all(axis=(-2, -1))
-        return np.asarray(boxed & ~self._s.any(axis=-1) & ~self._r.any(axis=-1))
+        return np.asarray(boxed & self._zero_targets)

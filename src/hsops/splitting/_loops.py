@@ -1,6 +1,7 @@
 """The fused step of the splitting methods; ``_fused.py`` derives it."""
 
-from typing import Any, NamedTuple
+from collections.abc import Sized
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -9,6 +10,26 @@ from hsops._native._jit import inline, jit
 from hsops._native._simd import WIDTH, as_stored, at_most, clip, load, rint, splat, sqrt, store
 from hsops.margins._dense._lanes import solve, work_arrays
 from hsops.margins._dense._loops import clamp
+
+Lanes: TypeAlias = Array  # One number for each of WIDTH problems; compiled, it is a register.
+Gains: TypeAlias = tuple[float, ...]
+
+
+class Variant(NamedTuple):
+    """Which of the three steps to take, and whether the box holds only whole numbers."""
+
+    keeps: bool
+    reflects: bool
+    integer: bool
+
+
+class Limits(NamedTuple):
+    """When to stop. ``share`` of the first point's norm is a floor for the scale."""
+
+    max_iter: int
+    atol: float
+    rtol: float
+    share: float
 
 
 @inline
@@ -19,10 +40,17 @@ def _into_box(z: float, lower: float, upper: float, integer: bool) -> float:
 
 @jit
 def sweep(
-    Z: Array, start: int, stop: int, factors: Any, bounds: Any, flags: Any, y: Array, x: Array
+    Z: Array,
+    start: int,
+    stop: int,
+    factors: tuple[Array, Array, Array, Array],
+    bounds: tuple[Array, Array],
+    variant: Variant,
+    y: Array,
+    x: Array,
 ) -> float:
     """Step some rows of a large Z, and take the margins and squared norm of the new point."""
-    (v, e, f, u), (lower, upper), (keeps, integer) = factors, bounds, flags
+    (v, e, f, u), (lower, upper), (keeps, _, integer) = factors, bounds, variant
     square = 0.0
     for i in range(start, stop):
         row, low, high = Z[i], lower[min(i, len(lower) - 1)], upper[min(i, len(upper) - 1)]
@@ -127,9 +155,11 @@ def _admit(p: Problems, q: Queue, lane: int, share: float) -> None:
 
 
 @inline
-def _step(p: Problems, sides: Any, gains: Any, flags: Any, q: Queue) -> Any:
+def _step(
+    p: Problems, sides: tuple[Sized, Sized], gains: Gains, variant: Variant, q: Queue
+) -> Lanes:
     """Step every lane, and return the squares of the gaps."""
-    keeps, reflects, integer = flags
+    keeps, reflects, integer = variant
     (m, n), e, f = (len(sides[0]), len(sides[1])), p.e, p.f
     base = q.Z if keeps else q.X
     y_square = x_square = along_f = along_e = splat(0.0)
@@ -158,33 +188,36 @@ def _step(p: Problems, sides: Any, gains: Any, flags: Any, q: Queue) -> Any:
     # |A† d|^2 is the inner product of d with its own factors (v, u).
     v_gain, v_pull, u_gain, u_pull = gains
     gap = v_gain * (y_square - v_pull * along_f * along_f)
-    return clip(gap + u_gain * (x_square - u_pull * along_e * along_e), 0.0, np.inf)
+    square: Lanes = clip(gap + u_gain * (x_square - u_pull * along_e * along_e), 0.0, np.inf)
+    return square
 
 
 @inline
-def _scale(q: Queue) -> Any:
+def _scale(q: Queue) -> Lanes:
     square = splat(0.0)
     for c in range(len(q.X)):
         square += load(q.X, c * WIDTH) * load(q.X, c * WIDTH)
-    return clip(sqrt(square), load(q.floor, 0), np.inf)
+    scale: Lanes = clip(sqrt(square), load(q.floor, 0), np.inf)
+    return scale
 
 
 @inline
-def _direction(of_point: Any, of_state: Array, line: int, reflects: bool) -> Any:
+def _direction(of_point: Lanes, of_state: Array, line: int, reflects: bool) -> Lanes:
     """Return the margin that the next correction removes."""
     if not reflects:
         return of_point
-    store(of_state, line * WIDTH, load(of_state, line * WIDTH) - of_point)
-    return of_point - load(of_state, line * WIDTH)
+    state: Lanes = load(of_state, line * WIDTH) - of_point
+    store(of_state, line * WIDTH, state)
+    return of_point - state
 
 
 @inline
 def advance(
     p: Problems,
-    sides: Any,
-    gains: Any,
-    flags: Any,
-    limits: Any,
+    sides: tuple[Sized, Sized],
+    gains: Gains,
+    variant: Variant,
+    limits: Limits,
     budget: int,
     q: Queue,
     out: Results,
@@ -201,7 +234,7 @@ def advance(
             _admit(p, q, lane, share)
         live |= (q.problem[lane] >= 0) << lane
     for _ in range(budget):
-        gap = _step(p, sides, gains, flags, q)
+        gap = _step(p, sides, gains, variant, q)
         steps = load(q.steps, 0)
         store(q.gap, 0, gap)
         store(q.steps, 0, steps + 1.0)

@@ -5,13 +5,19 @@ first set, that point's gap to the second, and whatever else must vanish before 
 """
 
 from collections.abc import Callable, Iterator
-from typing import Any, TypeAlias
+from typing import Literal, TypeAlias, TypeVar
 
-Projection: TypeAlias = Callable[[Any], Any]
-Iterates: TypeAlias = Iterator[tuple[Any, ...]]
+from hsops._arrays import Array
+from hsops.operators._operator import HSOperator
+from hsops.spaces._vector import Vector
+
+Method: TypeAlias = Literal["douglas_rachford", "alternating_projections", "dykstra"]
+Point = TypeVar("Point", Array, Vector, HSOperator)
+Projection: TypeAlias = Callable[[Point], Point]
+Iterates: TypeAlias = Iterator[tuple[Point, ...]]
 
 
-def douglas_rachford(PA: Projection, PB: Projection, T: Any) -> Iterates:
+def douglas_rachford(PA: Projection[Point], PB: Projection[Point], T: Point) -> Iterates[Point]:
     """Reflect in one set and then in the other, and go half way there."""
     while True:
         A = PA(T)
@@ -19,7 +25,9 @@ def douglas_rachford(PA: Projection, PB: Projection, T: Any) -> Iterates:
         T = T - A + PB(2 * A - T)
 
 
-def alternating_projections(PA: Projection, PB: Projection, T: Any) -> Iterates:
+def alternating_projections(
+    PA: Projection[Point], PB: Projection[Point], T: Point
+) -> Iterates[Point]:
     """Project onto each set in turn."""
     while True:
         A = PA(T)
@@ -27,7 +35,7 @@ def alternating_projections(PA: Projection, PB: Projection, T: Any) -> Iterates:
         yield A, A - T
 
 
-def dykstra_affine(PA: Projection, PB: Projection, T: Any) -> Iterates:
+def dykstra_affine(PA: Projection[Point], PB: Projection[Point], T: Point) -> Iterates[Point]:
     """Dykstra's method for an affine second set. That needs no correction, and the gap decides."""
     R = 0 * T
     while True:
@@ -36,7 +44,7 @@ def dykstra_affine(PA: Projection, PB: Projection, T: Any) -> Iterates:
         yield A, A - T
 
 
-def dykstra(PA: Projection, PB: Projection, T: Any) -> Iterates:
+def dykstra(PA: Projection[Point], PB: Projection[Point], T: Point) -> Iterates[Point]:
     """Dykstra's method for any two convex sets. It is done when neither correction changes."""
     R = Q = 0 * T
     while True:

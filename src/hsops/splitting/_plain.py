@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Generic, Protocol
 
 import numpy as np
 
@@ -17,29 +17,45 @@ from hsops.margins._affine import AffineSet
 from hsops.margins._set import MarginSet
 from hsops.operators._hs_space import HSSpace
 from hsops.spaces._space import HilbertSpace, is_plain
-from hsops.splitting._box import Box
-from hsops.splitting._methods import Iterates, Projection
+from hsops.splitting._box import Box, bounds_of
+from hsops.splitting._methods import Iterates, Point, Projection
 
 
-class PlainRun:
+class Set(Protocol):
+    """Any set that has a projection."""
+
+    @property
+    def project(self) -> Callable[..., object]: ...
+
+
+class PlainRun(Generic[Point]):
     """A `Run` over a method's iterates. A problem that has finished keeps its point."""
 
     def __init__(
-        self, method: Callable[[Any], Iterates], T0: Any, norm: Callable[[Any], Any]
+        self,
+        method: Callable[[Point], Iterates[Point]],
+        T0: Point,
+        norm: Callable[[Point], Array | float],
+        rebuild: Callable[[Point], object],
     ) -> None:
-        self._method, self._iterates, self._norm, self._point = method, method(T0), norm, T0
+        self._method: Callable[[Point], Iterates[Point]] = method
+        self._norm: Callable[[Point], Array | float] = norm
+        self._rebuild: Callable[[Point], object] = rebuild
+        self._iterates: Iterates[Point] = method(T0)
+        self._point: Point = T0
         self.shape = np.shape(norm(T0))
 
     def step(self, active: Array) -> tuple[Array, Array, Array]:
         point, *gaps = next(self._iterates)
-        self._point = (
-            point if active.all() else np.where(active[..., None, None], point, self._point)
-        )
+        if isinstance(point, np.ndarray) and not active.all():
+            self._point = np.where(active[..., None, None], point, self._point)
+        else:
+            self._point = point
         lengths = np.array([self._norm(gap) for gap in gaps])
-        return lengths[0], lengths.max(axis=0), self._norm(point)
+        return lengths[0], lengths.max(axis=0), np.asarray(self._norm(point))
 
-    def point(self) -> Any:
-        return self._point.copy() if isinstance(self._point, np.ndarray) else self._point
+    def point(self) -> object:
+        return self._rebuild(self._point)
 
     def holds_zero(self) -> Array:
         try:
@@ -53,7 +69,7 @@ class PlainRun:
 class Geometry:
     """The inner product in which bare arrays are measured: that of a set with a space, or plain."""
 
-    def __init__(self, sets: tuple[Any, Any], table: Table) -> None:
+    def __init__(self, sets: tuple[Set, Set], table: Table) -> None:
         self.layout, self._axes = table.layout, min(2, len(table.layout.shape))
         self.space: HilbertSpace[object] | None = None
         for C in sets:
@@ -77,17 +93,17 @@ class Geometry:
             T = self.space.whitened(T.reshape(-1, self.space.dim)).reshape(T.shape)
         return norms(T, self._axes)
 
-    def on_cells(self, project: Projection) -> Projection:
+    def on_cells(self, project: Projection[Array]) -> Projection[Array]:
         """Make a projection act on the values of a kernel, which lack the domain's weights."""
         if not isinstance(self.space, HSSpace) or is_plain(X := self.space.domain):
             return project
         return lambda T: X.riesz(project(X.riesz_inverse(T))).astype(T.dtype)
 
 
-def on_arrays(C: Any, name: str, table: Table, geometry: Geometry) -> Projection:
+def on_arrays(C: Set, name: str, table: Table, geometry: Geometry) -> Projection[Array]:
     """Return the projection onto a set for bare arrays, in the order of the table's labels."""
     if type(C) is Box:
-        return geometry.on_cells(C._bounds(geometry.layout, table.data.dtype).project)
+        return geometry.on_cells(bounds_of(C, geometry.layout, table.data.dtype).project)
     if type(C) is MarginSet:
         constraint = C._for(table)
         return lambda T: _on_arrays.project(constraint, replace(table, data=T, spare=False), 1.0)

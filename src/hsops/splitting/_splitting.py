@@ -3,35 +3,80 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple, TypedDict, Unpack, overload
 
 import numpy as np
 
-from hsops._arrays import default_rtol, working_dtype
-from hsops.balancing._solution import Solution, Stopping, report_unfinished
+from hsops._arrays import Array, DType, default_rtol, working_dtype
+from hsops.balancing._solution import Arrays, Solution, Stopping, TableT, report_unfinished
 from hsops.containers._table import Table, open_table
 from hsops.margins._affine import AffineSet
 from hsops.margins._set import MarginSet
 from hsops.operators._hs_space import HSSpace
+from hsops.operators._operator import HSOperator
 from hsops.spaces._vector import Vector
 from hsops.splitting import _methods
-from hsops.splitting._box import Box
+from hsops.splitting._box import Box, bounds_of
 from hsops.splitting._driver import Options, drive
-from hsops.splitting._plain import Geometry, PlainRun, on_arrays
+from hsops.splitting._methods import Iterates, Method
+from hsops.splitting._plain import Geometry, PlainRun, Set, on_arrays
 
 _FUSED_FROM = 10_000  # Cells. A smaller run is over before Numba is imported.
 
 
+class Keywords(TypedDict, total=False):
+    """The keywords of the three methods, for their overloads."""
+
+    max_iter: int
+    atol: float
+    rtol: float | None
+    history: bool
+    callback: Callable[[Solution], object] | None
+    progress: bool
+
+
+class Settings(NamedTuple):
+    """The keywords as they came."""
+
+    max_iter: int
+    atol: float
+    rtol: float | None
+    history: bool
+    callback: Callable[[Solution], object] | None
+    progress: bool
+
+    def checked(self, dtype: DType) -> Options:
+        """Return the options for a start of this dtype."""
+        if self.callback is not None and not callable(self.callback):
+            raise TypeError(
+                f"callback is a {type(self.callback).__name__}, but must be a function."
+            )
+        stopping = Stopping.checked(self.max_iter, self.atol, self.rtol, default_rtol(dtype))
+        return Options(stopping, self.history, self.callback, self.progress)
+
+
+@overload
 def douglas_rachford(
-    first: Any,
-    second: Any,
-    T0: Any,
+    first: Set, second: Set, T0: HSOperator, **options: Unpack[Keywords]
+) -> Solution[HSOperator]: ...
+@overload
+def douglas_rachford(
+    first: Set, second: Set, T0: Arrays, **options: Unpack[Keywords]
+) -> Solution[Array]: ...
+@overload
+def douglas_rachford(
+    first: Set, second: Set, T0: TableT, **options: Unpack[Keywords]
+) -> Solution[TableT]: ...
+def douglas_rachford(
+    first: Set,
+    second: Set,
+    T0: object,
     *,
     max_iter: int = 10_000,
     atol: float = 0,
     rtol: float | None = None,
     history: bool = False,
-    callback: Callable[[Solution], Any] | None = None,
+    callback: Callable[[Solution], object] | None = None,
     progress: bool = False,
 ) -> Solution:
     """Find a point in two sets by the Douglas-Rachford method.
@@ -67,42 +112,64 @@ def douglas_rachford(
     array([[1., 1.],
            [1., 0.]])
     """
-    settings = (max_iter, atol, rtol, history, callback, progress)
-    return _solve("douglas_rachford", _methods.douglas_rachford, first, second, T0, settings)
+    settings = Settings(max_iter, atol, rtol, history, callback, progress)
+    return _solve("douglas_rachford", first, second, T0, settings)
 
 
+@overload
 def alternating_projections(
-    first: Any,
-    second: Any,
-    T0: Any,
+    first: Set, second: Set, T0: HSOperator, **options: Unpack[Keywords]
+) -> Solution[HSOperator]: ...
+@overload
+def alternating_projections(
+    first: Set, second: Set, T0: Arrays, **options: Unpack[Keywords]
+) -> Solution[Array]: ...
+@overload
+def alternating_projections(
+    first: Set, second: Set, T0: TableT, **options: Unpack[Keywords]
+) -> Solution[TableT]: ...
+def alternating_projections(
+    first: Set,
+    second: Set,
+    T0: object,
     *,
     max_iter: int = 10_000,
     atol: float = 0,
     rtol: float | None = None,
     history: bool = False,
-    callback: Callable[[Solution], Any] | None = None,
+    callback: Callable[[Solution], object] | None = None,
     progress: bool = False,
 ) -> Solution:
     """Find a point in two sets by projecting onto each in turn.
 
     The arguments are those of `douglas_rachford`.
     """
-    settings = (max_iter, atol, rtol, history, callback, progress)
-    return _solve(
-        "alternating_projections", _methods.alternating_projections, first, second, T0, settings
-    )
+    settings = Settings(max_iter, atol, rtol, history, callback, progress)
+    return _solve("alternating_projections", first, second, T0, settings)
 
 
+@overload
 def dykstra(
-    first: Any,
-    second: Any,
-    T0: Any,
+    first: Set, second: Set, T0: HSOperator, **options: Unpack[Keywords]
+) -> Solution[HSOperator]: ...
+@overload
+def dykstra(
+    first: Set, second: Set, T0: Arrays, **options: Unpack[Keywords]
+) -> Solution[Array]: ...
+@overload
+def dykstra(
+    first: Set, second: Set, T0: TableT, **options: Unpack[Keywords]
+) -> Solution[TableT]: ...
+def dykstra(
+    first: Set,
+    second: Set,
+    T0: object,
     *,
     max_iter: int = 10_000,
     atol: float = 0,
     rtol: float | None = None,
     history: bool = False,
-    callback: Callable[[Solution], Any] | None = None,
+    callback: Callable[[Solution], object] | None = None,
     progress: bool = False,
 ) -> Solution:
     """Find the point of two convex sets that is nearest to ``T0``, by Dykstra's method.
@@ -110,57 +177,56 @@ def dykstra(
     The arguments are those of `douglas_rachford`. Unless the second set is a `MarginSet` or an
     `AffineSet`, a small residual is not enough: both corrections must have settled too.
     """
-    affine = isinstance(second, MarginSet | AffineSet)
-    method = _methods.dykstra_affine if affine else _methods.dykstra
-    settings = (max_iter, atol, rtol, history, callback, progress)
-    return _solve("dykstra", method, first, second, T0, settings)
+    settings = Settings(max_iter, atol, rtol, history, callback, progress)
+    return _solve("dykstra", first, second, T0, settings)
 
 
-def _solve(name: str, method: Any, first: Any, second: Any, T0: Any, settings: Any) -> Solution:
-    max_iter, atol, rtol, history, callback, progress = settings
+def _solve(method: Method, first: Set, second: Set, T0: object, settings: Settings) -> Solution:
     for label, C in ("first", first), ("second", second):
         if not callable(getattr(C, "project", None)):
             raise TypeError(f"{label} is a {type(C).__name__}, but must have a project method.")
-    if callback is not None and not callable(callback):
-        raise TypeError(f"callback is a {type(callback).__name__}, but must be a function.")
+        if isinstance(C, MarginSet) and (C._own.s.dtype.kind == "c" or C._arguments.live):
+            raise TypeError(f"{method} needs real targets that carry no gradients.")
     table = open_table(T0.values if isinstance(T0, Vector) else T0, "T0", least_axes=1)
     # Whole numbers are exact in float32 too, so their gaps are no rounding.
-    exact = isinstance(first, Box) and first._integer
-    default = default_rtol(np.dtype(np.float64) if exact else table.dtype)
-    stopping = Stopping.checked(max_iter, atol, rtol, default)
-    # If the limit may be zero, its own norm is no scale, and the method would never stop.
-    near_zero = all(C._may_hold_zero() for C in (first, second) if hasattr(C, "_may_hold_zero"))
-    options = Options(stopping, history, callback, progress, 1e-6 * near_zero, table.rebuild)
-    for C in first, second:
-        if isinstance(C, MarginSet) and (C._own.s.dtype.kind == "c" or C._arguments.live):
-            raise TypeError(f"{name} needs real targets that carry no gradients.")
+    exact = isinstance(first, Box) and first.integer
+    options = settings.checked(np.dtype(np.float64) if exact else table.dtype)
     if isinstance(T0, Vector) or table.kind == "operator":
         start = T0 if isinstance(T0, Vector) else table.data
         if start is not T0 and isinstance(space := Geometry((first, second), table).space, HSSpace):
             start = table.between(space.domain, space.codomain)
-        iterates = partial(method, first.project, second.project)
-        solution = drive(PlainRun(iterates, start, lambda x: x.norm()), options)
+        iterates = partial(_recurrence(method, second), first.project, second.project)
+        solution = drive(PlainRun(iterates, start, lambda x: x.norm(), lambda x: x), options)
     else:
-        solution = _on_arrays(name, method, first, second, table, options)
-    return report_unfinished(solution, name, "Raise max_iter, or check that the two sets meet.")
+        solution = _on_arrays(method, first, second, table, options)
+    report_unfinished(solution, method, "Raise max_iter, or check that the two sets meet.")
+    return solution
 
 
-def _on_arrays(
-    name: str, method: Any, first: Any, second: Any, table: Table, options: Options
-) -> Solution:
-    T = table.in_numpy(name).astype(working_dtype(table.dtype), copy=False)
+def _recurrence(method: Method, second: Set) -> Callable[..., Iterates[Any]]:
+    if method == "dykstra":
+        affine = isinstance(second, MarginSet | AffineSet)
+        return _methods.dykstra_affine if affine else _methods.dykstra
+    reflects = method == "douglas_rachford"
+    return _methods.douglas_rachford if reflects else _methods.alternating_projections
+
+
+def _on_arrays(method: Method, first: Set, second: Set, table: Table, options: Options) -> Solution:
+    T = table.in_numpy(method).astype(working_dtype(table.dtype), copy=False)
     table.require_finite()
     table = replace(table, data=T)
     if T.ndim < 2 and any(isinstance(C, MarginSet) for C in (first, second)):
         raise ValueError(f"T0 has shape {T.shape}, but a MarginSet holds matrices.")
     geometry = Geometry((first, second), table)
-    fusible = (type(first), type(second)) == (Box, MarginSet) and options.callback is None
-    if fusible and T.size >= _FUSED_FROM:
+    large = T.size >= _FUSED_FROM and options.callback is None
+    if large and type(first) is Box and type(second) is MarginSet:
         from hsops.splitting import _fused
 
         if _fused.suits(C := second._for(table), T):
-            variant = _fused.Variant(name == "dykstra", name == "douglas_rachford")
-            return _fused.solve(variant, first._bounds(geometry.layout, T.dtype), C, T, options)
+            return _fused.solve(
+                method, bounds_of(first, geometry.layout, T.dtype), C, table, options
+            )
     PA = on_arrays(first, "first", table, geometry)
     PB = on_arrays(second, "second", table, geometry)
-    return drive(PlainRun(partial(method, PA, PB), T, geometry.norm), options)
+    iterates = partial(_recurrence(method, second), PA, PB)
+    return drive(PlainRun(iterates, T, geometry.norm, lambda x: table.rebuild(x.copy())), options)
