@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Generic, Protocol
+from typing import Generic, Protocol, cast
 
 import numpy as np
 
 from hsops._arrays import Array, norms
 from hsops._checks import as_numbers, require_finite
 from hsops.balancing._bounds import require_clippable
+from hsops.balancing._solution import TableT
 from hsops.containers._table import Table
 from hsops.margins import _on_arrays
 from hsops.margins._affine import AffineSet
@@ -47,10 +48,7 @@ class PlainRun(Generic[Point]):
 
     def step(self, active: Array) -> tuple[Array, Array, Array]:
         point, *gaps = next(self._iterates)
-        if isinstance(point, np.ndarray) and not active.all():
-            self._point = np.where(active[..., None, None], point, self._point)
-        else:
-            self._point = point
+        self._point = point if active.all() else _where(active, point, self._point)
         lengths = np.array([self._norm(gap) for gap in gaps])
         return lengths[0], lengths.max(axis=0), np.asarray(self._norm(point))
 
@@ -64,6 +62,11 @@ class PlainRun(Generic[Point]):
         except (ArithmeticError, ValueError):  # A sphere, say, has no point nearest to zero.
             return np.zeros(self.shape, bool)
         return np.asarray((self._norm(point) == 0) & (self._norm(gap) == 0))
+
+
+def _where(active: Array, new: TableT, old: TableT) -> TableT:
+    """Pick between two stacks of matrices. Only arrays come in stacks."""
+    return cast(TableT, np.where(active[..., None, None], np.asarray(new), np.asarray(old)))
 
 
 class Geometry:
