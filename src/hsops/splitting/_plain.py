@@ -47,10 +47,10 @@ class PlainRun(Generic[Point]):
         self.shape = np.shape(norm(T0))
 
     def step(self, active: Array) -> tuple[Array, Array, Array]:
-        point, *gaps = next(self._iterates)
-        self._point = point if active.all() else _where(active, point, self._point)
-        lengths = np.array([self._norm(gap) for gap in gaps])
-        return lengths[0], lengths.max(axis=0), np.asarray(self._norm(point))
+        latest = next(self._iterates)
+        self._point = latest[0] if active.all() else _where(active, latest[0], self._point)
+        size, *gaps = map(np.asarray, map(self._norm, latest))
+        return gaps[0], np.max(gaps, axis=0), size
 
     def point(self) -> object:
         return self._rebuild(self._point)
