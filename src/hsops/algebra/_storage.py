@@ -4,20 +4,46 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any
+from typing import Protocol, TypeAlias, TypeGuard
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from hsops._arrays import EPS, Array, default_rtol, norm, precision, working_dtype
+from hsops._arrays import (
+    EPS,
+    Array,
+    DType,
+    SparseArray,
+    default_rtol,
+    norm,
+    precision,
+    working_dtype,
+)
 from hsops._checks import as_numbers, as_real, require_finite
 
 
-def is_matrix_free(M: Any) -> bool:
+class MatrixFree(Protocol):
+    """A PyLops or SciPy operator."""
+
+    @property
+    def shape(self) -> tuple[int, int]: ...
+    @property
+    def dtype(self) -> DType: ...
+    def matvec(self, x: Array, /) -> Array: ...
+    def rmatvec(self, y: Array, /) -> Array: ...
+
+
+MatrixLike: TypeAlias = "ArrayLike | SparseArray | MatrixFree"
+
+
+def is_matrix_free(M: object) -> TypeGuard[MatrixFree]:
     """Tell whether ``M`` is a PyLops or SciPy operator."""
     return hasattr(type(M), "matvec") and hasattr(type(M), "rmatvec")
 
 
-def read_sparse(M: Any, name: str, *, allow_complex: bool = False, finite: bool = True) -> Any:
+def read_sparse(
+    M: SparseArray, name: str, *, allow_complex: bool = False, finite: bool = True
+) -> SparseArray:
     """Return a sparse array of floats, in a format with fast products."""
     import scipy.sparse
 
@@ -63,7 +89,7 @@ class Action:
     integer, while SciPy infers int8 for one that is exact for floats. So that is found by trial.
     """
 
-    def __init__(self, operator: Any, name: str, transposed: bool = False) -> None:
+    def __init__(self, operator: MatrixFree, name: str, transposed: bool = False) -> None:
         as_numbers(np.zeros(0, operator.dtype), name)
         self._operator, self._name, self._transposed = operator, name, transposed
         self.shape = tuple(operator.shape)[:: -1 if transposed else 1]

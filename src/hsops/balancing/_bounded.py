@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hsops._arrays import Array, Shape, is_sparse, precision
+from hsops.algebra._entries import cells
+from hsops.algebra._stored import Dense
 from hsops.balancing._bounds import require_clippable
 from hsops.balancing._conditions import Conditions, DenseCells, SparseCells
 from hsops.balancing._exact._messages import TRY_SPLITTING
@@ -20,7 +22,7 @@ from hsops.containers._table import Table, open_table
 from hsops.margins import _products
 from hsops.margins._consistency import beside_zero, report
 from hsops.margins._constraint import Constraint
-from hsops.operators._matrix import MatrixOperator
+from hsops.operators._operator import derived, form_of, wrap_hs
 from hsops.spaces._space import rule_of
 
 
@@ -51,17 +53,18 @@ def solve_bounded(C: Constraint, table: Table, request: Request) -> Solution:
     T = table.between(X, Y)
     fields = Fields(given, T)
     source = DenseCells(
-        T._cells(), np.ones(X.dim), fields.at_nodes, request.integer, C.targets.layout
+        cells(form_of(T)), np.ones(X.dim), fields.at_nodes, request.integer, C.targets.layout
     )
     solution, duals = _solve_all(C, setting, source, request, weights)
     if rule_of(X).exact and rule_of(Y).exact:
-        return replace(solution, x=MatrixOperator._of_cells(solution.x, X, Y))
+        return replace(solution, x=wrap_hs(Dense.of_cells(solution.x, X, Y)))
 
     def again(finer: Any) -> Any:
         quiet = request._replace(conditions=fields.functions, inconsistent="reconcile")
         return solve_bounded(Constraint(C.targets.moved_to(finer)), open_table(finer), quiet).x
 
-    return replace(solution, x=Clipped(solution.x, T, fields, duals, C.targets, again))
+    x = wrap_hs(Clipped(solution.x, T, fields, duals, C.targets))
+    return replace(solution, x=derived(x, again, T, at_nodes=True))
 
 
 def _setting(C: Constraint, table: Table, request: Request) -> Setting:

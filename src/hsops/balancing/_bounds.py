@@ -10,7 +10,7 @@ from numpy.typing import DTypeLike
 from hsops._arrays import Array, first
 from hsops.containers._align import read_cells, settle_cells
 from hsops.containers._layout import Layout
-from hsops.operators._operator import HSOperator
+from hsops.operators._operator import HSOperator, form_of
 from hsops.spaces._space import HilbertSpace
 
 
@@ -72,7 +72,7 @@ def require_clippable(*spaces: HilbertSpace[object], operator: HSOperator | None
                 f"Bounds and other conditions on single entries need a diagonal inner product, but "
                 f"{space!r} has a full Gram matrix. Lump it into weights."
             )
-    if operator is not None and operator._singular:
+    if operator is not None and form_of(operator).singular:
         raise ValueError(
             'Bounds and other conditions on single entries do not apply with singular="diagonal": '
             "the entries are then averages, and not values, of the kernel. Build it without."

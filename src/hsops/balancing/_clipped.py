@@ -2,20 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from hsops._arrays import Array, frozen, is_sparse
+from hsops._arrays import Array, is_sparse
+from hsops.algebra._stored import Factors
 from hsops.balancing._conditions import Conditions
 from hsops.containers._align import read_cells
 from hsops.containers._layout import Layout
 from hsops.containers._targets import Targets
-from hsops.operators._kernel import KernelOperator
-from hsops.operators._low_rank import LowRank
-from hsops.operators._operator import HSOperator
-from hsops.operators._recipe import Recipe, recipe_of
+from hsops.kernels._sampled import Sampled
+from hsops.kernels._values import kernel
+from hsops.operators._operator import HSOperator, form_of, require_like
 from hsops.spaces._sampling import Points, sample
 from hsops.spaces._space import rule_of
 
@@ -31,7 +30,7 @@ class Fields:
 
     def _function(self, value: Any, name: str) -> Any:
         if isinstance(value, HSOperator):
-            self._T._require_like(value, name)
+            require_like(self._T, value, name)
             return value.kernel
         if value is None or callable(value) or np.isscalar(value):
             return value
@@ -68,7 +67,7 @@ class _Between:
         return self._cells[tuple(nearest)]
 
 
-class Clipped(KernelOperator):
+class Clipped(Sampled):
     """The kernel ``clip(T + variance * (a (x) e + f (x) b), lower, upper)``."""
 
     def __init__(
@@ -78,27 +77,26 @@ class Clipped(KernelOperator):
         fields: Fields,
         duals: tuple[Array, Array],
         targets: Targets,
-        again: Callable[[HSOperator], HSOperator],
     ) -> None:
-        HSOperator.__init__(self, T.domain, T.codomain)
-        self._values, self._split, self._function = frozen(cells), None, self._formula
-        self._source, self._fields = T, fields
-        again.at_nodes = True  # type: ignore[attr-defined]
-        self._recipe = Recipe(again, [recipe_of(T)])
+        super().__init__(self._formula, cells, T.domain, T.codomain)
+        self._source, self._fields = form_of(T), fields
         left, right = np.array([duals[0], targets.f]), np.array([targets.e, duals[1]])
-        self._shift = LowRank._of(left, right, T.domain, T.codomain)
+        self._shift = Factors(left, right, T.domain, T.codomain)
 
-    def _formula(self, y: Any, x: Any) -> Array:
-        return self._kernel(rule_of(self.codomain).read(y, "y"), rule_of(self.domain).read(x, "x"))
+    def _formula(self, y: Array, x: Array) -> Array:
+        return self.at(rule_of(self.codomain).read(y, "y"), rule_of(self.domain).read(x, "x"))
 
-    def _kernel(self, y: Points, x: Points) -> Array:
+    def at(self, y: Points, x: Points) -> Array:
         lower, upper, variance, fixed = self._fields.at(y, x)
         gain = np.where(False if fixed is None else fixed, 0, 1 if variance is None else variance)
-        values = self._source._kernel(y, x) + gain * self._shift._kernel(y, x)
+        values = kernel(self._source, y, x) + gain * kernel(self._shift, y, x)
         return np.asarray(np.clip(values, lower, upper))
 
-    def _describe(self) -> str:
-        return f"nearest to ({self._source._describe()})"
-
-    def _wants_splitting(self) -> bool:
+    def wants_splitting(self) -> bool:
         return False  # Bounds do not apply to a split kernel, so that would be no mend.
+
+    def __str__(self) -> str:
+        return f"nearest to ({self._source})"
+
+
+kernel.register(Clipped, Clipped.at)

@@ -10,6 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from hsops._arrays import EPS, Array
+from hsops.algebra._entries import matrix
+from hsops.algebra._stored import Dense
 from hsops.balancing._solution import Solution, Stopping, figures
 from hsops.balancing._verdict import Lines, verdict
 from hsops.containers._table import Table
@@ -18,8 +20,7 @@ from hsops.margins._consistency import rounding_level
 from hsops.margins._constraint import Constraint
 from hsops.margins._map import MarginMap
 from hsops.margins._project import engine
-from hsops.operators._matrix import MatrixOperator
-from hsops.operators._operator import HSOperator
+from hsops.operators._operator import HSOperator, form_of, wrap_hs
 
 _PROBES = 4
 _MOST_PASSES = 64  # About 40 span the float range.
@@ -50,7 +51,7 @@ def solve_free(C: Constraint, table: Table, stopping: Stopping) -> Solution:
     if again.any() and isinstance(T, np.ndarray):
         M = np.require(_bare(X), requirements="W")
         M[again], v[again], u[again] = _line_by_line(C, T, again)
-        X = M if table.kind == "array" else X._like(M)
+        X = M if table.kind == "array" else wrap_hs(Dense(M, C.A.X, C.A.Y))
         converged, residual, met, _ = judged()
     return Solution(
         x=table.rebuild(X),
@@ -123,7 +124,7 @@ def _agreeing(A: MarginMap, pair: Lines, sizes: Lines) -> Lines:
 
 
 def _bare(S: Array | HSOperator) -> Array | HSOperator:
-    return S._matrix() if isinstance(S, MatrixOperator) and S._dense else S
+    return matrix(form_of(S)) if isinstance(S, HSOperator) and isinstance(form_of(S), Dense) else S
 
 
 def _margins(A: MarginMap, S: Array | HSOperator) -> Lines:
@@ -138,8 +139,8 @@ def _magnitudes(A: MarginMap, S: Array | HSOperator) -> Lines:
         return np.asarray(vector[..., None, :] * rng.uniform(-1, 1, (_PROBES, vector.shape[-1])))
 
     if isinstance(S, HSOperator):
-        y = S._apply(probes(A.e.vector)) if A.e.present else np.zeros((1, A.Y.dim))
-        x = S._apply_adjoint(probes(A.f.vector)) if A.f.present else np.zeros((1, A.X.dim))
+        y = form_of(S).apply(probes(A.e.vector)) if A.e.present else np.zeros((1, A.Y.dim))
+        x = form_of(S).apply_adjoint(probes(A.f.vector)) if A.f.present else np.zeros((1, A.X.dim))
         return np.abs(y).max(axis=-2), np.abs(x).max(axis=-2)
     y, x = _products.margins(np.abs(S), np.abs(A.e.vector), np.abs(A.f.dual))
     if A.X.gram_diagonal is None:

@@ -16,7 +16,7 @@ from hsops.containers._table import Table, open_table
 from hsops.containers._targets import Arguments, read_targets
 from hsops.margins._consistency import require_policy
 from hsops.margins._constraint import Constraint
-from hsops.operators._matrix import MatrixOperator
+from hsops.operators._kinds import MatrixOperator
 
 _MOST_CELLS = 2**24  # A larger operator is not made dense unasked.
 

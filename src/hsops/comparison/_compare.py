@@ -1,18 +1,21 @@
 """The closed form beside iterative least squares."""
 
+from __future__ import annotations
+
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
 
-import numpy as np
-from pylops import FunctionOperator
+import pylops
 from pylops.optimization.basic import cgls
-from scipy.sparse.linalg import LinearOperator, lsmr, lsqr
+from scipy.sparse.linalg import lsmr, lsqr
 
 from hsops._arrays import Array, norm
 from hsops._checks import as_count
-from hsops.margins._affine import right_hand_side
+from hsops.algebra._krylov import gauge, scaled
+from hsops.margins._affine import is_closed_form, right_hand_side
+from hsops.operators._operator import Operator, form_of
+from hsops.spaces._vector import VectorLike
 
 _TOL = 1e-14
 
@@ -46,17 +49,21 @@ class SolverComparison:
         return "\n".join(lines)
 
 
-def compare_solvers(A: Any, b: Any, *, max_iter: int = 100) -> SolverComparison:
+def compare_solvers(
+    A: pylops.LinearOperator | Operator, b: VectorLike, *, max_iter: int = 100
+) -> SolverComparison:
     """Solve ``A x = b`` in the least-squares sense, in closed form and by LSQR, LSMR and CGLS.
 
-    ``A`` has at most three distinct singular values beside zero, so the iterations end in about
-    three steps. The closed form wins on passes over the data, and on memory.
+    A `MarginOperator` with one vector on each side has at most three distinct singular values
+    beside zero, so the iterations end in about three steps. The closed form wins on passes over
+    the data, and on memory. For any other operator, the closed form is its ``pinv()``.
 
     Parameters
     ----------
-    A : MarginOperator
-    b : pair or array
-        An element of ``A.codomain``, or its orthonormal coordinates. It need not be consistent.
+    A : MarginOperator or Operator
+    b : pair, Vector or array
+        An element of ``A.codomain``; for a `MarginOperator`, an array holds its orthonormal
+        coordinates. It need not be consistent.
     max_iter : int
         The most steps that each iterative solver may take.
 
@@ -73,28 +80,31 @@ def compare_solvers(A: Any, b: Any, *, max_iter: int = 100) -> SolverComparison:
     >>> hs.compare_solvers(A, ([1, 2], [3, 4, 5])).lsqr.difference < 1e-12
     True
     """
-    if not (hasattr(A, "pinv") and hasattr(A, "opnorm")):
-        raise TypeError(f"A is a {type(A).__name__}, but must be a MarginOperator.")
     steps = as_count(max_iter, "max_iter", limit=10**6)
-    b = right_hand_side(A, b)
-    # The solvers square their norms, and the tolerance of CGLS is absolute: give them unit sizes.
-    gain, size = A.opnorm() or 1.0, norm(b) or 1.0
-    # PyLops would scale and iterate in the dtype of A, which may be float32.
-    unit = FunctionOperator(A.matvec, A.rmatvec, *A.shape, dtype="float64") * (1 / gain)
-    c, pinv = b / size, A.pinv()
-    for_scipy = LinearOperator(A.shape, unit.matvec, unit.rmatvec, dtype=np.float64)
-    exact = pinv @ c * gain
-    A @ exact  # So that no solver pays for compilation.
-    solvers: list[Callable[[], Any]] = [
-        lambda: (pinv @ (c * gain), None, 0),
-        lambda: lsqr(for_scipy, c, atol=_TOL, btol=_TOL, conlim=0, iter_lim=steps),
-        lambda: lsmr(for_scipy, c, atol=_TOL, btol=_TOL, conlim=0, maxiter=steps),
-        lambda: cgls(unit, c, niter=steps, tol=_TOL**2),
+    if isinstance(A, Operator):
+        b, Op = right_hand_side(form_of(A), b), A.to_pylops()
+        pinv = form_of(A.pinv()).on_coords
+    elif is_closed_form(A):
+        b, Op, pinv = right_hand_side(A, b), A, A.pinv().matvec
+    else:
+        raise TypeError(f"A is a {type(A).__name__}, but must be a MarginOperator or an Operator.")
+    gain = A.opnorm() if hasattr(A, "opnorm") else gauge(Op.matvec, Op.shape[1])
+    # The tolerance of CGLS is absolute, and PyLops would iterate in the dtype of A.
+    gain, size = gain or 1.0, norm(b) or 1.0
+    unit, c = scaled(Op.matvec, Op.rmatvec, Op.shape, gain), b / size
+    for_pylops = pylops.FunctionOperator(unit.matvec, unit.rmatvec, *Op.shape, dtype="float64")
+    exact = pinv(c) * gain
+    Op.matvec(exact)  # So that no solver pays for compilation.
+    solvers: list[Callable[[], tuple[Array, object, int]]] = [
+        lambda: (pinv(c * gain), None, 0),
+        lambda: lsqr(unit, c, atol=_TOL, btol=_TOL, conlim=0, iter_lim=steps)[:3],
+        lambda: lsmr(unit, c, atol=_TOL, btol=_TOL, conlim=0, maxiter=steps)[:3],
+        lambda: cgls(for_pylops, c, niter=steps, tol=_TOL**2)[:3],
     ]
     runs = []
     for solve in solvers:
         start = time.perf_counter()
-        x, _, iterations, *_ = solve()
+        x, _, iterations = solve()
         seconds = time.perf_counter() - start
         difference = norm(x - exact) / max(norm(exact), 1.0)
         runs.append(SolverRun(x * (size / gain), difference, int(iterations), seconds))

@@ -1,15 +1,23 @@
 """A test of whether one operator is the pseudoinverse of another."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pylops
 
 from hsops._arrays import Array, default_rtol, is_sparse, norm, working_dtype
 from hsops._checks import as_numbers, as_scalar
-from hsops.algebra._storage import Action, dtypes_within, is_matrix_free, read_sparse
-from hsops.operators._operator import HSOperator
+from hsops.algebra._storage import (
+    Action,
+    MatrixFree,
+    MatrixLike,
+    dtypes_within,
+    is_matrix_free,
+    read_sparse,
+)
+from hsops.operators._operator import Operator
 
 _PROBES = 3
 _CONDITIONS = (
@@ -45,14 +53,16 @@ class PinvCheck:
         return "\n".join(lines)
 
 
-def check_pinv(A: Any, P: Any, *, rtol: float | None = None) -> PinvCheck:
+def check_pinv(
+    A: Operator | MatrixLike, P: Operator | MatrixLike, *, rtol: float | None = None
+) -> PinvCheck:
     """Test the two adjoints, and the four Penrose conditions for ``P`` to be ``A``'s pseudoinverse.
 
     Each is tried on a few random vectors, the same on every run, so nothing is made dense.
 
     Parameters
     ----------
-    A, P : PyLops or SciPy operator, matrix or HSOperator
+    A, P : PyLops or SciPy operator, matrix or Operator
     rtol : float, optional
         The relative error that passes: 1e-10 by default, or 1e-5 in single precision.
 
@@ -87,12 +97,12 @@ def check_pinv(A: Any, P: Any, *, rtol: float | None = None) -> PinvCheck:
     return PinvCheck(tuple(worst[:2]), tuple(worst[2:]), rtol)
 
 
-def _errors(A: Any, P: Any, x: Array, y: Array) -> list[float]:
+def _errors(A: MatrixFree, P: MatrixFree, x: Array, y: Array) -> list[float]:
     """Return the errors in three conditions. With ``A`` and ``P`` exchanged, they are the rest."""
     Ax, Ay = A.matvec(x), A.rmatvec(y)
     # The size that an inner product with a random vector has.
     typical = max(norm(Ax), norm(Ay))
-    adjoint = abs(np.vdot(y, Ax) - np.vdot(Ay, x)) / typical if typical else 0.0
+    adjoint = abs(y.conj() @ Ax - Ay.conj() @ x) / typical if typical else 0.0
     return [
         adjoint,
         _difference(A.matvec(P.matvec(Ax)), Ax),
@@ -104,9 +114,9 @@ def _difference(a: Array, b: Array) -> float:
     return norm(a - b) / (max(norm(a), norm(b)) or 1.0)
 
 
-def as_pylops(Op: Any, name: str) -> Any:
+def as_pylops(Op: Operator | MatrixLike, name: str) -> pylops.LinearOperator:
     """Return any matrix or operator as something with ``matvec`` and ``rmatvec``."""
-    if isinstance(Op, HSOperator):
+    if isinstance(Op, Operator):
         return Op.to_pylops()
     if is_matrix_free(Op):
         if np.dtype(Op.dtype).kind != "c":

@@ -4,19 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 import numpy as np
 
 from hsops._arrays import Array, is_sparse, norm, precision
 from hsops._checks import as_numbers, require_finite, require_memory
+from hsops.algebra._entries import matrix
 from hsops.algebra._storage import is_matrix_free, read_sparse
+from hsops.algebra._stored import Matrix, matrix_form, read_matrix
 from hsops.containers._foreign import dtype_of, is_foreign, is_lazy, is_traced, on_host
 from hsops.containers._labelled import is_a, labels_of, rebuild, values_of
 from hsops.containers._layout import Layout
 from hsops.operators._hs_space import HSSpace
-from hsops.operators._matrix import MatrixOperator
-from hsops.operators._operator import HSOperator
+from hsops.operators._operator import HSOperator, form_of, wrap_hs
 from hsops.spaces._space import HilbertSpace
 
 Kind = Literal["array", "operator", "foreign", "lazy"]
@@ -44,7 +45,7 @@ class Table:
     def dtype(self) -> np.dtype[Any]:
         """The NumPy dtype nearest to that of the entries."""
         T = self.data
-        return dtype_of(T._M if isinstance(T, MatrixOperator) else T)
+        return dtype_of(getattr(form_of(T), "M", None) if self.kind == "operator" else T)
 
     @property
     def space(self) -> HSSpace | None:
@@ -56,7 +57,11 @@ class Table:
         """Return the table as an operator, once its spaces are known."""
         if isinstance(self.original, HSOperator):
             return self.original
-        return MatrixOperator._of(self.data._M if self.kind == "operator" else self.data, X, Y)
+        return wrap_hs(
+            matrix_form(
+                cast(Matrix, form_of(self.data)).M if self.kind == "operator" else self.data, X, Y
+            )
+        )
 
     def require_finite(self) -> None:
         """Refuse the first NaN or infinity, by label if there are labels."""
@@ -74,12 +79,13 @@ class Table:
         takes a product with an operator, or a few chunks of a lazy table, so ask only in doubt.
         """
         T, eps = self.data, min(eps, precision(self.dtype))
-        if self.kind == "operator" and not T._dense:
+        if self.kind == "operator" and not form_of(T).dense:
             probe = np.random.default_rng(0).choice([-1.0, 1.0], T.shape[1])
-            size = norm(T._M.data if is_sparse(getattr(T, "_M", None)) else np.asarray(T @ probe))
+            M = getattr(form_of(T), "M", None)
+            size = norm(M.data if is_sparse(M) else np.asarray(T @ probe))
             return np.asarray(eps * size / np.sqrt(np.prod(T.shape, dtype=float)))
         if self.kind == "operator":
-            T = T._matrix()
+            T = matrix(form_of(T))
         elif self.kind == "lazy":
             blocks = (slice(None, None, 1 + count // 3) for count in T.numblocks[-axes:])
             T = T.blocks[(*[slice(None)] * (T.ndim - axes), *blocks)]
@@ -110,10 +116,10 @@ def open_table(T: Any, name: str = "T", *, least_axes: int = 2, finite: bool = T
     Only those of a sparse matrix are checked here, and only if they must be ``finite``.
     """
     if is_sparse(T) and not finite:
-        operator = MatrixOperator._of(read_sparse(T, name, finite=False), None, None)
+        operator = wrap_hs(matrix_form(read_sparse(T, name, finite=False), None, None))
         return Table("operator", operator, Layout.of(operator.shape), name, T)
     if is_sparse(T) or is_matrix_free(T):
-        operator = MatrixOperator._read(T, None, None, name)
+        operator = wrap_hs(read_matrix(T, name))
         return Table("operator", operator, Layout.of(operator.shape), name, T)
     if isinstance(T, HSOperator):
         return Table("operator", T, Layout.of(T.shape), name, T)

@@ -28,7 +28,7 @@ def split_product(
     ``nesting`` counts the integrals that lie inside one another. ``typical()`` is the size of the
     product's values, beside which the error of one that is nearly 0 is judged.
     """
-    if len(cuts) * 3000**nesting > MAX_EVALUATIONS:
+    if len(cuts) * 3000 ** min(nesting, 9) > MAX_EVALUATIONS:
         raise ValueError(
             f"{len(cuts):,} values of this product need {nesting} nested integrals each, "
             f"beyond the limit of {MAX_EVALUATIONS:.0e} evaluations. Apply it with @ instead."

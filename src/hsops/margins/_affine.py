@@ -3,21 +3,28 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import TYPE_CHECKING, TypeGuard, TypeVar, cast, overload
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from hsops._arrays import EPS, Array, norm, working_dtype
+from hsops._arrays import Array, working_dtype
 from hsops._checks import as_real
-from hsops.algebra._storage import Action, is_matrix_free
+from hsops.algebra._form import Form
+from hsops.algebra._storage import MatrixFree, MatrixLike, is_matrix_free
+from hsops.algebra._stored import read_matrix
 from hsops.containers._table import open_table
-from hsops.errors import ConvergenceWarning, _warn
+from hsops.equations._least_squares import LeastSquares
 from hsops.operators._hs_space import HSSpace
-from hsops.operators._matrix import MatrixOperator
-from hsops.operators._operator import HSOperator
+from hsops.operators._operator import HSOperator, Operator, form_of
 from hsops.spaces._metric import along_last_axis
 from hsops.spaces._space import HilbertSpace, is_plain
-from hsops.spaces._vector import Vector
+from hsops.spaces._vector import Vector, VectorLike
+
+if TYPE_CHECKING:
+    import pylops
+
+Container = TypeVar("Container", Vector, Array)
 
 
 class AffineSet:
@@ -25,8 +32,9 @@ class AffineSet:
 
     Parameters
     ----------
-    Op : matrix, sparse matrix, PyLops or SciPy operator, or HSOperator
-        One that has ``pinv()`` is inverted by that, a dense one by its SVD, and the rest by LSMR.
+    Op : matrix, sparse matrix, PyLops or SciPy operator, or Operator
+        A `MarginOperator` is inverted in closed form, a dense or low-rank one by its SVD, and the
+        rest by LSMR.
     b : array, or an element of the operator's codomain
 
     Examples
@@ -35,44 +43,37 @@ class AffineSet:
     array([2., 0.])
     """
 
-    def __init__(self, Op: Any, b: Any) -> None:
-        self._closed = Op if hasattr(Op, "pinv") else None
-        self._space: HilbertSpace | None = getattr(Op, "domain", None)
-        self._rounding = EPS
-        if is_matrix_free(Op):
-            self._b = right_hand_side(Op, b)
-            self._Op: HSOperator = MatrixOperator._read(Op, None, None, "Op")
-        else:
-            self._Op = (
-                Op if isinstance(Op, HSOperator) else MatrixOperator._read(Op, None, None, "Op")
-            )
-            self._b = self._Op.codomain.whitened(self._Op.codomain.values_of(b, "b")).copy()
-        self._pinv: Any = None
-        if self._closed is not None:
-            self._pinv = Op.pinv()
-        elif is_matrix_free(Op):
-            self._rounding = Action(Op, "Op").rounding
-        elif self._Op._dense:
-            coords = self._Op._coords()
-            cutoff = max(coords.shape) * float(np.finfo(coords.dtype).eps)
-            self._pinv = np.linalg.pinv(coords.astype(np.float64), rtol=cutoff)
+    def __init__(self, Op: Operator | MatrixLike, b: VectorLike | HSOperator) -> None:
+        self._space: HilbertSpace[object] | None = getattr(Op, "domain", None)
+        self._T = form_of(Op) if isinstance(Op, Operator) else read_matrix(Op, "Op")
+        self._b = right_hand_side(Op if is_matrix_free(Op) else self._T, b)
+        self._closed = (Op, Op.pinv()) if is_closed_form(Op) else None
+        self._least_squares = LeastSquares(self._T)
 
-    def project(self, x: Any) -> Any:
+    @overload
+    def project(self, x: HSOperator) -> HSOperator: ...
+    @overload
+    def project(self, x: Container) -> Container: ...
+    @overload
+    def project(self, x: ArrayLike) -> Array: ...
+    def project(self, x: object) -> object:
         """Return the member nearest to ``x``, which is ``x - Op†(Op x - b)``.
 
         ``x`` is an element of the operator's domain, or an array whose last one or two axes hold
         as many entries as the operator has columns.
         """
-        space: HilbertSpace[Any] | None = self._space
-        if isinstance(x, HSOperator) and isinstance(space, HSSpace) and callable(self._closed):
-            Op: Any = self._closed
-            return x - self._pinv(Op(x) - Op.codomain.from_coords(self._b))  # Keeps x's structure.
+        space = self._space
+        if isinstance(x, HSOperator) and isinstance(space, HSSpace) and self._closed:
+            Op, pinv = self._closed
+            if callable(Op):
+                return x - pinv(Op(x) - Op.codomain.from_coords(self._b))  # Keeps x's structure.
         if isinstance(x, Vector | HSOperator):
             if space is None:
                 space = x.space if isinstance(x, Vector) else HSSpace(x.domain, x.codomain)
-            found: Any = x
-            found = space.from_coords(self._on_coords(self._fit(space.to_coords(found))))
-            return space.element(found)
+            found = space.from_coords(
+                self._on_coords(self._fit(space.to_coords(cast(VectorLike, x))))
+            )
+            return space.element(cast(VectorLike, found))
         table = open_table(x, "x", least_axes=1)
         array = table.in_numpy("AffineSet")
         table.require_finite()
@@ -86,60 +87,38 @@ class AffineSet:
             if not (is_plain(space.domain, space.codomain)):
                 operators = map(space.element, x.reshape(-1, *shape))
                 return np.array([self.project(T).to_matrix() for T in operators])
-        X = self._Op.domain
+        X = self._T.domain
         return X.unwhitened(self._on_coords(X.whitened(self._fit(x))))
-
-    def _may_hold_zero(self) -> bool:
-        return not self._b.any()
 
     def _fit(self, array: Array) -> Array:
         """Put each problem along the last axis."""
-        size = self._Op.shape[1]
+        size = self._T.shape[1]
         if size not in (math.prod(array.shape[-k:]) for k in range(1, array.ndim + 1)):
             raise ValueError(
-                f"x has shape {array.shape}, but an operator of shape {self._Op.shape} takes "
+                f"x has shape {array.shape}, but an operator of shape {self._T.shape} takes "
                 f"{size} entries."
             )
         return array if array.ndim == 1 else array.reshape(-1, size)
 
     def _on_coords(self, x: Array) -> Array:
-        if self._closed is not None:
-            residual = along_last_axis(self._closed.matmat, x) - self._b
-        else:
-            residual = self._Op._on_coords(x) - self._b
-        if self._pinv is None:
-            return np.asarray(x - np.apply_along_axis(self._least_squares, -1, residual))
-        return x - along_last_axis(getattr(self._pinv, "matmat", self._pinv.dot), residual)
-
-    def _least_squares(self, residual: Array) -> Array:
-        from scipy.sparse.linalg import LinearOperator, lsmr
-
-        Op, size = self._Op, norm(residual) or 1.0
-        gain = norm(Op._on_coords(np.cos(np.arange(Op.shape[1])))) or 1.0
-        unit = LinearOperator(
-            Op.shape,
-            lambda x: Op._on_coords(x) / gain,
-            lambda y: Op.H._on_coords(y) / gain,
-            dtype=np.float64,
-        )
-        limit = 100 + 20 * min(Op.shape)
-        # Below the rounding of the products, it would invert their errors.
-        tol = max(16 * EPS, 4 * self._rounding)
-        x, status, *_ = lsmr(unit, residual / size, 0, tol, tol, 0, limit)
-        if status >= 6:
-            _warn(
-                f"LSMR did not converge in {limit} iterations, so this projection is inexact. "
-                "The operator is ill-conditioned; if it is small, pass it as a dense matrix.",
-                ConvergenceWarning,
-            )
-        return np.asarray(x * (size / gain))
+        if self._closed is None:
+            return x - self._least_squares.solve(self._T.on_coords(x) - self._b)
+        Op, pinv = self._closed
+        return x - along_last_axis(pinv.matmat, along_last_axis(Op.matmat, x) - self._b)
 
     def __repr__(self) -> str:
-        return f"<AffineSet of {self._Op.shape[0]} equations in {self._Op.shape[1]} unknowns>"
+        return f"<AffineSet of {self._T.shape[0]} equations in {self._T.shape[1]} unknowns>"
 
 
-def right_hand_side(Op: Any, b: Any) -> Array:
-    """Return the coordinates of ``b`` for a PyLops operator, given as those or as an element."""
+def is_closed_form(Op: object) -> TypeGuard[pylops.LinearOperator]:
+    """Tell whether a PyLops operator knows its own pseudoinverse, as a `MarginOperator` does."""
+    return hasattr(Op, "pinv") and hasattr(Op, "matmat")
+
+
+def right_hand_side(Op: Form | MatrixFree, b: object) -> Array:
+    """Return the coordinates of ``b``. For a PyLops operator, a bare array holds those already."""
+    if isinstance(Op, Form):
+        return Op.codomain.whitened(Op.codomain.values_of(cast(VectorLike, b), "b")).copy()
     is_pair = isinstance(b, tuple | list) and not all(map(np.isscalar, b))
     is_pair |= isinstance(b, tuple) and len(b) == 2
     if hasattr(Op, "codomain") and (is_pair or isinstance(b, Vector | HSOperator)):

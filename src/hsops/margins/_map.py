@@ -5,11 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from hsops._arrays import Array
+from hsops.algebra._entries import matrix
+from hsops.algebra._stored import Dense, Factors
 from hsops.margins import _products
 from hsops.margins._closed_form import ClosedForm, Direction, Pair
-from hsops.operators._low_rank import LowRank
-from hsops.operators._matrix import MatrixOperator
-from hsops.operators._operator import HSOperator
+from hsops.operators._operator import HSOperator, form_of, wrap_hs
 from hsops.spaces._euclidean import Euclidean
 from hsops.spaces._space import HilbertSpace, is_plain
 
@@ -24,11 +24,11 @@ class MarginMap(ClosedForm):
 
     def of_operator(self, T: HSOperator) -> Pair:
         """Return ``(T e, T* f)``."""
-        if isinstance(T, MatrixOperator) and T._dense:
-            return self.of_matrix(T._matrix())
+        if isinstance(form_of(T), Dense):
+            return self.of_matrix(matrix(form_of(T)))
         # A side that is free needs no product, so a matrix-free T then needs no adjoint.
-        y = T._apply(self.e.vector) if self.e.present else np.zeros(self.Y.dim)
-        x = T._apply_adjoint(self.f.vector) if self.f.present else np.zeros(self.X.dim)
+        y = form_of(T).apply(self.e.vector) if self.e.present else np.zeros(self.Y.dim)
+        x = form_of(T).apply_adjoint(self.f.vector) if self.f.present else np.zeros(self.X.dim)
         return y, x
 
     def of_matrix(self, M: Array) -> Pair:
@@ -36,14 +36,14 @@ class MarginMap(ClosedForm):
         y, x = _products.margins(M, self.e.vector, self.f.dual)
         return y, self.X.riesz_inverse(x)
 
-    def adjoint(self, v: Array, u: Array) -> LowRank:
+    def adjoint(self, v: Array, u: Array) -> HSOperator:
         """Return ``v (x) e + f (x) u``: Proposition 2.3."""
         terms = [(v, self.e.vector)] * bool(self.e.present)
         terms += [(self.f.vector, u)] * bool(self.f.present)
         if not terms:
-            return LowRank._zero(self.X, self.Y)
+            return wrap_hs(Factors.zero(self.X, self.Y))
         left, right = map(np.array, zip(*terms, strict=True))
-        return LowRank._of(left, right, self.X, self.Y)
+        return wrap_hs(Factors(left, right, self.X, self.Y))
 
     def adjoint_factors(self, v: Array, u: Array) -> tuple[Array, Array, Array, Array]:
         """Return the four vectors whose two outer products are the matrix of ``adjoint(v, u)``."""

@@ -8,15 +8,16 @@ from functools import partial
 import numpy as np
 
 from hsops._arrays import Array, norm
+from hsops.algebra._entries import matrix
+from hsops.algebra._rules import is_explicit
+from hsops.algebra._stored import Dense, matrix_form
 from hsops.containers._table import Table, open_table
 from hsops.containers._targets import Targets
 from hsops.margins import _on_arrays
 from hsops.margins._closed_form import Pair
 from hsops.margins._constraint import Constraint, overflow
-from hsops.operators._kernel import KernelOperator
-from hsops.operators._matrix import MatrixOperator
-from hsops.operators._operator import HSOperator
-from hsops.operators._recipe import remember
+from hsops.operators._kinds import KernelOperator
+from hsops.operators._operator import HSOperator, derived, form_of, wrap_hs
 from hsops.spaces._euclidean import Euclidean
 from hsops.spaces._vector import Vector
 
@@ -27,15 +28,15 @@ def project(C: Constraint, table: Table, step: float) -> HSOperator:
     """Return ``T - step * A†(A T - (s, r))``."""
     T = table.between(C.A.X, C.A.Y)
     _require_real(C)
-    dense = isinstance(T, MatrixOperator) and T._dense
+    dense = isinstance(form_of(T), Dense)
     make = partial(_projection if dense else _change, step)
     made = remember_targets(make(C, T), make, C.targets, T)
     return made if dense else T + made
 
 
 def _projection(step: float, C: Constraint, T: HSOperator) -> HSOperator:
-    M = _on_arrays.project(C, open_table(T._matrix()), step)
-    return MatrixOperator._of(M, T.domain, T.codomain)
+    M = _on_arrays.project(C, open_table(matrix(form_of(T))), step)
+    return wrap_hs(matrix_form(M, T.domain, T.codomain))
 
 
 def _change(step: float, C: Constraint, T: HSOperator) -> HSOperator:
@@ -53,7 +54,11 @@ def size(C: Constraint, table: Table) -> float:
     """Return the norm. If that would take a product for each column, one random one gauges it."""
     T = table.between(C.A.X, C.A.Y)
     probe = np.random.default_rng(0).standard_normal(T.shape[1])
-    return T.norm() if T._dense or T._is_explicit() else norm(T._on_coords(probe))
+    return (
+        T.norm()
+        if form_of(T).dense or is_explicit(form_of(T))
+        else norm(form_of(T).on_coords(probe))
+    )
 
 
 def _correction(C: Constraint, T: HSOperator) -> Pair:
@@ -92,7 +97,7 @@ def remember_targets(
         for _, value, side in targets.arguments.given()
         if callable(value) and not isinstance(value, Vector)
     ]
-    return remember(result, partial(_again, make, targets), T, *functions)
+    return derived(result, partial(_again, make, targets), T, *functions)
 
 
 def _of_y(function: Callable[[Array], Array], y: Array, _: Array) -> Array:

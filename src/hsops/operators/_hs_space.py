@@ -2,20 +2,24 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 
 from hsops._arrays import Array
 from hsops._checks import as_scalar
-from hsops.algebra._storage import is_matrix_free
+from hsops.algebra._entries import coords
+from hsops.algebra._storage import MatrixLike, is_matrix_free
+from hsops.algebra._stored import Dense, Factors, read_matrix
 from hsops.errors import SpaceMismatchError
-from hsops.operators._low_rank import LowRank, RankOne
-from hsops.operators._matrix import MatrixOperator
-from hsops.operators._operator import HSOperator
+from hsops.operators._kinds import KernelOperator, RankOne
+from hsops.operators._operator import HSOperator, Operator, form_of, hs_form, wrap_hs
 from hsops.spaces._metric import Plain
 from hsops.spaces._space import HilbertSpace, MetricSpace, require_same, require_space
-from hsops.spaces._vector import Vector
+from hsops.spaces._vector import Vector, VectorLike
+
+#: An operator, a matrix, a kernel function, or a constant kernel.
+OperatorLike: TypeAlias = "Operator | MatrixLike | VectorLike"
 
 
 class HSSpace(MetricSpace[HSOperator]):
@@ -38,32 +42,30 @@ class HSSpace(MetricSpace[HSOperator]):
         self.dim = domain.dim * codomain.dim
         self._metric = Plain(self.dim)
 
-    def element(self, x: Any) -> HSOperator:
+    def element(self, x: OperatorLike) -> HSOperator:
         return self._operator(x, "x")
 
-    def inner(self, x: Any, y: Any) -> float:
+    def inner(self, x: OperatorLike, y: OperatorLike) -> float:
         return self._operator(x, "x").inner(self._operator(y, "y"))
 
-    def norm(self, x: Any) -> float:
+    def norm(self, x: OperatorLike) -> float:
         return self._operator(x, "x").norm()
 
     def zero(self) -> HSOperator:
-        return LowRank._zero(self.domain, self.codomain)
+        return wrap_hs(Factors.zero(self.domain, self.codomain))
 
-    def _operator(self, x: Any, name: str) -> HSOperator:
+    def _operator(self, x: OperatorLike, name: str) -> HSOperator:
         X, Y = self.domain, self.codomain
-        if isinstance(x, HSOperator):
+        if isinstance(x, Operator):
             require_same(HSSpace(x.domain, x.codomain), self, name)
-            return x
+            return as_operator(x, name)
         if isinstance(x, Vector):
             raise SpaceMismatchError(f"{name} is in {x.space!r}, but must be in {self!r}.")
         if callable(x) and not is_matrix_free(x):
-            from hsops.operators._kernel import KernelOperator
-
             return KernelOperator(x, X, Y)
         if np.isscalar(x):
             return RankOne(Y.element(as_scalar(x, name)), X.element(1))
-        return MatrixOperator._read(x, X, Y, name)
+        return wrap_hs(read_matrix(x, name, X, Y))
 
     def _matrix_coords(self, M: Array) -> Array:
         """Return the matrix of an operator, or a stack of them, in orthonormal coordinates."""
@@ -72,21 +74,25 @@ class HSSpace(MetricSpace[HSOperator]):
 
     # Inside a product of spaces, the values of an operator are its coordinates.
 
-    def values_of(self, x: Any, name: str = "x") -> Array:
-        return self._operator(x, name)._coords().ravel().astype(np.float64, copy=False)
+    def values_of(self, x: OperatorLike, name: str = "x") -> Array:
+        return coords(form_of(self._operator(x, name))).ravel().astype(np.float64, copy=False)
 
     def _from_values(self, values: Array) -> HSOperator:
         X, Y = self.domain, self.codomain
         cells = Y.unwhitened(X.unwhitened(values.reshape(Y.dim, X.dim)).T).T.copy()
-        return MatrixOperator._of_cells(cells, X, Y)
+        return wrap_hs(Dense.of_cells(cells, X, Y))
 
-    def _key(self) -> Any:
+    def _key(self) -> object:
         return self.domain, self.codomain
 
     def __repr__(self) -> str:
         return f"HSSpace({self.domain!r}, {self.codomain!r})"
 
 
-def as_operator(T: Any, name: str) -> HSOperator:
+def as_operator(T: object, name: str) -> HSOperator:
     """Return an operator as it is, and any kind of matrix as one between plain spaces."""
-    return T if isinstance(T, HSOperator) else MatrixOperator._read(T, None, None, name)
+    if isinstance(T, HSOperator):
+        return T
+    if isinstance(T, Operator):
+        return wrap_hs(hs_form(T, "kernel to project or to draw"))
+    return wrap_hs(read_matrix(T, name))

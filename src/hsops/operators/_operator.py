@@ -1,55 +1,71 @@
-"""The interface of every Hilbert-Schmidt operator."""
+"""The public face of every operator. It checks what it is given, and leaves the work to a form."""
 
 from __future__ import annotations
 
+import numbers
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import cached_property
-from typing import TYPE_CHECKING, Any, TypeAlias
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Literal, NamedTuple, cast, overload
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from hsops._arrays import Array
 from hsops._checks import as_count, as_real, as_scalar, require_memory
-from hsops.operators import _spectrum, _sweep
-from hsops.spaces._sampling import Points
+from hsops.algebra import _entries, _norms, _rules
+from hsops.algebra._form import Form
+from hsops.algebra._recipe import AtNodes
+from hsops.algebra._stored import Matrix
+from hsops.algebra._svd import leading
+from hsops.equations._truncation import compress, pseudoinverse
+from hsops.kernels import _accuracy, _kernel_norm, _refine, _values
+from hsops.operators._custom import Custom
 from hsops.spaces._space import HilbertSpace, require_same, require_space, rule_of
-from hsops.spaces._vector import Vector
+from hsops.spaces._vector import Vector, VectorLike
 
 if TYPE_CHECKING:
     import pylops
 
-    from hsops.operators._recipe import Recipe, Step
-
-Terms: TypeAlias = "list[tuple[float, HSOperator]]"
-Change: TypeAlias = Callable[[HilbertSpace], HilbertSpace]
+    from hsops.operators._kinds import LowRank
 
 
-class HSOperator(ABC):
-    """A Hilbert-Schmidt operator from ``domain`` to ``codomain``.
+_CACHES = {"_its_adjoint", "_its_inverse", "_its_svd"}
+
+
+class SVD(NamedTuple):
+    """Terms of a singular value decomposition."""
+
+    left: tuple[Vector, ...]
+    values: Array
+    right: tuple[Vector, ...]
+
+
+class Operator(ABC):
+    """A bounded linear operator from ``domain`` to ``codomain``.
 
     Operators are immutable. ``T @ x`` applies one, to a `Vector` or to an array of values.
-    ``T @ S``, ``T + S``, ``T - S`` and ``2 * T`` make new ones, and keep their structure.
+    ``T @ S``, ``T + S``, ``T - S``, ``2 * T`` and ``T**3`` make new ones, and keep their structure.
+    The result is an `HSOperator` if it is Hilbert-Schmidt, as it always is in finite dimensions.
+    Only then has it a `norm`, a `trace` or a `kernel`.
+
+    An operator of your own needs `apply` and `apply_adjoint`.
     """
 
     __array_ufunc__ = None  # So that NumPy leaves 2.0 * T to us.
 
-    #: The operators that this one is built from.
-    _children: tuple[HSOperator, ...] = ()
-    #: How its stored values came from other operators, if those were approximate.
-    _recipe: Recipe | None = None
-    #: Whether it holds the values of a function at nodes that could be finer.
-    _from_function = False
-
     def __init__(self, domain: HilbertSpace, codomain: HilbertSpace) -> None:
-        for name, space in ("domain", domain), ("codomain", codomain):
-            require_space(space, name)
-            if hasattr(space, "codomain"):
-                raise TypeError(
-                    f"{name} is a space of operators, but must hold vectors. Its coordinates are "
-                    f"in Euclidean({space.dim})."
-                )
+        require_vectors(domain, "domain")
+        require_vectors(codomain, "codomain")
         self._domain, self._codomain = domain, codomain
+
+    @abstractmethod
+    def apply(self, x: Array) -> Array:
+        """Return the values of the images of the vectors whose values lie along the last axis."""
+
+    @abstractmethod
+    def apply_adjoint(self, y: Array) -> Array:
+        """Do the same for the adjoint, which depends on the inner products of the two spaces."""
 
     @property
     def domain(self) -> HilbertSpace:
@@ -66,105 +82,140 @@ class HSOperator(ABC):
         """The shape of its matrix."""
         return self._codomain.dim, self._domain.dim
 
+    # The algebra.
+
     @property
-    def H(self) -> HSOperator:
+    def H(self) -> Operator:
         """The adjoint, for the inner products of the two spaces."""
-        return self._adjoint
+        return self._its_adjoint
 
-    def __matmul__(self, other: Any) -> Any:
-        if isinstance(other, HSOperator):
-            from hsops.operators._compose import compose
-
+    @overload
+    def __matmul__(self, other: HSOperator) -> HSOperator: ...
+    @overload
+    def __matmul__(self, other: Operator) -> Operator: ...
+    @overload
+    def __matmul__(self, other: Vector | Callable[..., object]) -> Vector: ...
+    @overload
+    def __matmul__(self, other: ArrayLike) -> Array: ...
+    def __matmul__(self, other: Operator | VectorLike) -> Operator | Vector | Array:
+        T = form_of(self)
+        if isinstance(other, Operator):
             require_same(other.codomain, self.domain, "The result of the right factor")
-            return compose(self, other)
+            return self._of(_rules.compose(T, form_of(other)))
         if isinstance(other, Vector | tuple) or callable(other):
-            image = self._apply(self.domain.values_of(other, "x"))
+            image = T.apply(self.domain.values_of(other, "x"))
             return np.array(image) if isinstance(other, tuple) else self.codomain.element(image)
-        x = as_real(other, "x")
-        if x.ndim not in (1, 2) or len(x) != self.domain.dim:
-            raise ValueError(
-                f"x has shape {x.shape}, but an operator of shape {self.shape} takes "
-                f"{self.domain.dim} values, or columns of that length."
-            )
-        return self._apply(x.T).T
+        return T.apply(read_columns(other, "x", self.domain.dim, self.shape)).T
 
-    def __add__(self, other: HSOperator) -> HSOperator:
-        return self._plus(1.0, other)
+    def __add__(self, other: Operator) -> Operator:
+        return self._of(_rules.combine([(1, form_of(self)), (1, self._form_of_term(other))]))
 
-    def __sub__(self, other: HSOperator) -> HSOperator:
-        return self._plus(-1.0, other)
+    def __radd__(self, other: Literal[0]) -> Operator:
+        is_zero = isinstance(other, numbers.Number) and other == 0  # As sum() starts.
+        return self if is_zero else self + cast(Operator, other)
 
-    def _plus(self, sign: float, other: HSOperator) -> HSOperator:
-        from hsops.operators._sum import combine
+    def __sub__(self, other: Operator) -> Operator:
+        return self._of(_rules.combine([(1, form_of(self)), (-1, self._form_of_term(other))]))
 
-        self._require_like(other, "the other term")
-        return combine([(1.0, self), (sign, other)])
+    def __rsub__(self, other: Literal[0]) -> Operator:
+        return (-self).__radd__(other)
 
-    def __mul__(self, factor: float) -> HSOperator:
-        from hsops.operators._sum import combine
-
-        if isinstance(factor, HSOperator | Vector):
+    def __mul__(self, factor: float) -> Operator:
+        if isinstance(factor, Operator | Vector):
             raise TypeError("* scales an operator by a number. Use @ to apply or compose.")
-        return combine([(as_scalar(factor, "the factor"), self)])
+        return self._of(_rules.combine([(as_scalar(factor, "the factor"), form_of(self))]))
 
-    __rmul__ = __mul__
+    def __rmul__(self, factor: float) -> Operator:
+        return self * factor
 
-    def __truediv__(self, divisor: float) -> HSOperator:
+    def __truediv__(self, divisor: float) -> Operator:
         return self * (1 / as_scalar(divisor, "the divisor"))
 
-    def __neg__(self) -> HSOperator:
+    def __neg__(self) -> Operator:
         return self * -1
 
-    def inner(self, other: HSOperator) -> float:
+    def __pow__(self, exponent: int) -> Operator:
+        require_same(self.codomain, self.domain, "For a power, the result")
+        count = as_count(exponent, "The exponent", least=0, limit=10**6)
+        return self._of(_rules.power(form_of(self), count))
+
+    # Norms and spectra.
+
+    def inner(self, other: Operator) -> float:
         """Return the Hilbert-Schmidt inner product, the trace of ``other.H @ self``."""
-        self._require_like(other, "other")
-        for a, b in (self, other), (other, self):
-            if (value := a._inner(b)) is not None:
-                return value
-        return _sweep.inner(self, other)
+        require_like(self, other, "other")
+        return _norms.inner(*(hs_form(T, "inner product") for T in (self, other)))
 
     def norm(self) -> float:
         """Return the Hilbert-Schmidt norm of the discretised operator; see also `kernel_norm`."""
-        return _sweep.frobenius(self)
+        return _norms.hs_norm(hs_form(self, "Hilbert-Schmidt norm, though it has an opnorm()"))
 
     def opnorm(self) -> float:
         """Return the operator norm, the largest singular value."""
-        return float(self._svd(1)[1][0])
+        return float(leading(form_of(self), 1).values[0])
 
     def trace(self) -> float:
         """Return the trace of the discretised operator, which must map a space to itself."""
         require_same(self.codomain, self.domain, "For a trace, the result")
-        return self._trace()
+        return _norms.trace(hs_form(self, "trace"))
 
-    def svd(self, k: int | None = None) -> _spectrum.SVD:
+    def svd(self, k: int | None = None) -> SVD:
         """Return the ``k`` leading terms of the singular value decomposition, or all of them.
 
         The result has ``values``, in decreasing order, and the tuples of orthonormal Vectors
         ``left`` and ``right``, so that ``T @ right[j]`` is ``values[j] * left[j]``.
         """
-        most = min(self.shape)
-        count = as_count(most if k is None else k, "k", limit=most, mend="There are no more terms.")
-        require_memory((count, sum(self.shape)), "Ask for fewer terms.")
-        left, values, right = self._svd(count)
-        return _spectrum.SVD(
+        left, values, right = leading(form_of(self), self._count_of_terms(k))
+        return SVD(
             tuple(map(self.codomain.element, self.codomain.unwhitened(left))),
             values,
             tuple(map(self.domain.element, self.domain.unwhitened(right))),
         )
 
+    def compress(self, rtol: float) -> LowRank:
+        """Return the `LowRank` of fewest terms that is within ``rtol`` of the operator.
+
+        That holds for both `norm` and `opnorm`, relatively. An iteration on operators that
+        compresses each step does not grow.
+        """
+        T = hs_form(self, "approximation of low rank")
+        return cast("LowRank", wrap(compress(T, as_scalar(rtol, "rtol", least=0))))
+
+    # Equations.
+
+    def pinv(self, rtol: float | None = None) -> LowRank:
+        """Return the pseudoinverse of the discretised operator.
+
+        Singular values up to ``rtol`` times the largest count as zero: by default, those that are
+        rounding errors. For noisy data use a larger ``rtol``, or `lstsq`.
+        """
+        cutoff = None if rtol is None else as_scalar(rtol, "rtol", least=0)
+        return cast("LowRank", wrap(pseudoinverse(form_of(self), cutoff)))
+
+    # Other forms of it.
+
     def to_matrix(self) -> Array:
         """Return the dense matrix ``M`` for which ``(T @ x).values`` is ``M @ x.values``."""
-        self._require_room()
-        return np.require(self._matrix(), requirements="W")
+        _entries.require_room(T := form_of(self))
+        return np.require(_entries.matrix(T), requirements="W")
 
     def to_pylops(self) -> pylops.LinearOperator:
-        """Return the PyLops operator that acts on orthonormal coordinates."""
+        """Return the PyLops operator on orthonormal coordinates. A matrix gives it its dtype."""
         from hsops.operators._pylops import OnCoordinates
 
-        return OnCoordinates(self._on_coords, self.H._on_coords, self.shape)
+        T = form_of(self)
+        dtype = T.M.dtype if isinstance(T, Matrix) else np.float64
+        return OnCoordinates(T.on_coords, T.adjoint_on_coords, self.shape, dtype)
 
-    def kernel(self, y: Any, x: Any) -> Any:
+    # The kernel, and the error of its discretisation.
+
+    @overload
+    def kernel(self, y: float, x: float) -> float: ...
+    @overload
+    def kernel(self, y: ArrayLike, x: ArrayLike) -> Array: ...
+    def kernel(self, y: ArrayLike, x: ArrayLike) -> float | Array:
         """Return the kernel at any points ``y`` and ``x``, which broadcast against each other."""
+        T = hs_form(self, "kernel")
         ys, xs = rule_of(self.codomain).read(y, "y"), rule_of(self.domain).read(x, "x")
         try:
             shape = np.broadcast_shapes(ys.shape, xs.shape)
@@ -174,8 +225,12 @@ class HSOperator(ABC):
                 "For a grid, pass y[:, None]."
             ) from None
         require_memory(shape, "Ask for fewer points at a time.")
-        values = self._kernel(ys, xs)
+        values = _values.kernel(T, ys, xs)
         return values if shape else float(values)
+
+    def kernel_norm(self) -> float:
+        """Return the L2 norm of the kernel function, which `norm` nears as the spaces get finer."""
+        return _kernel_norm.kernel_norm(hs_form(self, "kernel"))
 
     def error(self) -> float:
         """Estimate the absolute discretisation error of the margins and leading singular values.
@@ -184,166 +239,208 @@ class HSOperator(ABC):
         by the same steps, on spaces twice as fine. Vectors and arrays that you gave count as exact.
         A `ConvergenceWarning` says so if a kernel needs ``singular="diagonal"``.
         """
-        from hsops.operators._accuracy import error
+        return _accuracy.error(form_of(self))
 
-        return error(self)
-
-    def refine(self, tol: float) -> HSOperator:
+    def refine(self, tol: float) -> Operator:
         """Return the operator made again on spaces where its `error` is at most ``tol``.
 
         If no spaces within the limits will do, it warns and returns the best that it found.
         """
-        from hsops.operators._refine import refine
-
-        return refine(self, tol)
-
-    def kernel_norm(self) -> float:
-        """Return the L2 norm of the kernel function, which `norm` nears as the spaces get finer."""
-        from hsops.operators._kernel_norm import kernel_norm
-
-        return kernel_norm(self)
+        return self._of(_refine.refine(form_of(self), as_scalar(tol, "tol", least=0)))
 
     def __repr__(self) -> str:
-        return f"<{self._describe()}: {self.domain!r} -> {self.codomain!r}>"
+        return repr(form_of(self))
 
-    # A new kind of operator writes the next two methods. The rest follow from them, and a kind
-    # overrides those that its structure makes cheaper.
+    def __getstate__(self) -> object:
+        state = super().__getstate__()
+        if not isinstance(state, dict):
+            return state
+        return {name: value for name, value in state.items() if name not in _CACHES}
 
-    @abstractmethod
-    def _apply(self, x: Array) -> Array:
-        """Return new values of the images of the vectors that lie along the last axis."""
+    def _of(self, form: Form) -> Operator:
+        return self if form is form_of(self) else wrap(form)
 
-    @abstractmethod
-    def _apply_adjoint(self, y: Array) -> Array:
-        """Do the same for the adjoint."""
+    def _form_of_term(self, other: Operator) -> Form:
+        require_like(self, other, "the other term")
+        return form_of(other)
 
-    def _describe(self) -> str:
-        return type(self).__name__
+    def _count_of_terms(self, k: int | None) -> int:
+        most = min(self.shape)
+        count = as_count(most if k is None else k, "k", limit=most, mend="There are no more terms.")
+        require_memory((count, sum(self.shape)), "Ask for fewer terms.")
+        return count
 
     @cached_property
-    def _adjoint(self) -> HSOperator:
-        from hsops.operators._compose import Adjoint
+    def _its_adjoint(self) -> Operator:
+        adjoint = self._of(_rules.adjoint(form_of(self)))
+        vars(adjoint)["_its_adjoint"] = self
+        return adjoint
 
-        return Adjoint(self)
+    @cached_property
+    def _its_form(self) -> Form:
+        methods, spaces = (self._apply, self._apply_adjoint), (self.domain, self.codomain)
+        return Custom(self, methods, spaces, isinstance(self, HSOperator))
 
-    def _on_coords(self, c: Array) -> Array:
-        return self.codomain.whitened(self._apply(self.domain.unwhitened(c)))
+    # A subclass may write its two methods under these names instead.
 
-    def _matrix(self) -> Array:
-        """Return the matrix on values: a new array, or a read-only one."""
-        return _sweep.matrix(self)
+    def _apply(self, x: Array) -> Array:
+        return self.apply(x)
 
-    def _cells(self) -> Array:
-        """Return the kernel at the nodes, which is the matrix without the domain's weights."""
-        self._require_room()
-        return self.domain.riesz_inverse(self._matrix())
+    def _apply_adjoint(self, y: Array) -> Array:
+        return self.apply_adjoint(y)
 
-    def _coords(self) -> Array:
-        """Return the matrix on orthonormal coordinates."""
-        return self.codomain.whitened(self.domain.whitened(self._cells()).T).T
+    def __init_subclass__(cls, **options: object) -> None:
+        super().__init_subclass__(**options)
+        for name in "apply", "apply_adjoint":
+            own = getattr(cls, f"_{name}")
+            is_abstract = getattr(getattr(cls, name), "__isabstractmethod__", False)
+            if is_abstract and own is not vars(Operator)[f"_{name}"]:
+                setattr(cls, name, _calling(f"_{name}"))
 
-    def _sparse_coords(self) -> Any:
-        """Return the same as a sparse array, or None if it is not sparse."""
-        return None
 
-    def _stored(self) -> int:
-        """Return how many entries of dense matrices the operator holds."""
-        return sum(child._stored() for child in self._children)
+def _calling(name: str) -> Callable[[Operator, Array], Array]:
+    return lambda self, values: getattr(self, name)(values)
 
-    @property
-    def _dense(self) -> bool:
-        """Whether a dense form costs no more than what is already held."""
-        return self.shape[0] * self.shape[1] <= self._stored()
 
-    @property
-    def _singular(self) -> bool:
-        """Whether the kernel was declared not smooth on the diagonal."""
-        return any(child._singular for child in self._children)
+class HSOperator(Operator):
+    """A Hilbert-Schmidt operator: an `Operator` with a kernel that is square-integrable.
 
-    def _wants_splitting(self) -> bool:
-        """Tell whether a kernel in it is not smooth on the diagonal, and was not so declared."""
-        return any(child._wants_splitting() for child in self._children)
+    Its products with any operator, and its sums with others of its kind, are of its kind too.
+    """
 
-    def _is_explicit(self) -> bool:
-        """Tell whether stored values say all there is, so that a dense matrix can stand for it."""
-        return False
+    if TYPE_CHECKING:
 
-    def _terms(self) -> Terms:
-        """Return the operator as a linear combination."""
-        return [(1.0, self)]
+        @property
+        def H(self) -> HSOperator: ...
+        @overload
+        def __matmul__(self, other: Operator) -> HSOperator: ...
+        @overload
+        def __matmul__(self, other: Vector | Callable[..., object]) -> Vector: ...
+        @overload
+        def __matmul__(self, other: ArrayLike) -> Array: ...
+        def __matmul__(self, other: Operator | VectorLike) -> Operator | Vector | Array: ...
+        @overload
+        def __add__(self, other: HSOperator) -> HSOperator: ...
+        @overload
+        def __add__(self, other: Operator) -> Operator: ...
+        def __add__(self, other: Operator) -> Operator: ...
+        @overload
+        def __sub__(self, other: HSOperator) -> HSOperator: ...
+        @overload
+        def __sub__(self, other: Operator) -> Operator: ...
+        def __sub__(self, other: Operator) -> Operator: ...
+        def __radd__(self, other: Literal[0]) -> HSOperator: ...
+        def __mul__(self, factor: float) -> HSOperator: ...
+        def __rmul__(self, factor: float) -> HSOperator: ...
+        def __truediv__(self, divisor: float) -> HSOperator: ...
+        def __neg__(self) -> HSOperator: ...
+        def refine(self, tol: float) -> HSOperator: ...
 
-    def _absorb(self, factor: float, other_factor: float, other: HSOperator) -> HSOperator | None:
-        """Return ``factor * self + other_factor * other`` in our own kind, if that holds it."""
-        return None
 
-    def _scaled(self, factor: float) -> HSOperator | None:
-        """Return ``factor * self`` in our own kind, if that holds it."""
-        return None
+class Held(Operator):
+    """An operator of ours, which holds a form."""
 
-    def _after(self, right: HSOperator) -> HSOperator | None:
-        """Return ``self @ right`` in our own kind, if that holds it."""
-        return None
+    def _hold(self, form: Form) -> None:
+        self._domain, self._codomain, self._held = form.domain, form.codomain, form
+        names = "apply", "apply_adjoint", "_apply", "_apply_adjoint"
+        if all(getattr(type(self), name) is getattr(Held, name) for name in names):
+            self._its_form = form  # Else a subclass acts in its own way.
 
-    def _before(self, left: HSOperator) -> HSOperator | None:
-        """Return ``left @ self`` in our own kind, if that holds it."""
-        return None
+    def apply(self, x: Array) -> Array:
+        return self._held.apply(_read_rows(x, "x", self.domain))
 
-    def _inner(self, other: HSOperator) -> float | None:
-        """Return the inner product, if our structure gives a short way to it."""
-        return None
+    def apply_adjoint(self, y: Array) -> Array:
+        return self._held.apply_adjoint(_read_rows(y, "y", self.codomain))
 
-    def _trace(self) -> float:
-        return _sweep.trace(self)
 
-    def _svd(self, k: int) -> tuple[Array, Array, Array]:
-        """Return the leading triplets, with the coordinates of each vector as a row."""
-        return _spectrum.leading(self, k)
+class _HeldHS(Held, HSOperator):
+    pass
 
-    def _kernel(self, y: Points, x: Points) -> Array:
-        """Return the kernel. An operator known only by its action interpolates between nodes."""
-        basis = rule_of(self.domain).basis(x.flat(x.shape))
-        require_memory((basis.shape[0], sum(self.shape)), "Ask for fewer points at a time.")
-        columns = self._apply(self.domain.riesz_inverse(basis.toarray()))
-        shape = np.broadcast_shapes(y.shape, x.shape)
-        column = np.broadcast_to(np.arange(len(columns)).reshape(x.shape), shape)
-        nodes, shares = rule_of(self.codomain).local_basis(y.flat(y.shape))
-        result = np.zeros(shape)
-        for node, share in zip(nodes.T, shares.T, strict=True):
-            result += share.reshape(y.shape) * columns[column, node.reshape(y.shape)]
-        return result
 
-    def _resampled(self, change: Change) -> HSOperator:
-        """Return the same kernel, with each space replaced as ``change`` says."""
-        from hsops.operators._matrix import MatrixOperator
+#: The public class of each form that has one.
+CLASSES: dict[type[Form], type[Held]] = {}
 
-        X, Y = change(self.domain), change(self.codomain)
-        cells = rule_of(self.domain).transfer(self._cells(), rule_of(X))
-        return MatrixOperator._of_cells(
-            rule_of(self.codomain).transfer(cells.T, rule_of(Y)).T, X, Y
+
+def form_of(T: Operator) -> Form:
+    """Return the form of an operator. It is no method, so that forms can stay private."""
+    return T._its_form
+
+
+def hs_form(T: Operator, wanted: str) -> Form:
+    """Do the same, and refuse an operator that is not Hilbert-Schmidt."""
+    if (form := form_of(T)).multiplier is not None:
+        mend = (
+            "If it is, derive its class from HSOperator."
+            if form.opaque
+            else "Subtract its Identity or Multiplication, or multiply it by an HSOperator."
+        )
+        raise TypeError(f"{T!r} is not Hilbert-Schmidt, so it has no {wanted}. {mend}")
+    return form
+
+
+def wrap(form: Form) -> Operator:
+    """Return the public operator of a form."""
+    if isinstance(form, Custom):
+        return cast(Operator, form.owner)
+    kinds = (CLASSES[kind] for kind in type(form).__mro__ if kind in CLASSES)
+    T = object.__new__(next(kinds, _HeldHS if form.multiplier is None else Held))
+    T._hold(form)
+    return T
+
+
+def wrap_hs(form: Form) -> HSOperator:
+    """Do the same for a form that is known to be Hilbert-Schmidt."""
+    return cast(HSOperator, wrap(form))
+
+
+def derived(
+    result: HSOperator, step: Callable[..., Operator], *operands: Operator, at_nodes: bool = False
+) -> HSOperator:
+    """Note on a new ``result`` that it is ``step(*operands)``, for `error` and `refine`."""
+    on_forms = AtNodes(_on_forms, step) if at_nodes else partial(_on_forms, step)
+    _rules.remember(form_of(result), on_forms, *map(form_of, operands))
+    return result
+
+
+def _on_forms(step: Callable[..., Operator], *forms: Form) -> Form:
+    return form_of(step(*map(wrap, forms)))
+
+
+def require_vectors(space: HilbertSpace, name: str) -> None:
+    """Refuse anything on which no operator can act."""
+    require_space(space, name)
+    if hasattr(space, "codomain"):
+        raise TypeError(
+            f"{name} is a space of operators, but must hold vectors. Its coordinates are in "
+            f"Euclidean({space.dim})."
         )
 
-    def _assembly(self) -> Step:
-        """Return what makes an operator like this one from others in place of its children."""
-        raise NotImplementedError
 
-    @property
-    def _approximate(self) -> bool:
-        """Whether the same steps on finer spaces would give another operator."""
-        own = self._from_function or self._recipe is not None
-        return own or any(child._approximate for child in self._children)
+def require_like(T: Operator, other: object, name: str) -> None:
+    """Refuse anything but an operator between the spaces of ``T``."""
+    if not isinstance(other, Operator):
+        raise TypeError(
+            f"{name} is a {type(other).__name__}, but must be an HSOperator or another Operator. "
+            "Wrap a matrix in MatrixOperator, and write a number c as c * Identity(X)."
+        )
+    require_same(other.domain, T.domain, f"The argument of {name}")
+    require_same(other.codomain, T.codomain, f"The result of {name}")
 
-    def _nesting(self) -> int:
-        """Return how many split integrals lie inside one another in a value of the kernel."""
-        return max((child._nesting() for child in self._children), default=0)
 
-    def _require_like(self, other: Any, name: str) -> None:
-        if not isinstance(other, HSOperator):
-            raise TypeError(
-                f"{name} is a {type(other).__name__}, but must be an HSOperator. "
-                "Wrap a matrix in MatrixOperator."
-            )
-        require_same(other.domain, self.domain, f"The argument of {name}")
-        require_same(other.codomain, self.codomain, f"The result of {name}")
+def read_columns(values: object, name: str, length: int, shape: tuple[int, int]) -> Array:
+    """Check a vector, or a matrix of columns, and lay each along the last axis."""
+    x = as_real(values, name)
+    if x.ndim not in (1, 2) or len(x) != length:
+        raise ValueError(
+            f"{name} has shape {x.shape}, but an operator of shape {shape} takes {length} values, "
+            "or columns of that length."
+        )
+    return x.T
 
-    def _require_room(self) -> None:
-        require_memory(self.shape, "Apply the operator with @, or use svd(k) or to_pylops().")
+
+def _read_rows(values: object, name: str, space: HilbertSpace) -> Array:
+    if isinstance(values, Vector):
+        return space.values_of(values, name)
+    if (x := as_real(values, name)).shape[-1:] != (space.dim,):
+        raise ValueError(f"{name} has shape {x.shape}, but its last axis must have {space.dim}.")
+    return x

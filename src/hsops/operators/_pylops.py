@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import pylops
 from numpy.typing import DTypeLike
 
-from hsops._arrays import Array, by_parts, working_dtype
+from hsops._arrays import Array, SparseArray, by_parts, is_sparse, working_dtype
 from hsops._checks import as_numbers, require_finite, require_memory
 
 
@@ -26,14 +25,16 @@ class OnCoordinates(pylops.LinearOperator):  # type: ignore[misc]
         super().__init__(dtype=np.dtype(dtype), shape=shape, forceflat=True)
         self._forward, self._backward = forward, backward
 
-    def _read(self, x: Any) -> Array:
+    def _read(self, x: object) -> Array:
         array = as_numbers(x, "x", allow_complex=True)
         require_finite(array, "x")
         return array
 
-    def _on_columns(self, linear: Callable[[Array], Array], x: Any, length: int) -> Array:
+    def _on_columns(
+        self, linear: Callable[[Array], Array], x: Array | SparseArray, length: int
+    ) -> Array:
         require_memory((length, *x.shape[1:]), "Apply the operator to fewer vectors at a time.")
-        array = self._read(x.toarray() if hasattr(x, "nnz") else x)
+        array = self._read(x.toarray() if is_sparse(x) else x)
         return by_parts(linear, array.T).T.astype(working_dtype(array.dtype), copy=False)
 
     def _matvec(self, x: Array) -> Array:
@@ -42,13 +43,13 @@ class OnCoordinates(pylops.LinearOperator):  # type: ignore[misc]
     def _rmatvec(self, x: Array) -> Array:
         return self._on_columns(self._backward, x.reshape(-1), self.shape[1])
 
-    def _matmat(self, X: Array, pool: Any = None) -> Array:
+    def _matmat(self, X: Array, pool: object = None) -> Array:
         return self._on_columns(self._forward, X, self.shape[0])
 
-    def _rmatmat(self, X: Array, pool: Any = None) -> Array:
+    def _rmatmat(self, X: Array, pool: object = None) -> Array:
         return self._on_columns(self._backward, X, self.shape[1])
 
-    def dot(self, x: Any) -> Any:
+    def dot(self, x: object) -> Array | pylops.LinearOperator:
         if isinstance(x, list | tuple):
             x = as_numbers(x, "x", allow_complex=True)
         elif (callable(x) and not hasattr(x, "matvec")) or hasattr(x, "to_pylops"):

@@ -1,6 +1,8 @@
 """What the figures share: somewhere to draw, and the points at which to show a space."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, TypeAlias, cast
 
 import numpy as np
 
@@ -10,16 +12,23 @@ from hsops.spaces._interval import Piecewise
 from hsops.spaces._space import HilbertSpace, rule_of
 from hsops.spaces._unbounded import Unbounded
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure, SubFigure
+
+#: Where to draw; None for a new figure.
+Canvas: TypeAlias = "Axes | Figure | SubFigure | None"
+
 _VISIBLE = 1e-5  # On an unbounded set, show as far as nodes have this much weight.
 
 
-def new_figure(width: float, height: float) -> Any:
+def new_figure(width: float, height: float) -> Figure:
     """Return an empty figure."""
     pyplot = import_extra("matplotlib.pyplot", "plot")
-    return pyplot.figure(figsize=(width, height), layout="constrained")
+    return cast("Figure", pyplot.figure(figsize=(width, height), layout="constrained"))
 
 
-def axes(ax: Any) -> Any:
+def axes(ax: Canvas) -> Axes:
     """Return the user's axes, those of the user's figure, or new ones."""
     target = new_figure(6, 4) if ax is None else ax
     return target.gca() if hasattr(target, "gca") else target

@@ -5,9 +5,11 @@ from typing import Any
 import numpy as np
 
 from hsops._arrays import Array
+from hsops.algebra import _entries
 from hsops.containers._layout import Axis
 from hsops.containers._table import open_table
 from hsops.containers._targets import Arguments, read_targets
+from hsops.operators._operator import form_of
 from hsops.plot._canvas import is_continuous, new_figure, points
 from hsops.spaces._space import HilbertSpace, rule_of
 
@@ -41,7 +43,7 @@ def margins(
         ys, xs = (own if is_continuous(S) else rule_of(S).nodes for own, S in ((y, Y), (x, X)))
         cells = operator.kernel(ys[:, None], xs[None])
     else:
-        cells = operator._cells()
+        cells = _entries.cells(form_of(operator))
 
     figure = new_figure(6.4, 5.6) if figure is None else figure
     ratios = {"width_ratios": [0.15, 4, 1], "height_ratios": [1, 4]}

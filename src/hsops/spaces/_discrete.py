@@ -14,7 +14,7 @@ from hsops.spaces._rule import MAX_NODES, Rule, require_all
 class Indices(Rule):
     """The positions 0, 1, ..., n - 1 of a finite vector."""
 
-    exact = True
+    exact = finite = True
 
     def __init__(self, n: int) -> None:
         self._n = n
@@ -43,8 +43,7 @@ class Indices(Rule):
 class Truncation(Indices):
     """The first n terms of a sequence; the later ones are zero."""
 
-    exact = False
-    bounded = False
+    exact = finite = bounded = False
 
     def require_inside(self, points: Array, name: str) -> None:
         inside = (points == np.round(points)) & (points >= 0) & (points < 2.0**62)

@@ -46,8 +46,8 @@ class ProductSpace(MetricSpace["Parts"]):
 
     @cached_property
     def _rule(self) -> Rule:
-        exact = all(rule_of(factor).exact for factor in self._factors)
-        return Indices(self.dim) if exact else _NoPoints(self.dim)
+        finite = all(rule_of(factor).finite for factor in self._factors)
+        return Indices(self.dim) if finite else _NoPoints(self.dim)
 
     def values_of(self, x: VectorLike, name: str = "x") -> Array:
         if not isinstance(x, tuple | list):
@@ -70,6 +70,8 @@ class ProductSpace(MetricSpace["Parts"]):
 
 
 class _NoPoints(Indices):
+    finite = False
+
     def points(self, array: Array) -> NoReturn:
         raise TypeError(
             "A product of function spaces has no points at which to take a function or a kernel. "

@@ -5,8 +5,6 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
-import scipy.special
 
 from hsops._arrays import Array, frozen
 
@@ -29,6 +27,8 @@ class Gauss(NamedTuple):
 @lru_cache(maxsize=128)
 def legendre(n: int) -> Gauss:
     """Return the Gauss-Legendre rule."""
+    import scipy.special
+
     x = scipy.special.roots_legendre(n)[0]
     # SciPy's weights lose digits near the ends as n grows; the Christoffel sum does not.
     k = np.arange(1, n)

@@ -24,6 +24,8 @@ class Rule(ABC):
     bounded = True
     #: Whether the nodes are all there is, so that nothing was discretised.
     exact = False
+    #: Whether the space that is meant has finite dimension, and not only its discretisation.
+    finite = False
 
     @abstractmethod
     def local_basis(self, points: Array) -> tuple[Array, Array]:

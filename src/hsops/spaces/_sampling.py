@@ -1,6 +1,9 @@
 """Evaluation of users' functions, whether they were written for arrays or for single points."""
 
+import contextlib
 import math
+import pickle
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple, TypeAlias
 
@@ -60,6 +63,14 @@ def sample(
         point = [p.spread(values.shape)[index] for p in arguments]
         raise ValueError(f"{name} is {found} {_place(point)}")
     return values
+
+
+def try_to_pickle(thing: object) -> bytes | None:
+    """Pickle something that holds users' functions, or return None if those forbid it."""
+    for pickler in filter(None, [pickle, sys.modules.get("cloudpickle")]):
+        with contextlib.suppress(pickle.PicklingError, AttributeError, TypeError):
+            return bytes(pickler.dumps(thing))
+    return None
 
 
 class Remembered:

@@ -1,7 +1,6 @@
 """The Gauss rule of a user's weight function."""
 
 import numpy as np
-import scipy.linalg
 
 from hsops._arrays import Array, first
 from hsops.errors import ConvergenceWarning, _warn
@@ -19,6 +18,8 @@ from hsops.spaces._sampling import Function, Points, sample
 
 def weighted_gauss(weight: Function, a: float, b: float, n: int) -> Gauss:
     """Return the Gauss rule of ``weight(x) dx`` on [a, b], by the Stieltjes procedure."""
+    import scipy.linalg
+
     x, mass, error = _discrete_measure(weight, a, b, 2 * n + CELL_ORDER + 1)
     total, check = mass.sum(), _discrete_measure(weight, a, b, 3 * n + 2 * CELL_ORDER)[1].sum()
     error += abs(total - check)

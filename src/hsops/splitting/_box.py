@@ -7,14 +7,16 @@ from typing import overload
 import numpy as np
 
 from hsops._arrays import Array, DType, working_dtype
+from hsops.algebra._entries import cells
+from hsops.algebra._recipe import Forgotten
+from hsops.algebra._stored import Dense
 from hsops.balancing._bounds import Bounds, read_bounds, require_clippable
 from hsops.balancing._solution import Arrays, TableT
 from hsops.containers._foreign import snapshots
 from hsops.containers._implied import await_a_table, joined, own_layout
 from hsops.containers._layout import Layout
 from hsops.containers._table import open_table
-from hsops.operators._matrix import MatrixOperator
-from hsops.operators._operator import HSOperator
+from hsops.operators._operator import HSOperator, derived, form_of, wrap_hs
 from hsops.spaces._vector import Vector
 
 
@@ -56,7 +58,11 @@ class Box:
         if table.kind == "operator":
             S = table.data
             require_clippable(S.domain, S.codomain, operator=S)
-            return MatrixOperator._of_cells(self.project(S._cells()), S.domain, S.codomain)
+            clipped = Dense.of_cells(self.project(cells(form_of(S))), S.domain, S.codomain)
+            by_cell = np.ndim(self.lower) or np.ndim(self.upper)
+            return derived(
+                wrap_hs(clipped), _forgotten if by_cell else self.project, S, at_nodes=True
+            )
         array = table.in_numpy("Box")
         table.require_finite()
         dtype = working_dtype(array.dtype)
@@ -91,3 +97,7 @@ def _check_alone(lower: object, upper: object, integer: bool) -> None:
     except ValueError:
         raise ValueError(f"lower has shape {low.shape}, but upper has {high.shape}.") from None
     read_bounds(lower, upper, integer, layout, np.float64)
+
+
+def _forgotten(T: HSOperator) -> HSOperator:
+    raise Forgotten("a Box gave bounds for its nodes alone")

@@ -1,47 +1,55 @@
 """The search for spaces that make the discretisation error small."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Collection, Iterator
+from typing import TypeAlias
 
 import numpy as np
 
 from hsops._arrays import Array
-from hsops._checks import as_scalar
+from hsops.algebra._form import Form
+from hsops.algebra._recipe import Forgotten
 from hsops.errors import ConvergenceWarning, _warn
-from hsops.operators._accuracy import SPLIT_IT, Comparison, Origin, finer, too_fine, unknown_error
-from hsops.operators._operator import HSOperator
-from hsops.operators._recipe import Forgotten
+from hsops.kernels._accuracy import SPLIT_IT, Comparison, compare, unknown_error
+from hsops.kernels._origin import Origin, finer, moving, too_fine
 from hsops.spaces._space import HilbertSpace, rule_of, with_rule
+
+#: Says how much something changes when all spaces but some are made finer.
+Judge: TypeAlias = Callable[[Origin, Collection[HilbertSpace]], Comparison]
 
 _MAX_STEPS = 30
 _MAX_SPLIT = 2500  # Nodes.
 
 
-def refine(T: HSOperator, tol: float) -> HSOperator:
-    """Refine the spaces where the error lies, until it is within ``tol``."""
-    tol, best, origin = as_scalar(tol, "tol", least=0), T, Origin(T)
-    if not (origin.spaces or T._approximate):
-        return T
+def refine(T: Form, tol: float) -> Form:
+    """Return the operator on spaces where its error is within ``tol``."""
+    return search(Origin(T), compare, tol, "refine").T
+
+
+def search(origin: Origin, judge: Judge, tol: float, name: str) -> Origin:
+    """Refine the spaces where the error lies, until it is within ``tol``, or warn."""
+    if not (origin.spaces or origin.T.approximate):
+        return origin
     try:
-        found, guides = origin.compare()
+        found = judge(origin, ())
     except Forgotten as reason:
         unknown_error(reason)
-        return T
-    least, stalled = found.error, 0
+        return origin
+    best, least, stalled = origin, found.error, 0
     for _ in range(_MAX_STEPS):
         if found.error <= tol or stalled >= (1 if least < 1e-11 * found.size else 4):
             break
         # What is rough in a function may cancel in the operator, and then it is a false guide.
-        if (step := _next(origin, found, [] if stalled % 2 else guides, tol)) is None:
+        guided = found._replace(guides=()) if stalled % 2 else found
+        if (step := _next(origin, judge, guided, tol)) is None:
             break
-        origin = Origin(step)
-        found, guides = origin.compare()
+        origin, found = step, judge(step, ())
         stalled = 0 if found.error < least / 1.1 else stalled + 1
         if found.error < least:
             best, least = step, found.error
     mend = SPLIT_IT if least > 1e-12 * found.size and origin.wants_splitting() else ""
     if least > tol:
         _warn(
-            f"refine got the error down to {least:.1e}, not {tol:.1e}, on {best.domain!r}. "
+            f"{name} got the error down to {least:.1e}, not {tol:.1e}, on {best.T.domain!r}. "
             f"{mend or _diagnosis(origin, found)}",
             ConvergenceWarning,
         )
@@ -50,15 +58,13 @@ def refine(T: HSOperator, tol: float) -> HSOperator:
     return best
 
 
-def _next(
-    origin: Origin, found: Comparison, guides: list[Comparison], tol: float
-) -> HSOperator | None:
-    """Return the operator on the next spaces to try, or None at the limits."""
+def _next(origin: Origin, judge: Judge, found: Comparison, tol: float) -> Origin | None:
+    """Return the operators on the next spaces to try, or None at the limits."""
     if origin.at_the_limit:
         return None
     blame = dict.fromkeys(origin.spaces, found.error)
     if len(blame) > 1:  # Blame each space only for what refining it alone would change.
-        blame = {X: origin.compare(hold=set(blame) - {X})[0].error for X in blame}
+        blame = {X: judge(origin, set(blame) - {X}).error for X in blame}
     spaces = {}
     for X, own in blame.items():
         if own >= min(max(blame.values()), tol / 4):
@@ -66,21 +72,21 @@ def _next(
             where = np.zeros(len(rule.finer().nodes))
             for errors in _seen_in(X, origin.T, found):
                 where = np.maximum(where, errors)
-            for S, guide in zip(origin.functions, guides, strict=False):
+            for S, guide in zip(origin.functions, found.guides, strict=False):
                 for errors in _seen_in(X, S, guide) if guide.size else ():
                     where = np.maximum(where, errors * (found.size / guide.size))
             where = where if where.max() > own / 20 else np.full_like(where, own)
             spaces[X] = with_rule(X, rule.refined(where, tol / 4))
     if all(new == old for old, new in spaces.items()):
         return None
-    for S in origin.T, *origin.parts:
-        X, Y = (spaces.get(space, space) for space in (S.domain, S.codomain))
-        if too_fine(finer(X), finer(Y)) or (S._singular and max(X.dim, Y.dim) > _MAX_SPLIT):
+    for T in origin.T, *origin.parts:
+        X, Y = (spaces.get(space, space) for space in (T.domain, T.codomain))
+        if too_fine(finer(X), finer(Y)) or (T.singular and max(X.dim, Y.dim) > _MAX_SPLIT):
             return None
-    return origin.remade(lambda space: spaces.get(space, space))
+    return Origin(*origin.remade(moving(lambda space: spaces.get(space, space))))
 
 
-def _seen_in(space: HilbertSpace, T: HSOperator, found: Comparison) -> Iterator[Array]:
+def _seen_in(space: HilbertSpace, T: Form, found: Comparison) -> Iterator[Array]:
     sides = (T.codomain, found.in_rows), (T.domain, found.in_cols)
     return (errors for own, errors in sides if own == space)
 

@@ -1,14 +1,19 @@
 """The L2 norm of a kernel function, as opposed to that of its discretisation."""
 
-from functools import cache
-
 import numpy as np
 
 from hsops._arrays import Array
+from hsops.algebra._compound import leaves
+from hsops.algebra._entries import cells
+from hsops.algebra._form import Form
+from hsops.algebra._norms import hs_norm
+from hsops.algebra._rules import is_explicit
 from hsops.errors import ConvergenceWarning, _warn
 from hsops.kernels._galerkin import galerkin, interval_of
-from hsops.operators._accuracy import finer, is_exact, too_fine
-from hsops.operators._operator import HSOperator
+from hsops.kernels._origin import Origin, finer, too_fine
+from hsops.kernels._resample import resampled
+from hsops.kernels._sampled import Sampled
+from hsops.kernels._values import kernel
 from hsops.spaces._discrete import Given
 from hsops.spaces._interval import Piecewise
 from hsops.spaces._sampling import Points
@@ -18,30 +23,31 @@ _GOAL = 1e-13
 _ENOUGH = 1e-8
 
 
-def kernel_norm(T: HSOperator) -> float:
+def kernel_norm(T: Form) -> float:
     """Integrate the squared kernel on ever finer spaces, until the result settles."""
     X, Y = T.domain, T.codomain
-    if T._is_explicit() or is_exact(T) or not T._stored():
-        return T.norm()
+    if is_explicit(T) or not Origin(T).spaces or not T.stored:
+        return hs_norm(T)
     on_intervals = isinstance(rule_of(X), Piecewise) and isinstance(rule_of(Y), Piecewise)
+    rough = any(isinstance(S, Sampled) and S.wants_splitting() for S in leaves(T))
     # The kernel of a product is dear, and smoother than its factors: its matrices will do.
-    if on_intervals and not T._nesting() and (T._singular or T._wants_splitting()):
+    if on_intervals and not T.nesting and (T.singular or rough):
         values = [_split_norm(T, X, Y), _split_norm(T, finer(X), finer(Y))]
         while not _settled(values, _ENOUGH) and max(X.dim, Y.dim) < 256:
             X, Y = finer(X), finer(Y)
             values.append(_split_norm(T, finer(X), finer(Y)))
     else:
-        values = [T.norm()]
+        values = [hs_norm(T)]
         while len(values) < 2 or not (_settled(values, _GOAL) or too_fine(_next(X), _next(Y))):
-            T = T._resampled(cache(_next))
+            T = resampled(T, _next)
             X, Y = T.domain, T.codomain
-            values.append(T.norm())
-            if T._nesting() and max(X.dim, Y.dim) >= 512:
+            values.append(hs_norm(T))
+            if T.nesting and max(X.dim, Y.dim) >= 512:
                 break
-            if len(values) > 16 or T._stored() > 2**25 or (_next(X), _next(Y)) == (X, Y):
+            if len(values) > 16 or T.stored > 2**25 or (_next(X), _next(Y)) == (X, Y):
                 break
     if not _settled(values, _ENOUGH):
-        i, j = np.unravel_index(np.abs(T._cells()).argmax(), T.shape)
+        i, j = np.unravel_index(np.abs(cells(T)).argmax(), T.shape)
         y, x = np.round(rule_of(T.codomain).nodes[i], 4), np.round(rule_of(T.domain).nodes[j], 4)
         _warn(
             f"kernel_norm did not settle: the last refinement took it from {values[-2]:.10g} to "
@@ -61,11 +67,11 @@ def _settled(values: list[float], tol: float) -> bool:
     return abs(values[-1] - values[-2]) <= tol * values[-1]
 
 
-def _split_norm(T: HSOperator, X: HilbertSpace, Y: HilbertSpace) -> float:
-    unit = T.norm() or 1.0
+def _split_norm(T: Form, X: HilbertSpace, Y: HilbertSpace) -> float:
+    unit = hs_norm(T) or 1.0
 
     def square(y: Array, x: Array) -> Array:
-        return (T._kernel(Points(y), Points(x)) / unit) ** 2
+        return (kernel(T, Points(y), Points(x)) / unit) ** 2
 
     # The basis functions add up to 1, so the Galerkin entries add up to the integral.
     return unit * float(np.sqrt(galerkin(square, interval_of(Y), interval_of(X)).sum()))

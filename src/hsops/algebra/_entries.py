@@ -1,0 +1,129 @@
+"""The entries of an operator, as a dense or a sparse matrix."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Iterator
+from functools import reduce, singledispatch
+
+import numpy as np
+
+from hsops._arrays import Array, SparseArray
+from hsops._checks import require_memory
+from hsops.algebra._compound import Adjoint, Product, Sum, leaves, parts_of
+from hsops.algebra._form import Form
+from hsops.algebra._graph import fold, walk
+from hsops.algebra._stored import Dense, Diagonal, Factors, Sparse
+from hsops.spaces._space import is_plain
+
+MAX_SWEEP = 10**11  # Cells.
+_BLOCK = 2**18
+
+
+def require_room(T: Form) -> None:
+    """Refuse to make an operator dense if the machine cannot hold it."""
+    require_memory(T.shape, "Apply the operator with @, or use svd(k) or to_pylops().")
+
+
+def unit_vectors(T: Form) -> Iterator[tuple[slice, Array]]:
+    """Yield the unit vectors of the domain, a block at a time, with the columns that they pick."""
+    m, n = T.shape
+    if m * n > MAX_SWEEP:
+        raise ValueError(
+            f"This needs {n:,} products with {T!r}, for {m * n:.1e} cells; the limit is "
+            f"{MAX_SWEEP:.0e}. opnorm() and svd(k) need only a few."
+        )
+    step = max(1, _BLOCK // max(m, n))
+    for start in range(0, n, step):
+        yield slice(start, start + step), np.eye(min(step, n - start), n, start)
+
+
+@singledispatch
+def matrix(T: Form) -> Array:
+    """Return the matrix on values: a new array, or a read-only one."""
+    result = np.empty(T.shape)
+    if T.shape[1] <= T.shape[0]:
+        for columns, units in unit_vectors(T):
+            result[:, columns] = T.apply(units).T
+    else:
+        for rows, units in unit_vectors(Adjoint(T)):
+            result[rows] = T.domain.riesz(T.apply_adjoint(T.codomain.riesz_inverse(units)))
+    return result
+
+
+@matrix.register
+def _(T: Dense) -> Array:
+    return T.M
+
+
+@matrix.register
+def _(T: Sparse) -> Array:
+    return np.asarray(T.M.toarray())
+
+
+@matrix.register
+def _(T: Factors) -> Array:
+    return T.V.T @ T.domain.riesz(T.U)
+
+
+@matrix.register
+def _(T: Adjoint) -> Array:
+    return T.domain.riesz(cells(T.T).T)
+
+
+@matrix.register
+def _(T: Sum) -> Array:
+    total = None
+    for factor, term in T.terms:
+        if not isinstance(term, Diagonal):
+            own = matrix(term)
+            spare = own.flags.writeable and own.dtype == np.float64
+            own = np.multiply(own, np.float64(factor), out=own if spare else None)
+            total = own if total is None else np.add(total, own, out=total)
+    total = np.zeros(T.shape) if total is None else total
+    for factor, term in T.terms:
+        if isinstance(term, Diagonal):
+            total[np.diag_indices_from(total)] += factor * term.g
+    return total
+
+
+@singledispatch
+def cells(T: Form) -> Array:
+    """Return the kernel at the nodes, which is the matrix without the domain's weights."""
+    require_room(T)
+    return T.domain.riesz_inverse(matrix(T))
+
+
+def coords(T: Form) -> Array:
+    """Return the matrix on orthonormal coordinates: a new array, or a read-only one."""
+    return T.codomain.whitened(T.domain.whitened(cells(T)).T).T
+
+
+def sparse_coords(T: Form) -> SparseArray | None:
+    """Return the same as a sparse array, or None if it is not sparse."""
+    for S in walk(T, parts_of):
+        if not isinstance(S, Sparse | Diagonal | Sum | Product | Adjoint):
+            return None
+    if any(X.gram_diagonal is None for S in leaves(T) for X in (S.domain, S.codomain)):
+        return None
+    return fold(T, parts_of, _sparse_coords)
+
+
+def _sparse_coords(T: Form, parts: list[SparseArray]) -> SparseArray:
+    import scipy.sparse
+
+    match T:
+        case Sparse():
+            entries = T.M.tocsr(copy=True).astype(np.float64, copy=False)
+            entries.sum_duplicates()
+            if not is_plain(T.codomain):
+                rows = np.repeat(np.arange(T.shape[0]), np.diff(entries.indptr))
+                entries.data *= T.codomain.whitened(np.ones(T.shape[0]))[rows]
+            if not is_plain(T.domain):
+                entries.data /= T.domain.whitened(np.ones(T.shape[1]))[entries.indices]
+            return entries
+        case Diagonal():
+            return scipy.sparse.diags_array(np.broadcast_to(T.g, T.shape[0]), format="csr")
+        case Sum():
+            return sum(c * entries for (c, _), entries in zip(T.terms, parts, strict=True))
+    return parts[0].T if isinstance(T, Adjoint) else reduce(operator.matmul, parts)

@@ -1,0 +1,110 @@
+"""Leading singular triplets."""
+
+from __future__ import annotations
+
+from functools import partial, singledispatch
+from typing import NamedTuple
+
+import numpy as np
+
+from hsops._arrays import Array, norm
+from hsops.algebra import _krylov
+from hsops.algebra._entries import coords
+from hsops.algebra._form import Form
+from hsops.algebra._krylov import gauge, is_small, scaled, with_copies, without
+from hsops.algebra._stored import Diagonal, Factors
+from hsops.errors import ConvergenceWarning, _warn
+from hsops.spaces._space import HilbertSpace
+
+
+class Triplets(NamedTuple):
+    """Falling singular values, with the coordinates of each vector as a row."""
+
+    left: Array
+    values: Array
+    right: Array
+
+    def first(self, k: int) -> Triplets:
+        """Return the first ``k``."""
+        return Triplets(self.left[:k], self.values[:k], self.right[:k])
+
+    def above(self, cutoff: float) -> Triplets:
+        """Return those whose values exceed ``cutoff``."""
+        return self.first(int(np.count_nonzero(self.values > cutoff)))
+
+    def span(self, count: int) -> Array:
+        return self.right[:count]
+
+    def as_factors(self, X: HilbertSpace, Y: HilbertSpace) -> Factors:
+        """Return their sum, as an operator from ``X`` to ``Y``."""
+        V = Y.unwhitened(self.values[:, None] * self.left)
+        return Factors(V, np.array(X.unwhitened(self.right)), X, Y)
+
+
+@singledispatch
+def leading(T: Form, k: int) -> Triplets:
+    """Return the ``k`` leading triplets."""
+    if is_small(min(T.shape), k, T.dense):
+        U, values, Vt = np.linalg.svd(coords(T).astype(np.float64), full_matrices=False)
+        return Triplets(U.T, values, Vt).first(k)
+    rng, extract = np.random.default_rng(0), partial(_sharpened, T, k)
+    noise = rng.standard_normal((k + 4, T.shape[1]))
+    if not (size := gauge(T.on_coords, T.shape[1])):
+        return extract(noise)
+
+    def search(known: Array) -> tuple[float, Array]:
+        extra = without(_lanczos(T, 1, size, known, rng), known)
+        return norm(T.on_coords(extra)), extra
+
+    found = extract(np.vstack([_lanczos(T, k, size, noise[:0], rng), noise[k:]]))
+    return with_copies(found, lambda x, known: T.on_coords(without(x, known)), search, extract)
+
+
+@leading.register
+def _(T: Factors, k: int) -> Triplets:
+    padding = ((0, max(0, k - T.rank)), (0, 0))  # QR completes the bases for zero terms.
+    left, right = (np.linalg.qr(np.pad(F, padding).T) for F in T.whitened())
+    U, values, Vt = np.linalg.svd(left.R @ right.R.T, full_matrices=False)
+    return Triplets((left.Q @ U[:, :k]).T, values[:k], Vt[:k] @ right.Q.T)
+
+
+@leading.register
+def _(T: Diagonal, k: int) -> Triplets:
+    g = np.broadcast_to(T.g, T.shape[0])
+    places, units = np.argsort(-np.abs(g), kind="stable")[:k], np.zeros((k, len(g)))
+    units[np.arange(k), places] = 1
+    return Triplets(np.where(g < 0, -units, units), np.abs(g[places]), units)
+
+
+def _sharpened(T: Form, k: int, guess: Array) -> Triplets:
+    """Take two steps of subspace iteration on T itself.
+
+    Lanczos works with ``T.H @ T``, which blurs all below 1e-8 of the largest value.
+    """
+    for _ in range(2):
+        Q = np.linalg.qr(T.on_coords(guess).T).Q
+        U, values, Vt = np.linalg.svd(T.adjoint_on_coords(Q.T), full_matrices=False)
+        guess = Vt[:k]
+    return Triplets((Q @ U).T, values, Vt).first(k)
+
+
+def _lanczos(T: Form, k: int, size: float, known: Array, rng: np.random.Generator) -> Array:
+    """Return the leading right singular vectors beside the ``known`` ones."""
+    from scipy.sparse.linalg import ArpackNoConvergence, svds
+
+    rest = scaled(
+        lambda x: T.on_coords(without(x, known)),
+        lambda y: without(T.adjoint_on_coords(y), known),
+        T.shape,
+        size,
+    )
+    start = rng.standard_normal(min(T.shape))
+    try:
+        return np.asarray(svds(rest, k, v0=start, maxiter=_krylov.RESTARTS)[2])
+    except ArpackNoConvergence:
+        _warn(
+            f"The leading singular values of {T!r} lie so close together that Lanczos found them "
+            "only to about 1e-4, and their vectors are mixtures.",
+            ConvergenceWarning,
+        )
+        return np.asarray(svds(rest, k, tol=1e-2, v0=start)[2])

@@ -1,0 +1,1 @@
+"""Equations, spectra and determinants of operators."""

@@ -1,0 +1,104 @@
+"""The form of an integral operator: a function, and its values at the nodes."""
+
+from __future__ import annotations
+
+from functools import partial
+
+from hsops._arrays import Array, frozen
+from hsops._checks import require_memory
+from hsops.algebra._entries import cells, matrix
+from hsops.algebra._form import Form
+from hsops.kernels import _diagonal
+from hsops.kernels._galerkin import galerkin, interval_of
+from hsops.kernels._limit import with_limits
+from hsops.kernels._resample import between
+from hsops.kernels._values import kernel
+from hsops.spaces._euclidean import Euclidean
+from hsops.spaces._sampling import Function, Points, Remembered, sample
+from hsops.spaces._space import HilbertSpace, rule_of
+
+_POINT = Euclidean(1)
+
+
+class Sampled(Form):
+    """The integral operator of ``function``. For a split kernel, ``values`` are local averages."""
+
+    def __init__(
+        self, function: Function, values: Array, domain: HilbertSpace, codomain: HilbertSpace
+    ) -> None:
+        super().__init__(domain, codomain)
+        self.function, self.values, self.stored = function, frozen(values), values.size
+        self.approximate = not (rule_of(domain).exact and rule_of(codomain).exact)
+
+    def apply(self, x: Array) -> Array:
+        return self.domain.riesz(x) @ self.values.T
+
+    def apply_adjoint(self, y: Array) -> Array:
+        return self.codomain.riesz(y) @ self.values
+
+    def wants_splitting(self) -> bool:
+        """Tell whether the kernel is not smooth on the diagonal, and was not so declared."""
+        k, Y, X = partial(_sample, self.function), rule_of(self.codomain), rule_of(self.domain)
+        return not self.singular and _diagonal.is_rough(k, Y, X)
+
+    def __str__(self) -> str:
+        name = getattr(self.function, "__name__", "").strip("<>")
+        return f"KernelOperator {name}".strip() + ", split at the diagonal" * self.singular
+
+
+def discretised(
+    k: Function, domain: HilbertSpace, codomain: HilbertSpace, split: bool = False
+) -> Sampled:
+    """Return the operator of a user's kernel, with its integrals ``split`` at the diagonal."""
+    shape = codomain.dim, domain.dim
+    require_memory(shape, "Use fewer nodes, or a MatrixOperator that is matrix-free.")
+    function, X, Y = Remembered.of(k), rule_of(domain), rule_of(codomain)
+    _diagonal.require_square_integrable(partial(_sample, k), Y, X)
+    if split:
+        Y, X = interval_of(codomain), interval_of(domain)
+        _sample(function, *_diagonal.pairs_beside(Y, X))  # So that these values are remembered.
+        integrals = galerkin(partial(_sample, function.unchecked()), Y, X)
+        values = integrals / Y.weights[:, None] / X.weights
+    else:
+        values = sample(function, "The kernel", Y.at_nodes().new_axis(), X.points(X.nodes[None]))
+    T = Sampled(function, values, domain, codomain)
+    T.singular = split
+    return T
+
+
+def as_column(f: Function, space: HilbertSpace) -> Sampled:
+    """Return a function as a kernel of one variable, which may need the nodes as much as any."""
+    return discretised(partial(_of_y, f), _POINT, space)
+
+
+def _of_y(f: Function, y: Array, _: Array) -> object:
+    return f(y)
+
+
+def _sample(k: Function, y: Array, x: Array) -> Array:
+    return sample(k, "The kernel", Points(y), Points(x))
+
+
+@cells.register
+def _(T: Sampled) -> Array:
+    return T.values
+
+
+@matrix.register
+def _(T: Sampled) -> Array:
+    return T.domain.riesz(T.values)
+
+
+@kernel.register
+def _(T: Sampled, y: Points, x: Points) -> Array:
+    def k(y: Points, x: Points) -> Array:
+        return sample(T.function, "The kernel", y, x, allow_infinite=True)
+
+    if not T.singular:
+        return k(y, x)
+    return with_limits(k, y, x, interval_of(T.codomain), interval_of(T.domain))
+
+
+@between.register
+def _(T: Sampled, X: HilbertSpace, Y: HilbertSpace) -> Form:
+    return discretised(T.function, X, Y, T.singular)
