@@ -10,7 +10,6 @@ on those lines, and the pair is integrated over ``x`` and then over ``y``, which
 """
 
 import math
-from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -57,6 +56,7 @@ def galerkin(k: Kernel, Y: Piecewise, X: Piecewise) -> Array:
         CELL_ORDER + 4 if min(X.n, Y.n) > CELL_ORDER else min(X.n, xs.n) + min(Y.n, ys.n)
     )
     error = size = 0.0
+    mirrored: dict[tuple[int, int], Array] = {}
     result = np.zeros((len(Y.nodes), len(X.nodes)))
     for i, (c, d) in enumerate(pairwise(ys.edges)):
         own = slice(i * ys.n, (i + 1) * ys.n)
@@ -66,13 +66,23 @@ def galerkin(k: Kernel, Y: Piecewise, X: Piecewise) -> Array:
         values = k(ys.nodes[own, None], xs.nodes[None, far])
         strip[:, far] = ys.weights[own, None] * values * xs.weights[far]
         for j in np.flatnonzero(near).tolist():
-            block = _iterated if rough_y[i] or rough_x[j] else partial(_along_lines, across=across)
-            strip[:, j * xs.n : (j + 1) * xs.n], own_error = block(k, ys, i, xs, j)
+            if (i, j) in mirrored:
+                block, own_error = mirrored.pop((i, j)), 0.0
+            elif rough_y[i] or rough_x[j]:
+                block, own_error = _iterated(k, ys, i, xs, j)
+            else:
+                (block, *mirror), own_error = _along_lines(k, ys, i, xs, j, across)
+                if mirror and i == j:
+                    block = block + mirror[0].T
+                elif mirror:
+                    mirrored[j, i] = mirror[0].T
+            strip[:, j * xs.n : (j + 1) * xs.n] = block
             error += own_error
         size += np.abs(strip).sum()
-        shares = from_y[own]
-        piece = slice(shares.indices.min(), shares.indices.max() + 1)
-        result[piece] += shares.toarray()[:, piece].T @ (strip @ from_x)
+        # Each of these rows has an entry for each node of the piece that holds the cell.
+        entries = slice(own.start * Y.n, own.stop * Y.n)
+        first, shares = from_y.indices[entries.start], from_y.data[entries].reshape(ys.n, Y.n)
+        result[first : first + Y.n] += shares.T @ (strip @ from_x)
     if error > TOLERANCE * size:
         _warn(
             f"The integrals across the diagonal have a relative error of about {error / size:.0e}. "
@@ -86,8 +96,15 @@ def galerkin(k: Kernel, Y: Piecewise, X: Piecewise) -> Array:
 def _along_lines(
     k: Kernel, ys: Piecewise, i: int, xs: Piecewise, j: int, across: Gauss
 ) -> tuple[Array, float]:
-    """Return the integrals over cell ``i`` in ``y`` and cell ``j`` in ``x``, and their error."""
+    """Return the integrals over cell ``i`` in ``y`` and cell ``j`` in ``x``, and their error.
+
+    If the two rules are one, the same nodes also serve the mirror image of the pair, and a second
+    block is for ``k(x, y)``. A cell with itself is then taken on one side of the diagonal.
+    """
     (c, d), (a, b) = ys.edges[i : i + 2], xs.edges[j : j + 2]
+    if b - a < (d - c) / 2:  # The length of a line is exact only across the narrower cell.
+        block, error = _along_lines(lambda x, y: k(y, x), xs, j, ys, i, across)
+        return block.swapaxes(1, 2), error
     weighted = xs.weight is not None or ys.weight is not None
     along = legendre(max(xs.n, ys.n) + (24 if weighted else 8))
 
@@ -95,16 +112,18 @@ def _along_lines(
         """Return the nodes ``y - c`` on each line ``y - x = t``, and the length of the line."""
         start, stop = np.maximum(0, a - c + t), np.minimum(d - c, b - c + t)
         length = np.maximum(stop - start, 0)
-        return start + length * along.nodes[:, None], length
+        offsets = length * along.nodes[:, None]
+        offsets += start
+        return offsets, length
 
     # Where the cells only touch, the lines near the diagonal are short, and count for little.
     depth = DEPTH if max(a, c) < min(b, d) else DEPTH ** (2 / 3)
     floor = max(depth * min(b - a, d - c), float(nearest_distance(max(-a, b, -c, d))))
     corners = np.array([c - b, c - a, d - b, d - a, min(max(0, c - b), d - a)])
     corners[np.abs(corners) < min(floor, (b - a) / 2**20, (d - c) / 2**20)] = 0
-    block, error = np.zeros((ys.n, xs.n)), 0.0
+    block, error = np.zeros((1 + (xs is ys), ys.n, xs.n)), 0.0
     for t0, t1 in pairwise(np.sort(corners)):
-        if t1 - t0 <= 2 * EPS * (d - c + b - a):
+        if t1 - t0 <= 2 * EPS * (d - c + b - a) or (xs is ys and i == j and t0 < 0):
             continue
         side = np.sign(t0 + t1)
         near, far = sorted([abs(t0), abs(t1)])
@@ -113,14 +132,18 @@ def _along_lines(
             t = side * rule.nodes
         else:
             count = math.ceil(math.log(far / near, 4))
-            t, weights = composite(np.geomspace(near, far, count + 1), CELL_ORDER + 16)
+            t, weights = composite(
+                near * (far / near) ** (np.arange(count + 1) / count), CELL_ORDER + 16
+            )
             t = side * t
-        offsets, length = lines(t)
-        y = np.clip(c + offsets, c, d)
-        x = np.clip(y - t, a, b)  # From y, so that the distance is not rounded.
+        y, length = lines(t)
+        np.minimum(np.add(y, c, out=y), d, out=y)
+        x = y - t  # From y, so that the distance is not rounded.
+        np.clip(x, a, b, out=x)
         if (on := y == x).any():
             y[on] = np.nextafter(y[on], side * np.inf)
-        values = k(y, x) * (ys.density(y) * xs.density(x) * length)
+        values = np.array([k(y, x), k(x, y)] if xs is ys else [k(y, x)])
+        values *= ys.density(y) * xs.density(x) * length
         terms, errors = rule.weigh(values) if near == 0 else (values * weights, 0.0)
         error += float(np.sum(along.weights * errors))
         # A product of basis functions is a polynomial in t, so fold the many graded lines onto
@@ -129,8 +152,9 @@ def _along_lines(
         t = t0 + (t1 - t0) * across.nodes
         offsets = lines(t)[0]
         in_x = xs.on_piece(j, (offsets + (c - a - t)).ravel() / (b - a))
-        in_x *= folded.reshape(-1, 1)
-        block += ys.on_piece(i, offsets.ravel() / (d - c)).T @ in_x
+        in_y = ys.on_piece(i, offsets.ravel() / (d - c))
+        for own, shares in zip(block, folded, strict=True):
+            own += in_y.T @ (in_x * shares.reshape(-1, 1))
     return block, error
 
 
