@@ -5,6 +5,7 @@ import pylops
 import scipy.linalg
 import scipy.sparse
 from hypothesis import strategies as st
+from numpy.linalg import inv, matrix_power
 from scipy.sparse.linalg import aslinearoperator
 
 import hsops as hs
@@ -21,6 +22,20 @@ class Differences(hs.HilbertSpace):
 
     def from_coords(self, c):
         return self.element(np.cumsum(c))
+
+
+class Own(hs.HSOperator):
+    """A user's operator."""
+
+    def __init__(self, M, X, Y):
+        super().__init__(X, Y)
+        self.M = M
+
+    def apply(self, x):
+        return x @ self.M.T
+
+    def apply_adjoint(self, y):
+        return self.domain.riesz_inverse(self.codomain.riesz(y) @ self.M)
 
 
 def mass_matrix(n):
@@ -84,7 +99,17 @@ def operators(X, Y, GX, rng):
     R = hs.RankOne(v, u), np.outer(v, GX @ u.values)
     sparse = hs.MatrixOperator(scipy.sparse.csr_array(M), X, Y)
     free = hs.MatrixOperator(pylops.MatrixMult(N), X, Y)
+    Id, square = hs.Identity(X), hs.MatrixOperator(B / 9, X, X)
+    g = np.arange(X.dim) + 2.0 if X.gram_diagonal is not None else np.ones(X.dim)
+    times = hs.Multiplication(X.element(g)) if X.gram_diagonal is not None else Id
     return {
+        "own": (Own(N, X, Y), N),
+        "kernel @ multiplication": (K[0] @ times, K[1] * g),
+        "kernel @ power": (
+            K[0] @ (2 * Id - square) ** 2,
+            K[1] @ matrix_power(2 * np.eye(X.dim) - B / 9, 2),
+        ),
+        "sparse @ inverse": (sparse @ (times + square).inv(), M @ inv(np.diag(g) + B / 9)),
         "dense": (hs.MatrixOperator(M, X, Y), M),
         "sparse": (sparse, M),
         "pylops": (free, N),
@@ -98,6 +123,22 @@ def operators(X, Y, GX, rng):
         "sum @ dense": ((K[0] + R[0]) @ hs.MatrixOperator(B, X, X), (K[1] + R[1]) @ B),
         "zero": (K[0] - K[0], 0 * M),
     }
+
+
+def square_operators(X, GX, rng):
+    """Return invertible operators of every kind on X, each beside its matrix."""
+    Id, eye = hs.Identity(X), np.eye(X.dim)
+    found = {"identity": (Id, eye), "scalar": (-3 * Id, -3 * eye)}
+    for name, (T, M) in operators(X, X, GX, rng).items():
+        c = 0.4 / (T.opnorm() or 1)
+        found[f"identity - {name}"] = Id - c * T, eye - c * M
+    (S, M), (T, N) = found["identity - sparse"], found["identity - pylops"]
+    found |= {"product": (S @ T, M @ N), "inverse": (S.inv(), inv(M)), "power": (T**-2, inv(N @ N))}
+    if X.gram_diagonal is not None:
+        g = 2 + np.cos(np.linspace(0, 1, X.dim))
+        times, (S, M) = hs.Multiplication(X.element(g)), found["identity - low rank"]
+        found |= {"multiplication": (times, np.diag(g)), "mixed": (times + S, np.diag(g) + M)}
+    return found
 
 
 seeds = st.integers(0, 2**32 - 1).map(np.random.default_rng)

@@ -7,6 +7,7 @@ from .errors import ConvergenceWarning as ConvergenceWarning
 from .errors import InconsistentMarginsError as InconsistentMarginsError
 from .errors import InconsistentMarginsWarning as InconsistentMarginsWarning
 from .errors import InfeasibleError as InfeasibleError
+from .errors import SingularError as SingularError
 from .errors import SpaceMismatchError as SpaceMismatchError
 from .margins._affine import AffineSet as AffineSet
 from .margins._operator import MarginOperator as MarginOperator

@@ -5,6 +5,8 @@ import sys
 import warnings
 from collections.abc import Hashable, Iterable
 
+from numpy.linalg import LinAlgError
+
 
 class SpaceMismatchError(ValueError):
     """Two things that must share a space do not."""
@@ -31,12 +33,16 @@ class InfeasibleError(ValueError):
         self.cols = list(cols)
 
 
+class SingularError(LinAlgError):
+    """An operator has no inverse. Its ``lstsq`` gives a least-squares solution."""
+
+
 class InconsistentMarginsWarning(UserWarning):
     """The targets cannot all hold, and were replaced by the nearest that can."""
 
 
 class ConvergenceWarning(UserWarning):
-    """An iteration or a refinement stopped short of its tolerance."""
+    """An answer may be far less accurate than usual, or than was asked."""
 
 
 def _warn(message: str, category: type[Warning]) -> None:

@@ -8,12 +8,15 @@ from typing import TYPE_CHECKING, Protocol, TypeAlias, TypeVar
 import numpy as np
 
 from hsops._arrays import Array, norm
+from hsops.errors import ConvergenceWarning, _warn
 
 if TYPE_CHECKING:
     from scipy.sparse.linalg import LinearOperator
 
 #: A linear map on orthonormal coordinates, which lie along the last axis.
 Map: TypeAlias = Callable[[Array], Array]
+
+Result = TypeVar("Result")
 
 RESTARTS = 1000
 _DIRECT = 500  # Up to this size LAPACK is as quick as ARPACK on a dense operator.
@@ -38,6 +41,32 @@ def scaled(
     return LinearOperator(
         shape, over_size(forward), backward and over_size(backward), dtype=np.float64
     )
+
+
+def is_symmetric(forward: Map, n: int) -> bool:
+    """Tell whether a map is its own transpose, to rounding."""
+    x = np.random.default_rng(1).standard_normal((3, n))
+    images = forward(x)
+    images = images / (norm(images) or 1.0)
+    return norm(images @ x.T - x @ images.T) <= 1e-13
+
+
+def patiently(run: Callable[..., Result], what: str) -> Result:
+    """Call ARPACK, and if it cannot tell some values apart, warn and settle for less."""
+    from scipy.sparse.linalg import ArpackNoConvergence
+
+    try:
+        return run(maxiter=RESTARTS)
+    except ArpackNoConvergence:
+        _warn(
+            f"The leading {what} lie so close together that ARPACK found them only to about "
+            "1e-4, and their vectors are mixtures.",
+            ConvergenceWarning,
+        )
+    try:
+        return run(tol=1e-2, maxiter=10 * max(RESTARTS, 100))
+    except ArpackNoConvergence:
+        raise np.linalg.LinAlgError(f"ARPACK could not find the leading {what}.") from None
 
 
 def is_small(n: int, k: int, dense: bool) -> bool:

@@ -67,12 +67,19 @@ def combine(terms: Terms) -> Form:
             gathered.append((1.0, remember(_MERGE[kind](like), step, *(T for _, T in like))))
         else:
             gathered += like
-    gathered = [(c, T) for c, T in gathered if not (isinstance(T, Diagonal) and not T.g.any())]
-    if not gathered:
+    if not (left := [(c, T) for c, T in gathered if not _is_zero(T)]):
         return Factors.zero(total.domain, total.codomain)
+    if len(left) < len(gathered):
+        return combine(left)
     if len(gathered) == 1 and gathered[0][0] == 1:
         return gathered[0][1]
     return Sum([c for c, _ in gathered], *(T for _, T in gathered))
+
+
+def _is_zero(T: Form) -> bool:
+    if isinstance(T, Factors):
+        return not (T.rank or T.approximate)
+    return isinstance(T, Diagonal) and not T.g.any()
 
 
 def _combination(factors: list[float], *terms: Form) -> Form:

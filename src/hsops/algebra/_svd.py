@@ -8,12 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from hsops._arrays import Array, norm
-from hsops.algebra import _krylov
 from hsops.algebra._entries import coords
 from hsops.algebra._form import Form
-from hsops.algebra._krylov import gauge, is_small, scaled, with_copies, without
+from hsops.algebra._krylov import gauge, is_small, patiently, scaled, with_copies, without
 from hsops.algebra._stored import Diagonal, Factors
-from hsops.errors import ConvergenceWarning, _warn
 from hsops.spaces._space import HilbertSpace
 
 
@@ -90,7 +88,7 @@ def _sharpened(T: Form, k: int, guess: Array) -> Triplets:
 
 def _lanczos(T: Form, k: int, size: float, known: Array, rng: np.random.Generator) -> Array:
     """Return the leading right singular vectors beside the ``known`` ones."""
-    from scipy.sparse.linalg import ArpackNoConvergence, svds
+    from scipy.sparse.linalg import svds
 
     rest = scaled(
         lambda x: T.on_coords(without(x, known)),
@@ -98,13 +96,5 @@ def _lanczos(T: Form, k: int, size: float, known: Array, rng: np.random.Generato
         T.shape,
         size,
     )
-    start = rng.standard_normal(min(T.shape))
-    try:
-        return np.asarray(svds(rest, k, v0=start, maxiter=_krylov.RESTARTS)[2])
-    except ArpackNoConvergence:
-        _warn(
-            f"The leading singular values of {T!r} lie so close together that Lanczos found them "
-            "only to about 1e-4, and their vectors are mixtures.",
-            ConvergenceWarning,
-        )
-        return np.asarray(svds(rest, k, tol=1e-2, v0=start)[2])
+    run = partial(svds, rest, k, v0=rng.standard_normal(min(T.shape)))
+    return np.asarray(patiently(run, f"singular values of {T!r}")[2])

@@ -11,15 +11,19 @@ from hsops.algebra._compound import leaves
 from hsops.algebra._form import Form
 from hsops.algebra._krylov import gauge, scaled
 from hsops.algebra._storage import Action
-from hsops.algebra._stored import Dense, Diagonal, Factors, Matrix
+from hsops.algebra._stored import Diagonal, Factors, Matrix
 from hsops.algebra._svd import leading
 from hsops.errors import ConvergenceWarning, _warn
 
 
 def default_cutoff(T: Form) -> float:
     """Return the share of the largest singular value below which the others are rounding."""
-    eps = max((precision(S.M.dtype) for S in leaves(T) if isinstance(S, Dense)), default=EPS)
-    return max(max(T.shape) * eps, 4 * rounding(T))
+    return max(T.shape) * data_precision(T) if T.dense else max(max(T.shape) * EPS, 4 * rounding(T))
+
+
+def data_precision(T: Form) -> float:
+    """Return the rounding level of the matrices in an operator."""
+    return max((precision(S.M.dtype) for S in leaves(T) if isinstance(S, Matrix)), default=EPS)
 
 
 def rounding(T: Form) -> float:

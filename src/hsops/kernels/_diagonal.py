@@ -74,3 +74,21 @@ def is_rough(k: Kernel, Y: Rule, X: Rule) -> bool:
     across, *beside = np.abs(values @ fit[:, -4:]).max(axis=-1).T
     noise = 1e-14 * np.abs(values).max(axis=(1, 2)) + 32 * gap / length * np.ptp(values[:, 0], -1)
     return bool(np.count_nonzero(across > np.maximum(100 * np.maximum(*beside), noise)) > 2)
+
+
+def discontinuity(k: Kernel, X: Rule, dear: int) -> str:
+    """Return a point of the diagonal at which the kernel does not near its own value, if any."""
+    if (found := _diagonal(X, X, _FRACTIONS if dear else _DENSELY)) is None:
+        return ""
+    y, length, gap = found[0][:, None, None], *found[1:]
+    # Not so near that a formula such as sin(y - x) / (y - x) would be all rounding.
+    distances = max(length / 2**26, 4 * gap) * np.array([[1, -1], [2**7, -(2**7)]])
+    beside = k(y, y + distances)
+    try:
+        on = k(y, y)
+    except ValueError:
+        return coordinate(y.flat[0], length, digits=3)
+    with np.errstate(invalid="ignore"):
+        near, far = np.abs(beside - on).max(axis=-1).T
+    broken = ~np.isfinite(near) | ((near > 0.7 * far) & (near > 1e-6 * np.abs(beside).max()))
+    return coordinate(y.flat[broken.argmax()], length, digits=3) if broken.any() else ""

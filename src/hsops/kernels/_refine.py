@@ -22,18 +22,21 @@ _MAX_SPLIT = 2500  # Nodes.
 
 def refine(T: Form, tol: float) -> Form:
     """Return the operator on spaces where its error is within ``tol``."""
-    return search(Origin(T), compare, tol, "refine").T
+    best, found = search(Origin(T), compare, tol, "refine")
+    if found and 1e-12 * found.size < found.error <= tol and best.wants_splitting():
+        _warn(f"{SPLIT_IT} It will then need far fewer nodes.", ConvergenceWarning)
+    return best.T
 
 
-def search(origin: Origin, judge: Judge, tol: float, name: str) -> Origin:
+def search(origin: Origin, judge: Judge, tol: float, name: str) -> tuple[Origin, Comparison | None]:
     """Refine the spaces where the error lies, until it is within ``tol``, or warn."""
     if not (origin.spaces or origin.T.approximate):
-        return origin
+        return origin, None
     try:
         found = judge(origin, ())
     except Forgotten as reason:
         unknown_error(reason)
-        return origin
+        return origin, None
     best, least, stalled = origin, found.error, 0
     for _ in range(_MAX_STEPS):
         if found.error <= tol or stalled >= (1 if least < 1e-11 * found.size else 4):
@@ -42,20 +45,24 @@ def search(origin: Origin, judge: Judge, tol: float, name: str) -> Origin:
         guided = found._replace(guides=()) if stalled % 2 else found
         if (step := _next(origin, judge, guided, tol)) is None:
             break
-        origin, found = step, judge(step, ())
-        stalled = 0 if found.error < least / 1.1 else stalled + 1
+        origin, before, found = step, found, judge(step, ())
+        # While a function is far from resolved, what is computed from it may wander.
+        nearer = _worst(before) > max(1e-3, 1.1 * _worst(found)) and found.error > found.size / 10
+        stalled = 0 if found.error < least / 1.1 or nearer else stalled + 1
         if found.error < least:
             best, least = step, found.error
-    mend = SPLIT_IT if least > 1e-12 * found.size and origin.wants_splitting() else ""
     if least > tol:
+        mend = SPLIT_IT if least > 1e-12 * found.size and origin.wants_splitting() else ""
         _warn(
             f"{name} got the error down to {least:.1e}, not {tol:.1e}, on {best.T.domain!r}. "
             f"{mend or _diagnosis(origin, found)}",
             ConvergenceWarning,
         )
-    elif mend:
-        _warn(f"{mend} It will then need far fewer nodes.", ConvergenceWarning)
-    return best
+    return best, found._replace(error=least)
+
+
+def _worst(found: Comparison) -> float:
+    return max((guide.error / guide.size for guide in found.guides if guide.size), default=0.0)
 
 
 def _next(origin: Origin, judge: Judge, found: Comparison, tol: float) -> Origin | None:

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
-from functools import partial
+from functools import cached_property, partial
 
-from hsops._arrays import Array, frozen
+import numpy as np
+
+from hsops._arrays import Array, frozen, largest, norm
 from hsops._checks import require_memory
+from hsops.algebra._compound import Adjoint
 from hsops.algebra._entries import cells, matrix
 from hsops.algebra._form import Form
 from hsops.kernels import _diagonal
@@ -41,9 +44,39 @@ class Sampled(Form):
         k, Y, X = partial(_sample, self.function), rule_of(self.codomain), rule_of(self.domain)
         return not self.singular and _diagonal.is_rough(k, Y, X)
 
+    @cached_property
+    def misfit(self) -> float:
+        """The relative change in the integrals of some rows and columns, under a finer rule."""
+        sides = (self, self.values), (Adjoint(self), self.values.T)
+        return 0.0 if self.singular else max(_misfit(*side) for side in sides)
+
     def __str__(self) -> str:
         name = getattr(self.function, "__name__", "").strip("<>")
         return f"KernelOperator {name}".strip() + ", split at the diagonal" * self.singular
+
+
+def _misfit(T: Form, values: Array) -> float:
+    X, Y = rule_of(T.domain), rule_of(T.codomain)
+    try:
+        finer = X.finer()
+    except ValueError:  # There is none.
+        return 0.0
+    if finer is X:
+        return 0.0
+    rows = slice(None, None, 1 + len(Y.nodes) // max(16, 2**15 // len(finer.nodes)))
+    fine = kernel(T, Y.points(Y.nodes[rows]).new_axis(), finer.at_nodes())
+    roots = np.sqrt(Y.weights[rows])[:, None]
+    fine, coarse = roots * fine, roots * values[rows]
+    unit = max(largest(fine), largest(coarse)) or 1.0
+    fine, coarse = fine / unit, coarse / unit
+
+    def change(fine: Array, coarse: Array) -> float:
+        sums = [k @ (R.weights * R.probe()) for k, R in ((fine, finer), (coarse, X))]
+        sizes = [norm(abs(k) @ (R.weights * R.probe())) for k, R in ((fine, finer), (coarse, X))]
+        return norm(sums[0] - sums[1]) / (max(sizes) or 1.0)
+
+    # The square shows what is odd, and so has integral 0 on any rule. It is harder to integrate.
+    return max(change(fine, coarse), change(fine**2, coarse**2) / 30)
 
 
 def discretised(
@@ -69,6 +102,16 @@ def discretised(
 def as_column(f: Function, space: HilbertSpace) -> Sampled:
     """Return a function as a kernel of one variable, which may need the nodes as much as any."""
     return discretised(partial(_of_y, f), _POINT, space)
+
+
+class Constant:
+    """A constant function of any number of points."""
+
+    def __init__(self, value: float) -> None:
+        self._value, self.__name__ = value, f"{value:g}"
+
+    def __call__(self, *points: Array) -> float:
+        return np.float64(self._value)
 
 
 def _of_y(f: Function, y: Array, _: Array) -> object:

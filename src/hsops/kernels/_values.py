@@ -18,7 +18,7 @@ from hsops.kernels._split_product import split_product
 from hsops.spaces._sampling import Points
 from hsops.spaces._space import HilbertSpace, rule_of
 
-_DEEP = 48  # An expression that nests further is taken as if only its action were known.
+DEEP = 48  # An expression that nests further is taken as if only its action were known.
 
 
 @singledispatch
@@ -70,7 +70,7 @@ def _(T: Sum, y: Points, x: Points) -> Array:
 
 @kernel.register
 def _(T: Product, y: Points, x: Points) -> Array:
-    if (T.depth > _DEEP and not T.singular) or any(part.opaque for part in T.parts):
+    if (T.depth > DEEP and not T.singular) or any(part.opaque for part in T.parts):
         return kernel.dispatch(Form)(T, y, x)
     L, R = _halves(T)
     total = np.zeros(np.broadcast_shapes(y.shape, x.shape))

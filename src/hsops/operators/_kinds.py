@@ -12,7 +12,7 @@ from hsops._arrays import Array
 from hsops._checks import as_scalar, require_choice
 from hsops.algebra._storage import MatrixLike
 from hsops.algebra._stored import Diagonal, Factors, Matrix, read_matrix
-from hsops.kernels._sampled import Sampled, discretised
+from hsops.kernels._sampled import Constant, Sampled, discretised
 from hsops.operators._operator import CLASSES, Held, HSOperator, require_vectors
 from hsops.spaces._euclidean import space_of
 from hsops.spaces._sampling import Function
@@ -85,16 +85,8 @@ class KernelOperator(Held, HSOperator):
         require_vectors(domain, "domain")
         require_vectors(codomain := domain if codomain is None else codomain, "codomain")
         require_choice(singular, "singular", [None, "diagonal"])
-        k = k if callable(k) else _Constant(as_scalar(k, "k"))
+        k = k if callable(k) else Constant(as_scalar(k, "k"))
         self._hold(discretised(k, domain, codomain, split=singular is not None))
-
-
-class _Constant:
-    def __init__(self, value: float) -> None:
-        self._value, self.__name__ = value, f"{value:g}"
-
-    def __call__(self, y: Array, x: Array) -> float:
-        return np.float64(self._value)
 
 
 class LowRank(Held, HSOperator):

@@ -18,8 +18,16 @@ from hsops.algebra._form import Form
 from hsops.algebra._recipe import AtNodes
 from hsops.algebra._stored import Matrix
 from hsops.algebra._svd import leading
+from hsops.equations._determinant import Determinant, determinant
+from hsops.equations._inverse import Inverse, simplified
+from hsops.equations._least_squares import LeastSquares
+from hsops.equations._resolution import REFINE, misfit, misfit_of_terms, warn_if_unresolved
+from hsops.equations._solve import as_columns, solve
+from hsops.equations._spectrum import Eigenpairs, eig
 from hsops.equations._truncation import compress, pseudoinverse
-from hsops.kernels import _accuracy, _kernel_norm, _refine, _values
+from hsops.errors import ConvergenceWarning, _warn
+from hsops.kernels import _accuracy, _kernel_norm, _refine, _trace, _values
+from hsops.kernels._sampled import Constant, as_column
 from hsops.operators._custom import Custom
 from hsops.spaces._space import HilbertSpace, require_same, require_space, rule_of
 from hsops.spaces._vector import Vector, VectorLike
@@ -136,8 +144,8 @@ class Operator(ABC):
 
     def __pow__(self, exponent: int) -> Operator:
         require_same(self.codomain, self.domain, "For a power, the result")
-        count = as_count(exponent, "The exponent", least=0, limit=10**6)
-        return self._of(_rules.power(form_of(self), count))
+        count = as_count(exponent, "The exponent", least=-(10**6), limit=10**6)
+        return self._of(_rules.power(form_of(self.inv() if count < 0 else self), abs(count)))
 
     # Norms and spectra.
 
@@ -172,6 +180,46 @@ class Operator(ABC):
             tuple(map(self.domain.element, self.domain.unwhitened(right))),
         )
 
+    def eig(self, k: int | None = None, tol: float | None = None) -> Eigenpairs:
+        """Return the ``k`` eigenvalues of largest modulus, or all, and a unit Vector for each.
+
+        The values are real unless some must be complex. The two vectors of a conjugate pair are
+        the real and imaginary parts of an eigenvector of the first. For ``tol``, see `solve`.
+
+        Examples
+        --------
+        >>> K = hs.KernelOperator(np.minimum, hs.L2(0, 1), singular="diagonal")
+        >>> values, vectors = K.eig(2)
+        >>> (values * np.pi**2).round(10), round(vectors[0](1) ** 2, 10)
+        (array([4.        , 0.44444444]), 2.0)
+        """
+        require_same(self.codomain, self.domain, "For eigenvalues, the result")
+        return eig(form_of(self), self._count_of_terms(k), _read_tol(tol))
+
+    def det(self, tol: float | None = None) -> float:
+        """Return the determinant; for the identity plus a kernel, Fredholm's.
+
+        The kernel must be continuous on its diagonal. For ``tol``, see `solve`.
+        """
+        sign, log, *_ = self._determinant(tol)
+        if sign and abs(log) > 708:
+            _warn(
+                f"The determinant is near e^{log:.0f}, beyond floats. Use slogdet.", RuntimeWarning
+            )
+        with np.errstate(over="ignore", under="ignore"):
+            return sign * float(np.exp(log))
+
+    def slogdet(self, tol: float | None = None) -> tuple[float, float]:
+        """Return the sign of `det`, and the logarithm of its modulus."""
+        sign, log, rounding, _ = self._determinant(tol)
+        if sign and rounding > 1e-7:
+            _warn(
+                f"{self!r} is singular or nearly so, and rounding may have moved the logarithm of "
+                f"its determinant by {min(rounding, 1):.0e} or more.",
+                ConvergenceWarning,
+            )
+        return sign, log
+
     def compress(self, rtol: float) -> LowRank:
         """Return the `LowRank` of fewest terms that is within ``rtol`` of the operator.
 
@@ -183,6 +231,76 @@ class Operator(ABC):
 
     # Equations.
 
+    @overload
+    def solve(
+        self, f: Vector | float | Callable[..., object], tol: float | None = None
+    ) -> Vector: ...
+    @overload
+    def solve(self, f: ArrayLike, tol: float | None = None) -> Array: ...
+    def solve(self, f: VectorLike, tol: float | None = None) -> Vector | Array:
+        """Return the ``u`` for which ``S @ u`` is ``f``. The factors are kept for the next call.
+
+        Parameters
+        ----------
+        f : Vector, function, scalar or array
+            An array holds values, or columns of them, and gives an array. The rest give a Vector
+            that can be evaluated anywhere.
+        tol : float, optional
+            Refine the spaces until the answer moves by less than this, relative to its norm. A
+            Vector then lies in a new space. Without it, a `ConvergenceWarning` says so if the
+            nodes are plainly too few.
+
+        Raises
+        ------
+        SingularError
+            If there is no inverse, as for an integral equation of the first kind. Use `lstsq`.
+
+        Examples
+        --------
+        >>> X = hs.L2(0, 1)
+        >>> V = hs.KernelOperator(lambda y, x: x < y, X, singular="diagonal")
+        >>> round((hs.Identity(X) - V).solve(1)(1), 10)
+        2.7182818285
+        """
+        rows = self._right_hand_sides(f, "f")
+        F = as_columns(rows, self.codomain)
+        if callable(f) and not isinstance(f, Vector):
+            F = as_column(f, self.codomain)
+        elif np.isscalar(f) and not rule_of(self.codomain).bounded:
+            F = as_column(Constant(rows[0, 0]), self.codomain)
+        found = solve(self._its_inverse, F, _read_tol(tol))
+        return found.vector() if _is_element(f) else _like(f, found.values_in(self.domain))
+
+    def inv(self) -> Operator:
+        """Return the inverse. ``(I - K).inv() - I`` is an `HSOperator`, the resolvent kernel."""
+        (inverse := self._its_inverse).require_regular()
+        warn_if_unresolved(inverse.S, inverse.solver.gain * misfit_of_terms(inverse.S), REFINE)
+        return wrap(simplified(inverse))
+
+    @overload
+    def lstsq(
+        self, g: Vector | float | Callable[..., object], damp: float = 0, noise: float | None = None
+    ) -> Vector: ...
+    @overload
+    def lstsq(self, g: ArrayLike, damp: float = 0, noise: float | None = None) -> Array: ...
+    def lstsq(self, g: VectorLike, damp: float = 0, noise: float | None = None) -> Vector | Array:
+        """Return the least ``u`` that minimises ``|K u - g|^2 + damp^2 |u|^2``.
+
+        The norms are those of the two spaces, and ``g`` is as ``f`` in `solve`. If ``noise``, the
+        norm of the error in ``g``, is given, ``damp`` is chosen to leave just that residual.
+        """
+        b = self.codomain.whitened(self._right_hand_sides(g, "g"))
+        damp = as_scalar(damp, "damp", least=0)
+        if noise is not None and damp:
+            raise ValueError("Give damp or noise, not both: noise chooses the damping.")
+        warn_if_unresolved(T := form_of(self), misfit(T), REFINE)
+        if noise and (noise := as_scalar(noise, "noise", least=0)):
+            x = np.array([self._its_svd.within(row, noise) for row in b])
+        else:
+            x = self._its_svd.solve(b, damp)
+        u = self.domain.unwhitened(x)
+        return self.domain.element(u[0]) if _is_element(g) else _like(g, u)
+
     def pinv(self, rtol: float | None = None) -> LowRank:
         """Return the pseudoinverse of the discretised operator.
 
@@ -190,7 +308,8 @@ class Operator(ABC):
         rounding errors. For noisy data use a larger ``rtol``, or `lstsq`.
         """
         cutoff = None if rtol is None else as_scalar(rtol, "rtol", least=0)
-        return cast("LowRank", wrap(pseudoinverse(form_of(self), cutoff)))
+        warn_if_unresolved(T := form_of(self), misfit(T), REFINE)
+        return cast("LowRank", wrap(pseudoinverse(T, cutoff)))
 
     # Other forms of it.
 
@@ -232,6 +351,12 @@ class Operator(ABC):
         """Return the L2 norm of the kernel function, which `norm` nears as the spaces get finer."""
         return _kernel_norm.kernel_norm(hs_form(self, "kernel"))
 
+    def kernel_trace(self) -> float:
+        """Return the integral of ``k(x, x)``, which `trace` nears as the spaces get finer."""
+        require_same(self.codomain, self.domain, "For a trace, the result")
+        _trace.require_trace_class(T := hs_form(self, "kernel"), "trace")
+        return _trace.kernel_trace(T)
+
     def error(self) -> float:
         """Estimate the absolute discretisation error of the margins and leading singular values.
 
@@ -270,6 +395,23 @@ class Operator(ABC):
         require_memory((count, sum(self.shape)), "Ask for fewer terms.")
         return count
 
+    def _right_hand_sides(self, f: VectorLike, name: str) -> Array:
+        if _is_element(f) or isinstance(f, tuple):
+            return self.codomain.values_of(f, name)[None]
+        return np.atleast_2d(read_columns(f, name, self.codomain.dim, self.shape))
+
+    def _determinant(self, tol: float | None) -> Determinant:
+        require_same(self.codomain, self.domain, "For a determinant, the result")
+        return determinant(self._its_inverse, _read_tol(tol))
+
+    @cached_property
+    def _its_inverse(self) -> Inverse:
+        return Inverse(form_of(self))
+
+    @cached_property
+    def _its_svd(self) -> LeastSquares:
+        return LeastSquares(form_of(self))
+
     @cached_property
     def _its_adjoint(self) -> Operator:
         adjoint = self._of(_rules.adjoint(form_of(self)))
@@ -278,8 +420,8 @@ class Operator(ABC):
 
     @cached_property
     def _its_form(self) -> Form:
-        methods, spaces = (self._apply, self._apply_adjoint), (self.domain, self.codomain)
-        return Custom(self, methods, spaces, isinstance(self, HSOperator))
+        methods = partial(type(self)._apply, self), partial(type(self)._apply_adjoint, self)
+        return Custom(self, methods, (self.domain, self.codomain), isinstance(self, HSOperator))
 
     # A subclass may write its two methods under these names instead.
 
@@ -296,6 +438,22 @@ class Operator(ABC):
             is_abstract = getattr(getattr(cls, name), "__isabstractmethod__", False)
             if is_abstract and own is not vars(Operator)[f"_{name}"]:
                 setattr(cls, name, _calling(f"_{name}"))
+
+
+def _read_tol(tol: float | None) -> float | None:
+    return None if tol is None else as_scalar(tol, "tol", least=0)
+
+
+def _is_element(f: object) -> bool:
+    """Tell a Vector, a function or a scalar from an array of values."""
+    if isinstance(f, tuple):  # It may hold the parts of an element of a product.
+        return any(map(callable, f))
+    return callable(f) or np.isscalar(f) or getattr(f, "ndim", None) == 0
+
+
+def _like(f: object, rows: Array) -> Array:
+    """Lay solutions out as the right-hand sides were."""
+    return rows[0] if isinstance(f, tuple) or np.ndim(cast(ArrayLike, f)) == 1 else rows.T
 
 
 def _calling(name: str) -> Callable[[Operator, Array], Array]:
@@ -382,6 +540,10 @@ def wrap(form: Form) -> Operator:
     """Return the public operator of a form."""
     if isinstance(form, Custom):
         return cast(Operator, form.owner)
+    return _holding(form)
+
+
+def _holding(form: Form) -> Operator:
     kinds = (CLASSES[kind] for kind in type(form).__mro__ if kind in CLASSES)
     T = object.__new__(next(kinds, _HeldHS if form.multiplier is None else Held))
     T._hold(form)
@@ -390,7 +552,7 @@ def wrap(form: Form) -> Operator:
 
 def wrap_hs(form: Form) -> HSOperator:
     """Do the same for a form that is known to be Hilbert-Schmidt."""
-    return cast(HSOperator, wrap(form))
+    return cast(HSOperator, T if isinstance(T := wrap(form), HSOperator) else _holding(form))
 
 
 def derived(

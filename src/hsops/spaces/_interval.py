@@ -5,11 +5,11 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from hsops._arrays import Array, frozen
+from hsops._arrays import Array, SparseArray, frozen
 from hsops._checks import as_count
 from hsops.errors import ConvergenceWarning, _warn
 from hsops.spaces._quadrature import CELL_ORDER, cells, composite, coordinate, lagrange, legendre
@@ -50,7 +50,7 @@ class Piecewise(Rule):
         self._local_nodes = np.broadcast_to(nodes, (len(widths), self.n))
         self._barycentric = np.broadcast_to(barycentric, (len(widths), self.n))
 
-    def key(self) -> tuple[Any, ...]:
+    def key(self) -> tuple[object, ...]:
         return (*super().key(), self.edges)
 
     def require_inside(self, points: Array, name: str) -> None:
@@ -67,7 +67,7 @@ class Piecewise(Rule):
         """Return the polynomials of a piece at the fractions ``t`` of its length."""
         return lagrange(t, self._local_nodes[piece], self._barycentric[piece])
 
-    def basis_at(self, cells: Piecewise) -> Any:
+    def basis_at(self, cells: Piecewise) -> SparseArray:
         """Return ``basis(cells.nodes)`` for a subdivision, free of the rounding in those nodes."""
         piece = np.searchsorted(self.edges, cells.edges[:-1], side="right") - 1
         offsets = (cells.edges[:-1] - self.edges[piece])[:, None]
@@ -83,8 +83,16 @@ class Piecewise(Rule):
         a, b = self.edges[[0, -1]]
         return sample(self.weight, "weight", Points(x.clip(np.nextafter(a, b), np.nextafter(b, a))))
 
-    def _with(self, more_edges: Any, n: int) -> Piecewise:
+    def _with(self, more_edges: ArrayLike, n: int) -> Piecewise:
         return Piecewise(np.union1d(self.edges, more_edges), n, self.weight)
+
+    def cut_at(self, points: ArrayLike) -> Piecewise:
+        """Return the rule with further breaks, at those of the points that lie clear of ours."""
+        points, slack = np.ravel(points), 2**8 * np.spacing(np.abs(self.edges).max())
+        clear = np.abs(points[:, None] - self.edges).min(axis=1) > slack
+        return self._with(
+            points[clear & (points > self.edges[0]) & (points < self.edges[-1])], self.n
+        )
 
     def finer(self) -> Piecewise:
         return self._with((self.edges[:-1] + self.edges[1:]) / 2, self.n)

@@ -132,7 +132,7 @@ class _Evaluator:
     """Calls a function on arrays where that means the same as on each point, and else loops."""
 
     def __init__(self, function: Function) -> None:
-        self._function, self._spare_checks = function, _MOST
+        self._function, self._spare_checks, self._calls = function, _MOST, 0
         ours = str(getattr(function, "__module__", "")).startswith("hsops.")
         self._verdict = Verdict.APART if ours else None
         self.takes_arrays = False
@@ -163,6 +163,10 @@ class _Evaluator:
 
     def _holds(self, arguments: Sequence[Points], values: Array, one_number: bool) -> bool:
         """Catch a function such as ``norm(y - x)``, which takes arrays but means one point."""
+        if self._verdict is Verdict.APART and not any(p.vector for p in arguments):
+            self._calls += 1
+            if self._calls > _FEW:  # Its trace and its first calls all showed it to be sound.
+                return True
         positions, doubted = _scattered(values.size, _FEW), False
         if values.size > _FEW:
             verdict = self._traced(arguments, values.shape)

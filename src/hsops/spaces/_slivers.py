@@ -1,4 +1,4 @@
-"""What a function does between an edge of a piece and the nearest node, where no rule looks."""
+"""What a function does where no rule looks: between two nodes, or an edge and its nearest."""
 
 from collections.abc import Callable
 
@@ -38,3 +38,18 @@ def _sudden_change(values: Array, distances: Array, gap: float) -> float | None:
     outside = distances[_ORDER + 2 : -1]  # The last point that the change had not reached.
     sudden = (rest[2:] > np.maximum(50 * before, 10 * noise)) & (outside < 4 * gap)
     return float(outside[sudden.argmax()] * 4 / 3) if sudden.any() else None
+
+
+def jumps(points: Array, values_at: Callable[[Array], Array]) -> Array:
+    """Return where a function jumps, between some sorted points. It finds one in each gap."""
+    lower, upper = points[:-1], points[1:]
+    left, right = np.split(values_at(np.append(lower, upper)), 2)
+    noise, sizes = 1e-12 * np.abs([left, right]).max(), []
+    for _ in range(_HALVINGS + 16):  # Keep the half in which it changes more.
+        middle = lower + (upper - lower) / 2
+        value = values_at(middle)
+        goes_left = np.abs(value - left) > np.abs(right - value)
+        lower, left = np.where(goes_left, [lower, left], [middle, value])
+        upper, right = np.where(goes_left, [middle, value], [upper, right])
+        sizes.append(np.abs(right - left))
+    return np.asarray(upper[(sizes[-1] > noise) & np.isclose(sizes[-1], sizes[30], 0.01, 0)])

@@ -1,0 +1,107 @@
+"""Leading eigenpairs of the discretised operator."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from hsops._arrays import EPS, Array, norm, norms
+from hsops.algebra._entries import coords
+from hsops.algebra._form import Form
+from hsops.algebra._krylov import (
+    gauge,
+    is_small,
+    is_symmetric,
+    patiently,
+    scaled,
+    with_copies,
+    without,
+)
+from hsops.algebra._stored import Diagonal, Factors
+from hsops.algebra._svd import leading
+
+
+class Pairs(NamedTuple):
+    """Eigenvalues by falling modulus, with the coordinates of a unit vector for each as a row.
+
+    A conjugate pair stays whole, and its two rows are the real and imaginary parts of a vector.
+    """
+
+    values: Array
+    rows: Array
+    #: How far rounding may have moved each value, as a share of the operator's size.
+    doubts: Array
+
+    def span(self, count: int) -> Array:
+        return np.linalg.qr(self.rows[:count].T).Q.T
+
+    def vectors(self) -> Array:
+        """Return true eigenvectors, whose real parts are the rows."""
+        if self.values.dtype.kind != "c":
+            return self.rows
+        side = np.sign(self.values.imag).astype(int)
+        return np.asarray(self.rows + 1j * side[:, None] * self.rows[np.arange(len(side)) + side])
+
+
+def eigenpairs(T: Form, k: int) -> Pairs:
+    """Return the ``k`` leading pairs, and one more if the last is half of a conjugate pair."""
+    n, rng = T.shape[0], np.random.default_rng(0)
+    if isinstance(T, Diagonal):
+        left, values, right = leading(T, k)
+        return Pairs(values * np.sum(left * right, axis=1), right, np.zeros(k))
+    symmetric = is_symmetric(T.on_coords, n)
+    extract = partial(_within, T, k, symmetric)
+    if isinstance(T, Factors):  # It maps any span that holds its factors into itself.
+        return extract(np.vstack([*T.whitened(), rng.standard_normal((k, n))]))
+    if is_small(n, k, T.dense):
+        return _of_matrix(coords(T).astype(np.float64), k, symmetric)
+    if not (size := gauge(T.on_coords, n)):
+        return extract(rng.standard_normal((k, n)))
+
+    def beside(x: Array, known: Array) -> Array:
+        return without(T.on_coords(without(x, known)), known)
+
+    def search(known: Array, count: int = 1) -> tuple[float, Array]:
+        from scipy.linalg import orth
+        from scipy.sparse.linalg import eigs, eigsh
+
+        rest = scaled(partial(beside, known=known), None, T.shape, size)
+        run = partial(eigsh, rest, count, v0=(start := rng.standard_normal(n)))
+        if not symmetric:  # Values may crowd round a circle, and come in pairs.
+            run = partial(eigs, rest, max(count, 2), v0=start, ncv=min(n, 2 * count + 40))
+        values, vectors = patiently(run, f"eigenvalues of {T!r}")
+        basis = vectors if symmetric else orth(np.hstack([vectors.real, vectors.imag]), 1e-12)
+        return size * np.abs(values).max(), basis.T
+
+    found = extract(search(np.empty((0, n)), k)[1])
+    if len(found.values) < k:
+        raise np.linalg.LinAlgError(f"Fewer than {k} independent eigenvectors of {T!r} were found.")
+    return with_copies(found, beside, search, extract)
+
+
+def _within(T: Form, k: int, symmetric: bool, basis: Array) -> Pairs:
+    Q = np.linalg.qr(basis.T).Q
+    found = _of_matrix((T.on_coords(Q.T) @ Q).T, k, symmetric)
+    return found._replace(rows=found.rows @ Q.T)
+
+
+def _of_matrix(M: Array, k: int, symmetric: bool) -> Pairs:
+    from scipy.linalg import eig
+
+    if symmetric:
+        values, right = np.linalg.eigh(M / 2 + M.T / 2)
+        order = np.argsort(-np.abs(values), kind="stable")[:k]
+        return Pairs(values[order], right.T[order], np.zeros(len(order)))
+    values, left, right = eig(M / (size := norm(M) or 1.0), left=True)
+    order = np.argsort(-np.abs(values), kind="stable")  # LAPACK's pairs stay together.
+    order = order[: k + (values[order[:k][-1]].imag > 0)]
+    values, left, right = values[order], left.T[order], right.T[order]
+    doubts = EPS / np.maximum(np.abs(np.sum(left.conj() * right, axis=1)), EPS)
+    # Turn each complex vector until its two parts are equally long.
+    turn = np.exp(0.5j * (np.pi / 2 * np.sign(values.imag) - np.angle(np.sum(right**2, axis=1))))
+    right = right * turn[:, None]
+    rows = np.where(values.imag[:, None] < 0, np.roll(right, 1, axis=0).imag, right.real)
+    values = np.where(np.abs(values.imag) > 64 * EPS, values, values.real) * size
+    return Pairs(values if values.imag.any() else values.real, rows / norms(rows)[:, None], doubts)

@@ -1,0 +1,189 @@
+"""The inverse of an operator, and its resolvent kernel."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from hsops._arrays import EPS, Array, largest
+from hsops.algebra._compound import Adjoint, Compound, leaves
+from hsops.algebra._form import Form
+from hsops.algebra._rules import combine, remember, split_low_rank
+from hsops.algebra._stored import Diagonal, Factors
+from hsops.equations._least_squares import data_precision
+from hsops.equations._solvers import Solver, solver_for
+from hsops.errors import ConvergenceWarning, SingularError, _warn
+from hsops.kernels._galerkin import interval_of
+from hsops.kernels._resample import resampled
+from hsops.kernels._sampled import Sampled
+from hsops.kernels._values import kernel, multiplier_at
+from hsops.spaces._interval import Piecewise
+from hsops.spaces._sampling import Points
+from hsops.spaces._space import HilbertSpace, rule_of, with_rule
+
+_SINGULAR, _NEARLY = 1e13, 5e8  # Condition numbers.
+_MOST_COLUMNS = 2000
+_USE_LSTSQ = "Use lstsq for the least-squares solution of least norm."
+
+
+class Inverse(Compound):
+    """The inverse of ``S``. It is factored at first use, and judged only by `require_regular`."""
+
+    def __init__(self, S: Form) -> None:
+        super().__init__([S], S.codomain, S.domain)
+        self.S, self.nesting = S, S.nesting + S.singular
+        with np.errstate(divide="ignore"):
+            self.multiplier = None if S.multiplier is None else np.asarray(1 / S.multiplier)
+        self._columns: dict[tuple[float, bool], tuple[HilbertSpace, Array]] = {}
+
+    @cached_property
+    def solver(self) -> Solver:
+        """The factors."""
+        return solver_for(self.S)
+
+    def apply(self, x: Array) -> Array:
+        return self.codomain.unwhitened(self._solved(self.domain.whitened(x), False))
+
+    def apply_adjoint(self, y: Array) -> Array:
+        return self.domain.unwhitened(self._solved(self.codomain.whitened(y), True))
+
+    def _solved(self, b: Array, transposed: bool) -> Array:
+        with np.errstate(all="ignore"):
+            x = self.solver.solve(b, transposed) if b.size else b
+        if not np.isfinite(x).all():
+            raise SingularError(f"{self.S!r} is singular, or the solution overflows. {_USE_LSTSQ}")
+        return x
+
+    def _require_possible(self) -> None:
+        """Refuse an operator that has no inverse, however fine its spaces."""
+        S = self.S
+        if S.shape[0] != S.shape[1]:
+            raise SingularError(f"{S!r} has shape {S.shape}, so it has no inverse. {_USE_LSTSQ}")
+        if S.multiplier is None:
+            compact = all(isinstance(T, Sampled | Factors | Diagonal) for T in leaves(S))
+            if compact and S.approximate:
+                raise SingularError(
+                    f"{S!r} is compact, so it has no bounded inverse: the equation is of the first "
+                    "kind. Use lstsq, with damp or noise if the data are noisy."
+                )
+        elif not S.opaque and (place := _a_zero(S.multiplier, S.domain)) is not None:
+            raise SingularError(
+                f"The Multiplication in {S!r} vanishes near {place}, so there is no bounded "
+                f"inverse. {_USE_LSTSQ}"
+            )
+
+    def require_regular(self, *, quietly: bool = False) -> None:
+        """Refuse a singular operator too, and warn of one that is nearly so."""
+        self._require_possible()
+        condition, eps = self.solver.condition, data_precision(self.S)
+        if isinstance(self.S, Diagonal) and self.S.g.all():
+            return  # A division is as good as its data.
+        if condition > _SINGULAR:
+            raise SingularError(f"{self.S!r} is singular, to rounding. {_USE_LSTSQ}")
+        if condition > min(_NEARLY, 0.01 / eps) and not quietly:
+            _warn(
+                f"{self.S!r} is nearly singular: its condition number is about {condition:.0e}, so "
+                f"a solution may have a relative error of {condition * eps:.0e}. See lstsq.",
+                ConvergenceWarning,
+            )
+
+    def column(self, x: float, transposed: bool) -> tuple[HilbertSpace, Array]:
+        """Return ``H S^-1 h(., x)``, for the kernel ``h`` of the Hilbert-Schmidt part ``H``."""
+        if (x, transposed) not in self._columns:
+            if len(self._columns) > 256:
+                self._columns.clear()
+            self._columns[x, transposed] = _column(Adjoint(self.S) if transposed else self.S, x)
+        return self._columns[x, transposed]
+
+    def __str__(self) -> str:
+        return f"inverse of ({self.S})" if self.depth < 5 else "inverse"
+
+
+def _a_zero(g: Array, space: HilbertSpace) -> object:
+    """Return a point near which a function vanishes, or None."""
+    rule = rule_of(space)
+    if not g.all():
+        return rule.nodes[np.abs(g).argmin()]
+    if not (g.ndim and isinstance(rule, Piecewise)):
+        return None
+    for k, piece in enumerate(g.reshape(-1, rule.n)):
+        at_ends = rule.on_piece(k, np.array([0.0, 1.0])) @ piece
+        if piece.min() < 0 < piece.max():
+            return f"{rule.nodes[k * rule.n + np.abs(piece).argmin()]:.4g}"
+        if np.abs(at_ends).min() < 64 * EPS * largest(piece):
+            return f"{rule.edges[k + np.abs(at_ends).argmin()]:.4g}"
+    return None
+
+
+def simplified(inverse: Inverse) -> Form:
+    """Return an inverse in a form that the algebra knows, if there is one."""
+    S = inverse.S
+    low, rest = split_low_rank(S)
+    if isinstance(S, Inverse):
+        return S.S
+    if not isinstance(rest, Diagonal) or np.abs(rest.g).min() <= 1e-6 * largest(rest.g) * bool(low):
+        return inverse
+    reciprocal = remember(Diagonal(1 / rest.g, S.domain), _inverted, rest)
+    if not isinstance(low, Factors):
+        return reciprocal
+    change = Factors(inverse.apply(low.V), low.U / rest.g, S.domain, S.domain)
+    return combine([(1, reciprocal), (-1, remember(change, _change, rest, low))])
+
+
+def _inverted(S: Form) -> Form:
+    return simplified(Inverse(S))
+
+
+def _change(rest: Form, low: Form) -> Form:
+    return combine([(1, _inverted(rest)), (-1, _inverted(combine([(1, rest), (1, low)])))])
+
+
+@kernel.register
+def _(T: Inverse, y: Points, x: Points) -> Array:
+    # With S = g + H, the kernel of S^-1 - 1 / g is (H S^-1 h(., x) - h(., x)) / (g(y) g(x)).
+    S = T.S
+    if S.multiplier is None or S.opaque:
+        return kernel.dispatch(Form)(T, y, x)
+    if S.singular:
+        iterated = _by_columns(T, y, x)
+    else:
+        z = rule_of(S.domain).at_nodes()
+        solved = S.domain.riesz(T.apply(kernel(S, z, x.new_axis())))
+        iterated = np.einsum("...z,...z", kernel(S, y.new_axis(), z), solved, optimize=True)
+    return np.asarray((iterated - kernel(S, y, x)) / (multiplier_at(S, y) * multiplier_at(S, x)))
+
+
+def _by_columns(T: Inverse, y: Points, x: Points) -> Array:
+    shape = np.broadcast_shapes(y.shape, x.shape)
+    transposed = len(np.unique(y.array)) < len(np.unique(x.array))
+    along, across = (p.flat(shape) for p in ((x, y) if transposed else (y, x)))
+    if len(columns := np.unique(across)) > _MOST_COLUMNS:
+        raise ValueError(
+            f"These values of the resolvent of a split kernel need {len(columns):,} equations "
+            f"solved; the limit is {_MOST_COLUMNS:,}. Ask for a grid, or apply it with @."
+        )
+    result = np.empty(len(across))
+    for point in columns.tolist():
+        space, values = T.column(point, transposed)
+        result[across == point] = rule_of(space).interpolate(values, Points(along[across == point]))
+    return result.reshape(shape)
+
+
+def _column(S: Form, x: float) -> tuple[HilbertSpace, Array]:
+    """Solve on spaces with a break at ``x``, where the right-hand side is not smooth."""
+    X = S.domain
+    cut = interval_of(X).cut_at([x])
+    samples = [kernel(S, rule.at_nodes(), Points(np.array(x))) for rule in (cut, cut.finer())]
+    rough = largest(cut.transfer(samples[0], cut.finer()) - samples[1]) > 1e-9 * largest(samples[1])
+    if rough:
+        _warn(
+            "The kernel is singular, or not resolved, on a side of its diagonal. The values of its "
+            "resolvent may have no more than six digits; applying it with @ is not affected.",
+            ConvergenceWarning,
+        )
+        layers = np.ptp(cut.edges) * 4.0 ** -np.arange(1, 15)
+        cut = cut.with_order(min(cut.n, 16)).cut_at(x + np.append(-layers, layers))
+    S = resampled(S, lambda space: with_rule(X, cut) if space == X else space)
+    w = Inverse(S).apply(kernel(S, cut.at_nodes(), Points(np.array(x))))
+    return S.domain, S.apply(w) - np.asarray(S.multiplier) * w

@@ -1,0 +1,236 @@
+"""Ways to solve with a square operator, in orthonormal coordinates. Its structure picks one."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+
+import numpy as np
+
+from hsops._arrays import Array, SparseArray, largest, norm
+from hsops.algebra._compound import Adjoint, Product, terms_of
+from hsops.algebra._entries import coords, sparse_coords
+from hsops.algebra._form import Form
+from hsops.algebra._krylov import gauge
+from hsops.algebra._rules import split_low_rank
+from hsops.algebra._stored import Diagonal, Factors
+from hsops.equations._iteration import iterate
+from hsops.spaces._metric import along_last_axis
+
+_SMALL = 100  # Up to this size, a Krylov method would take as many products as the matrix does.
+_MOST_SWEPT = 4096
+_SOUND = 1e6  # The condition up to which Woodbury's formula may lean on the rest of a sum.
+
+
+def solver_for(S: Form) -> Solver:
+    """Factor an operator, or prepare to iterate. It may be singular."""
+    if isinstance(S, Diagonal):
+        return _Division(S)
+    if S.dense or S.shape[0] <= _SMALL:
+        return _DenseLU(S)
+    low, rest = split_low_rank(S)
+    entries = None if rest is None or isinstance(rest, Diagonal) else sparse_coords(rest)
+    if isinstance(low, Factors) and 2 * low.rank >= S.shape[0]:
+        return _DenseLU(S)
+    if rest is None:
+        return _Division(Diagonal(0.0, S.domain))  # Its rank is too low.
+    if isinstance(low, Factors) and not low.rank:
+        return solver_for(rest)
+    if isinstance(low, Factors) and (entries is not None or isinstance(rest, Diagonal)):
+        base = _Division(rest) if isinstance(rest, Diagonal) else _SparseLU(rest, entries)
+        if base.condition < _SOUND:
+            return _Woodbury(S, base, *low.whitened())
+        return _SparseLU(S, _bordered(sparse_coords(rest), *low.whitened()))
+    if entries is not None and low is None:
+        return _SparseLU(S, entries)
+    if isinstance(S, Product) and all(F.shape == S.shape for F in S.parts):
+        return _Chain(S)
+    return _Krylov(S)
+
+
+def size_of_terms(S: Form) -> float:
+    """Gauge the norms of an operator's terms. Its rounding errors go with their sum."""
+    return sum(abs(factor) * size_of(term) for factor, term in terms_of(S))
+
+
+def size_of(T: Form) -> float:
+    """Gauge the norm of a square operator from below."""
+    if isinstance(T, Diagonal):
+        return largest(T.g)
+    x = T.on_coords(np.random.default_rng(1).standard_normal(T.shape[1]))
+    second = norm(T.on_coords(x / (norm(x) or 1.0)))
+    return max(norm(x) / T.shape[1] ** 0.5, second)
+
+
+class Solver(ABC):
+    """Solves with ``S``, or with its transpose, for each vector along the last axis."""
+
+    def __init__(self, S: Form) -> None:
+        self.S = S
+
+    @abstractmethod
+    def solve(self, b: Array, transposed: bool = False) -> Array:
+        """Return the solutions, which are not finite if a pivot was zero."""
+
+    @abstractmethod
+    def pivots(self) -> Array:
+        """Return numbers whose product is the determinant."""
+
+    @cached_property
+    def gain(self) -> float:
+        """The norm of the inverse, from a step of the power method. It is sharp when large."""
+        with np.errstate(all="ignore"):
+            x = self.solve(np.random.default_rng(0).standard_normal(self.S.shape[0]))
+            found = norm(self.solve(x / norm(x), transposed=True))
+        return found if np.isfinite(found) else np.inf
+
+    @cached_property
+    def condition(self) -> float:
+        """By how much errors in the terms of the operator may grow."""
+        return np.inf if self.gain == np.inf else self.gain * size_of_terms(self.S)
+
+
+class _Division(Solver):
+    S: Diagonal
+
+    def solve(self, b: Array, transposed: bool = False) -> Array:
+        return np.asarray(b / self.S.g)
+
+    def pivots(self) -> Array:
+        return np.broadcast_to(self.S.g, self.S.shape[0])
+
+    @cached_property
+    def gain(self) -> float:
+        return 1 / least if (least := float(np.abs(self.S.g).min())) else np.inf
+
+
+class _LU:
+    """LAPACK's factors of an array, which it may overwrite."""
+
+    def __init__(self, M: Array) -> None:
+        from scipy.linalg.lapack import dgetrf
+
+        # Of the transpose, which for rows in C's order needs no copy.
+        self._lu, self._swaps, _ = dgetrf(M.T, overwrite_a=M.flags.writeable)
+
+    def solve(self, b: Array, transposed: bool = False) -> Array:
+        from scipy.linalg import lu_solve
+
+        factors, trans = (self._lu, self._swaps.copy()), int(not transposed)
+        return along_last_axis(lambda B: lu_solve(factors, B, trans, check_finite=False), b)
+
+    def pivots(self) -> Array:
+        diagonal: Array = self._lu.diagonal()
+        return np.where(self._swaps == np.arange(len(diagonal)), diagonal, -diagonal)
+
+
+class _DenseLU(_LU, Solver):
+    def __init__(self, S: Form) -> None:
+        Solver.__init__(self, S)
+        _LU.__init__(self, coords(S))
+
+
+class _SparseLU(Solver):
+    """SuperLU's factors of the entries of ``S``, which may have a border."""
+
+    def __init__(self, S: Form, entries: SparseArray) -> None:
+        from scipy.sparse.linalg import splu
+
+        super().__init__(S)
+        try:
+            self._lu = splu(entries.tocsc())
+        except RuntimeError:  # A pivot is zero.
+            self._lu = None
+
+    def solve(self, b: Array, transposed: bool = False) -> Array:
+        if (lu := self._lu) is None:
+            return np.full(b.shape, np.nan)
+        n, trans = b.shape[-1], "T" if transposed else "N"
+        border = ((0, lu.shape[0] - n), (0, 0))
+        return along_last_axis(lambda B: lu.solve(np.pad(B, border), trans)[:n], b)
+
+    def pivots(self) -> Array:
+        if (lu := self._lu) is None:
+            return np.zeros(1)
+        return np.append(lu.U.diagonal(), [_sign(lu.perm_r), _sign(lu.perm_c)])
+
+
+def _sign(permutation: Array) -> int:
+    from scipy.sparse import csgraph, csr_array
+
+    n = len(permutation)
+    graph = csr_array((np.ones(n), permutation, np.arange(n + 1)))
+    return -1 if (n - csgraph.connected_components(graph)[0]) % 2 else 1
+
+
+def _bordered(B: SparseArray, V: Array, U: Array) -> SparseArray:
+    """Return a sparse matrix of which ``B + V.T @ U`` is a Schur complement."""
+    from scipy.sparse import block_array
+
+    # A small border is taken for a pivot only where B has none, so the factors stay sparse. The
+    # last block undoes its effect on the determinant.
+    shrink = (largest(B.data) or 1.0) / 2**20 / np.abs(U).max(axis=1, initial=1e-100)
+    D, border = np.diag(shrink), shrink[:, None] * U
+    return block_array([[B, -V.T, None], [border, D, None], [None, None, np.diag(1 / shrink)]])
+
+
+class _Woodbury(Solver):
+    """For ``B + V.T @ U``, with a solver for ``B``."""
+
+    def __init__(self, S: Form, base: Solver, V: Array, U: Array) -> None:
+        super().__init__(S)
+        self._base, self._U, self._Z = base, U, base.solve(V)
+        self._small = _LU(np.eye(len(U)) + U @ self._Z.T)
+
+    def solve(self, b: Array, transposed: bool = False) -> Array:
+        x = self._once(b, transposed)
+        # The formula cancels where the low-rank term is large, and a second pass mends that.
+        image = self.S.adjoint_on_coords(x) if transposed else self.S.on_coords(x)
+        return x + self._once(b - image, transposed)
+
+    def _once(self, b: Array, transposed: bool) -> Array:
+        if transposed:
+            return self._base.solve(b - self._small.solve(b @ self._Z.T, True) @ self._U, True)
+        y = self._base.solve(b)
+        return np.asarray(y - self._small.solve(y @ self._U.T) @ self._Z)
+
+    def pivots(self) -> Array:
+        return np.append(self._base.pivots(), self._small.pivots())
+
+
+class _Chain(Solver):
+    def __init__(self, S: Product) -> None:
+        super().__init__(S)
+        solvers = {factor: solver_for(factor) for factor in set(S.parts)}
+        self._solvers = [solvers[factor] for factor in S.parts]
+
+    def solve(self, b: Array, transposed: bool = False) -> Array:
+        for solver in reversed(self._solvers) if transposed else self._solvers:
+            b = solver.solve(b, transposed) if solver.gain < np.inf else np.full(b.shape, np.nan)
+        return b
+
+    def pivots(self) -> Array:
+        return np.concatenate([solver.pivots() for solver in self._solvers])
+
+
+class _Krylov(Solver):
+    def solve(self, b: Array, transposed: bool = False) -> Array:
+        S = Adjoint(self.S) if transposed else self.S
+        return np.asarray(np.apply_along_axis(lambda row: iterate(S, row, self._size), -1, b))
+
+    def pivots(self) -> Array:
+        if self.S.shape[0] > _MOST_SWEPT:
+            raise ValueError(
+                f"{self.S!r} has no factors, so its determinant needs its dense matrix, which is "
+                f"made unasked only up to {_MOST_SWEPT} rows. Use to_matrix()."
+            )
+        return _DenseLU(self.S).pivots()
+
+    @cached_property
+    def _size(self) -> float:
+        return size_of_terms(self.S)
+
+    @cached_property
+    def gain(self) -> float:
+        found = gauge(self.solve, self.S.shape[0])  # So that it needs no adjoint.
+        return found if np.isfinite(found) else np.inf
