@@ -1,0 +1,69 @@
+"""Equations and spectra, beside the same by hand in NumPy and SciPy."""
+
+import numpy as np
+import scipy.linalg
+
+import hsops as hs
+
+from measure import race, row, size
+
+
+def love(y, x):
+    return 1 / np.pi / (1 + (x - y) ** 2)
+
+
+def smooth_equation(n):
+    X = hs.L2(-1, 1, n)
+    x, w = X.nodes, X.weights
+    by_hand, ours = race(
+        lambda: scipy.linalg.solve(np.eye(n) - love(x[:, None], x) * w, np.ones(n)),
+        lambda: (hs.Identity(X) - hs.KernelOperator(love, X)).solve(1),
+        rounds=9,
+    )
+    row(f"Build and solve at n = {n}, over the same by hand", ours / by_hand)
+
+
+def eigenpairs(n):
+    X = hs.L2(-1, 1, n)
+    for name, k in ("Love's kernel", love), ("exp(-|x - y|)", lambda y, x: np.exp(-abs(x - y))):
+        K, roots = hs.KernelOperator(k, X), np.sqrt(X.weights)
+        M = roots[:, None] * k(X.nodes[:, None], X.nodes) * roots
+        whole, ten, ours = race(
+            lambda M=M: scipy.linalg.eigh(M),
+            lambda M=M: scipy.linalg.eigh(M, subset_by_index=[n - 10, n - 1]),
+            lambda K=K: K.eig(10),
+            rounds=3,
+        )
+        remark = f"{ten / ours:.3g} over eigh for those ten"
+        row(f"Ten eigenpairs of {name} at n = {n}: speed over eigh", whole / ours, remark)
+
+
+def identity_plus_low_rank(n):
+    def solver(n):
+        V, U = np.random.default_rng(0).standard_normal((2, 10, n)) / n**0.5
+        Id, L, f = hs.Identity(hs.Euclidean(n)), hs.LowRank(V, U), np.ones(n)
+        return lambda: (Id + L).solve(f)
+
+    small, large = race(solver(n // 10), solver(n), rounds=5)
+    row(
+        f"Identity plus rank 10: time at {n:,} over {n // 10:,}",
+        large / small,
+        f"{large:.2f} s",
+    )
+
+
+def split_kernel(n):
+    X, rng = hs.L2(0, 1, n), np.random.default_rng(0)
+    y, x = rng.random((2, 10**6))
+    for name, k in ("min(x, y)", np.minimum), ("log|x - y|", lambda y, x: np.log(abs(x - y))):
+        million, ours = race(
+            lambda k=k: k(y, x), lambda k=k: hs.KernelOperator(k, X, singular="diagonal"), rounds=5
+        )
+        row(f"Split {name} at n = {n}, over a million values", ours / million, f"{ours:.3f} s")
+
+
+if __name__ == "__main__":
+    smooth_equation(size(2000, 50))
+    eigenpairs(size(2000, 150))
+    identity_plus_low_rank(size(10**6, 2000))
+    split_kernel(size(128, 8))
