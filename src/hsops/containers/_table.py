@@ -16,8 +16,8 @@ from hsops.algebra._stored import Matrix, matrix_form, read_matrix
 from hsops.containers._foreign import dtype_of, is_foreign, is_lazy, is_traced, on_host
 from hsops.containers._labelled import is_a, labels_of, rebuild, values_of
 from hsops.containers._layout import Layout
-from hsops.operators._hs_space import HSSpace
-from hsops.operators._operator import HSOperator, form_of, wrap_hs
+from hsops.operators._hs_space import HSSpace, as_operator
+from hsops.operators._operator import HSOperator, Operator, form_of, wrap_hs
 from hsops.spaces._space import HilbertSpace
 
 Kind = Literal["array", "operator", "foreign", "lazy"]
@@ -121,7 +121,8 @@ def open_table(T: Any, name: str = "T", *, least_axes: int = 2, finite: bool = T
     if is_sparse(T) or is_matrix_free(T):
         operator = wrap_hs(read_matrix(T, name))
         return Table("operator", operator, Layout.of(operator.shape), name, T)
-    if isinstance(T, HSOperator):
+    if isinstance(T, Operator):
+        T = as_operator(T, name)
         return Table("operator", T, Layout.of(T.shape), name, T)
     if getattr(T, "is_sparse", None) is True:
         raise TypeError(f"{name} is a sparse tensor. Make it dense, or a SciPy sparse array.")
