@@ -48,7 +48,7 @@ def eig(T: Form, k: int, tol: float | None) -> Eigenpairs:
             error = max(error, _gaps(found, clear, np.ones(k))[1])
 
         def needs_formula(last: int) -> bool:
-            return _gaps(found, clear[: last + 1], shares)[0] * shares[clear[0]] > SAME
+            return bool(_gaps(found, clear[: last + 1], shares)[0] * shares[clear[0]] > SAME)
 
         if len(clear) and needs_formula(len(clear) - 1):
             for j in clear[bisect_left(range(len(clear) - 1), True, key=needs_formula) :]:
