@@ -1,5 +1,7 @@
 """Errors against n, beside plain Gauss quadrature, and the cost of kernels and sparse matrices."""
 
+from functools import partial
+
 import numpy as np
 import scipy.sparse
 from scipy.special import xlogy
@@ -61,10 +63,23 @@ def smooth_cost(n):
     row(f"Build and project at n = {n}, over evaluating the kernel", ours / once)
 
 
-def sparse_cost(n):
+def random_sparse(n):
     rng = np.random.default_rng(0)
-    S = scipy.sparse.csr_array((rng.random(10 * n), rng.integers(n, size=(2, 10 * n))), (n, n))
-    ones = np.ones(n)
+    return scipy.sparse.csr_array((rng.random(10 * n), rng.integers(n, size=(2, 10 * n))), (n, n))
+
+
+def sparse_growth(n):
+    small, large = (partial(project_and_norm, random_sparse(own)) for own in (n // 10, n))
+    small, large = race(small, large)
+    row(f"Sparse project and norm: time at {10 * n:,} entries over {n:,}", large / small)
+
+
+def project_and_norm(S):
+    return hs.project(S, rows=1, cols=1).norm()
+
+
+def sparse_cost(n):
+    S, ones = random_sparse(n), np.ones(n)
     calls = lambda: (S @ ones, S.T @ ones), lambda: hs.project(S, rows=1, cols=1)
     products, ours = race(*calls)
     memory = f"{peak_bytes(calls[1]) / 1e6:.0f} MB beside the input"
@@ -78,3 +93,4 @@ if __name__ == "__main__":
     print()
     smooth_cost(size(2000, 100))
     sparse_cost(size(10**6, 1000))
+    sparse_growth(size(10**6, 1000))

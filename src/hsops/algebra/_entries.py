@@ -100,7 +100,7 @@ def coords(T: Form) -> Array:
 
 
 def sparse_coords(T: Form) -> SparseArray | None:
-    """Return the same as a sparse array, or None if it is not sparse."""
+    """Return the same as a sparse array, which may be the user's, or None if it is not sparse."""
     for S in walk(T, parts_of):
         if not isinstance(S, Sparse | Diagonal | Sum | Product | Adjoint):
             return None
@@ -114,14 +114,14 @@ def _sparse_coords(T: Form, parts: list[SparseArray]) -> SparseArray:
 
     match T:
         case Sparse():
-            entries = T.M.tocsr(copy=True).astype(np.float64, copy=False)
-            entries.sum_duplicates()
-            if not is_plain(T.codomain):
-                rows = np.repeat(np.arange(T.shape[0]), np.diff(entries.indptr))
-                entries.data *= T.codomain.whitened(np.ones(T.shape[0]))[rows]
-            if not is_plain(T.domain):
-                entries.data /= T.domain.whitened(np.ones(T.shape[1]))[entries.indices]
-            return entries
+            entries = T.M if T.M.format in ("csr", "csc") else T.M.tocsr()
+            if not entries.has_canonical_format:
+                (entries := entries.copy()).sum_duplicates()
+            entries = entries.astype(np.float64, copy=False)
+            if is_plain(T.domain, T.codomain):
+                return entries
+            y, x = (S.whitened(np.ones(S.dim)) for S in (T.codomain, T.domain))
+            return scipy.sparse.diags_array(y) @ entries @ scipy.sparse.diags_array(1 / x)
         case Diagonal():
             return scipy.sparse.diags_array(np.broadcast_to(T.g, T.shape[0]), format="csr")
         case Sum():

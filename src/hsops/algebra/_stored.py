@@ -56,6 +56,11 @@ class Sparse(Matrix):
 
     M: SparseArray
 
+    def apply(self, x: Array) -> Array:
+        if x.ndim == 2 and 0 < len(x) < 4:  # One at a time, a long vector stays in the cache.
+            return np.array([self.M @ row for row in x])
+        return super().apply(x)
+
     def __str__(self) -> str:
         return f"MatrixOperator, {self.M.nnz:,} stored entries"
 
