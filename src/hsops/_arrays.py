@@ -3,7 +3,7 @@
 import string
 import sys
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import TYPE_CHECKING, Any, TypeAlias, TypeGuard
 
 import numpy as np
@@ -16,8 +16,13 @@ Array: TypeAlias = NDArray[Any]
 DType: TypeAlias = np.dtype[Any]
 SparseArray: TypeAlias = "scipy.sparse.sparray"
 Shape: TypeAlias = tuple[int, ...]
+#: Something for the rows of a table, and something for its columns.
+Pair: TypeAlias = tuple[Array, Array]
 
 EPS = float(np.finfo(np.float64).eps)
+# BLAS costs least for each call. But beyond this size it wakes its threads, which then spin, and
+# take the cores from ours.
+_SHORT = 2**13
 
 
 def is_sparse(M: object) -> TypeGuard[SparseArray]:
@@ -33,6 +38,7 @@ def frozen(a: Array) -> Array:
     return view
 
 
+@cache
 def working_dtype(dtype: DType) -> DType:
     """Return the type of a result: single precision stays, and all else becomes double."""
     if dtype.kind == "c":
@@ -40,6 +46,7 @@ def working_dtype(dtype: DType) -> DType:
     return np.dtype(np.float32 if (dtype.kind, dtype.itemsize) == ("f", 4) else np.float64)
 
 
+@cache
 def precision(dtype: DType) -> float:
     """Return the rounding level of numbers that came in this type."""
     return max(float(np.finfo(dtype).eps), EPS) if dtype.kind in "fc" else EPS
@@ -48,6 +55,33 @@ def precision(dtype: DType) -> float:
 def default_rtol(dtype: DType) -> float:
     """Return the relative distance from a set that counts as lying in it."""
     return 1e-5 if precision(working_dtype(dtype)) > EPS else 1e-10
+
+
+def all_finite(a: Array) -> bool:
+    """Tell whether no entry is NaN or infinite."""
+    return bool(np.count_nonzero(np.isfinite(a)) == a.size)
+
+
+def product(a: Array, B: Array) -> Array:
+    """Return ``a @ B`` for a matrix ``B``."""
+    result: Array
+    if a.ndim == 2 and a.size * B.shape[1] <= _SHORT:
+        result = a.dot(B)
+    elif min(B.shape) > 4:
+        result = a @ B
+    else:
+        result = np.einsum("...j,jk->...k", a, B)
+    return result
+
+
+def squares(a: Array) -> float:
+    """Return the sum of the squared magnitudes, which may overflow."""
+    if a.size <= _SHORT:
+        return float(np.vdot(a, a).real)
+    if a.dtype.kind == "c":
+        return squares(a.real) + squares(a.imag)
+    axes = list(range(a.ndim))
+    return float(np.einsum(a, axes, a, axes, []))
 
 
 def largest(a: Array) -> float:

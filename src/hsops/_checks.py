@@ -11,9 +11,11 @@ from typing import TypeAlias
 
 import numpy as np
 
-from hsops._arrays import Array, Shape, first
+from hsops._arrays import Array, DType, Shape, all_finite, first
 
 Locator: TypeAlias = Callable[[Shape], str]
+
+_SLAB = 2**20
 
 
 def position(index: Shape) -> str:
@@ -42,6 +44,8 @@ def as_numbers(
     value: object, name: str, *, allow_complex: bool = False, locate: Locator = position
 ) -> Array:
     """Return ``value`` as a numeric array of its own dtype, without a copy where possible."""
+    if type(value) is np.ndarray and value.dtype.kind in "biuf":
+        return value
     if isinstance(value, list | tuple) and any(hasattr(item, "_mask") for item in value):
         value = np.ma.array(value)
     if hasattr(value, "_mask") and isinstance(value, np.ma.MaskedArray) and value.mask.any():
@@ -84,11 +88,11 @@ def require_finite(
     array: Array, name: str, locate: Locator = position, *, allow_infinite: bool = False
 ) -> None:
     """Refuse the first NaN or infinity."""
-    if array.dtype.kind in "biu":
+    if array.dtype.kind in "biu" or (array.size <= _SLAB and all_finite(array)):
         return
     # In slabs, so that a memory map needs no mask of its own size.
     slabs = np.atleast_1d(array)
-    step = max(1, 2**20 * len(slabs) // max(1, slabs.size))
+    step = max(1, _SLAB * len(slabs) // max(1, slabs.size))
     for start in range(0, len(slabs), step):
         slab = slabs[start : start + step]
         good = ~np.isnan(slab) if allow_infinite else np.isfinite(slab)
@@ -98,6 +102,12 @@ def require_finite(
             found = "NaN" if np.isnan(array[index]) else f"an infinity ({array[index]})"
             wanted = "a number" if allow_infinite else "a finite number"
             raise ValueError(f"{name} has {found}{_at(index, locate)}; it must be {wanted}.")
+
+
+def overflow(dtype: DType) -> ValueError:
+    """Return the error for a problem whose numbers leave the float range."""
+    mend = "Pass T as float64." if np.finfo(dtype).bits < 64 else "Scale the data down."
+    return ValueError(f"The margins or the projection of T overflow {dtype}. {mend}")
 
 
 def as_real(value: object, name: str, locate: Locator = position) -> Array:

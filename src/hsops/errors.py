@@ -5,7 +5,7 @@ import sys
 import warnings
 from collections.abc import Hashable, Iterable
 
-from numpy.linalg import LinAlgError
+import numpy as np
 
 
 class SpaceMismatchError(ValueError):
@@ -33,7 +33,7 @@ class InfeasibleError(ValueError):
         self.cols = list(cols)
 
 
-class SingularError(LinAlgError):
+class SingularError(np.linalg.LinAlgError):
     """An operator has no inverse. Its ``lstsq`` gives a least-squares solution."""
 
 
@@ -47,8 +47,9 @@ class ConvergenceWarning(UserWarning):
 
 def _warn(message: str, category: type[Warning]) -> None:
     """Warn from the line of the user's program that called hsops, however deep we are."""
-    package = os.path.dirname(__file__) + os.sep
+    # NumPy's frame lies between two of ours wherever errstate is a decorator.
+    ours = os.path.dirname(__file__) + os.sep, np.errstate.__call__.__code__.co_filename
     frame, level = sys._getframe(), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(ours):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)

@@ -9,7 +9,7 @@ import hsops as hs
 from hsops.balancing._loops._ascent import crossing
 from hsops.balancing._loops._cholesky import approximate_cholesky, factored_gradients
 from hsops.balancing._loops._laplacian import reduced_gradients
-from hsops.margins._dense._passes import native
+from hsops.containers._dense._passes import native
 
 from problems import assert_optimal
 from witnesses import peak_memory

@@ -18,10 +18,12 @@ from hsops.balancing._exact._problem import Outcome, solve
 from hsops.balancing._exact._setting import Setting
 from hsops.balancing._solution import Solution, Stopping, figures
 from hsops.balancing._verdict import Lines, verdict
-from hsops.containers._table import Table, open_table
-from hsops.margins import _products
+from hsops.containers._adapters._operator import OperatorTable
+from hsops.containers._dense import _products
+from hsops.containers._open import open_table
+from hsops.containers._table import Table
 from hsops.margins._consistency import beside_zero, report
-from hsops.margins._constraint import Constraint
+from hsops.margins._constraint import Constraint, quietly
 from hsops.operators._operator import derived, form_of, wrap_hs
 from hsops.spaces._space import rule_of
 
@@ -38,13 +40,15 @@ class Request(NamedTuple):
 def solve_bounded(C: Constraint, table: Table, request: Request) -> Solution:
     """Solve for any kind of table, and give the answer in that kind."""
     X, Y, given = C.A.X, C.A.Y, request.conditions
-    require_clippable(X, Y, operator=table.data if table.kind == "operator" else None)
+    require_clippable(X, Y, operator=table.data if isinstance(table, OperatorTable) else None)
     setting, weights = _setting(C, table, request), np.asarray(X.gram_diagonal)
     if is_sparse(table.original) and is_sparse(given.variance):
         stored = SparseCells(table, weights, given, request.integer, C.targets.layout)
         return _solve_all(C, setting, stored, request)[0]
-    if table.kind == "array":
-        source = DenseCells(table.data, weights, given, request.integer, C.targets.layout)
+    if not isinstance(table, OperatorTable):
+        source = DenseCells(
+            table.in_numpy("nearest"), weights, given, request.integer, C.targets.layout
+        )
         solution = _solve_all(C, setting, source, request)[0]
         return replace(solution, x=table.rebuild(solution.x))
 
@@ -69,7 +73,7 @@ def solve_bounded(C: Constraint, table: Table, request: Request) -> Solution:
 
 def _setting(C: Constraint, table: Table, request: Request) -> Setting:
     A, targets = C.A, C.targets
-    scales = float(A.e.scale), float(A.f.scale)
+    scales = A.e.scale.item(), A.f.scale.item()
     if request.integer:
         sizes = [np.unique(np.abs(d[d != 0])) for d in (targets.e, targets.f)]
         if not A.plain or max(map(len, sizes)) > 1:
@@ -106,8 +110,8 @@ def _solve_all(
     *stack, m, n = targets.layout.shape
     if finding := beside_zero(targets):
         report(finding, request.inconsistent)
-    s = np.broadcast_to(targets.rows * C.A.e.present, (*stack, m))
-    r = np.broadcast_to(targets.cols * C.A.f.present, (*stack, n))
+    s = np.broadcast_to(targets.rows * C.A.e.present[0], (*stack, m))
+    r = np.broadcast_to(targets.cols * C.A.f.present[0], (*stack, n))
     locate = targets.layout.locator(range(-len(stack) - 2, -2))
     outcomes: dict[Shape, Outcome] = {}
     for k in np.ndindex(*stack):
@@ -133,12 +137,17 @@ def _solve_all(
     return solution, duals
 
 
+@quietly
 def _verdict(setting: Setting, M: Any, weights: Array | float, met: Lines) -> tuple[Array, Array]:
     rows, cols, (e_scale, f_scale) = setting.rows, setting.cols, setting.scales
     e, f = cols.direction * weights, rows.direction * rows.weights
 
     def margins(M: Any, e: Array, f: Array) -> Lines:
-        y, x = (M @ e, f @ M) if is_sparse(M) else _products.margins(M, e, f)
+        y, x = (
+            (M @ e, f @ M)
+            if is_sparse(M)
+            else setting.targets.unlisted(*_products.margins(M, e[None], f[None]))
+        )
         return y * e_scale, x * (weights / cols.weights) * f_scale
 
     return verdict(

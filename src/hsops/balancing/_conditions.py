@@ -8,17 +8,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hsops._arrays import Array, Shape, first, is_sparse, precision, working_dtype
-from hsops._checks import require_finite, require_memory
+from hsops._arrays import Array, Shape, SparseArray, first, is_sparse, precision, working_dtype
+from hsops._checks import overflow, require_finite, require_memory
 from hsops.algebra._storage import read_sparse
 from hsops.balancing._bounds import read_bounds
 from hsops.balancing._exact._network import Cells
 from hsops.containers._align import read_cells, settle_cells
+from hsops.containers._dense._passes import magnitude
 from hsops.containers._layout import Axis, Layout
 from hsops.containers._table import Table
 from hsops.errors import InfeasibleError
-from hsops.margins._constraint import overflow
-from hsops.margins._dense._passes import magnitude
 
 
 class Conditions(NamedTuple):
@@ -74,7 +73,8 @@ class SparseCells:
     ) -> None:
         import scipy.sparse
 
-        self._original, shape = table.original, table.layout.shape
+        self._original: SparseArray = table.original
+        shape = table.layout.shape
         stored = [
             _canonical(S, name, shape)
             for S, name in ((table.original, "T"), (given.variance, "variance"))
@@ -226,5 +226,5 @@ def _barred(
         except ValueError as error:
             mend = " An infinity bars a cell only if it has a finite bound on that side."
             raise ValueError(f"{error}{mend * ('NaN' not in str(error))}") from None
-        overflow(values.dtype)
+        raise overflow(values.dtype)
     return held if held.any() else None

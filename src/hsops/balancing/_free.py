@@ -5,7 +5,7 @@ Its rounding errors follow the largest numbers in the data, and may swamp a smal
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,12 +14,14 @@ from hsops.algebra._entries import matrix
 from hsops.algebra._stored import Dense
 from hsops.balancing._solution import Solution, Stopping, figures
 from hsops.balancing._verdict import Lines, verdict
-from hsops.containers._table import Table
-from hsops.margins import _products
+from hsops.containers._adapters._array import ArrayTable
+from hsops.containers._adapters._operator import OperatorTable
+from hsops.containers._dense import _products
+from hsops.containers._open import open_table
+from hsops.containers._table import Table, Term
+from hsops.margins._closed_form import ClosedForm
 from hsops.margins._consistency import rounding_level
-from hsops.margins._constraint import Constraint
-from hsops.margins._map import MarginMap
-from hsops.margins._project import engine
+from hsops.margins._constraint import Constraint, quietly
 from hsops.operators._operator import HSOperator, form_of, wrap_hs
 
 _PROBES = 4
@@ -34,36 +36,47 @@ class _Measures(NamedTuple):
     sizes: Lines
 
 
-def solve_free(C: Constraint, table: Table, stopping: Stopping) -> Solution:
+@quietly
+def solve_free(C: Constraint, table: Table[Any], stopping: Stopping) -> Solution:
     """Solve for any kind of table, and give the answer in that kind. Conflicts are not reported."""
-    A, X = C.A, engine(C, table).project(C, table, 1.0)
-    T = _bare(table.between(A.X, A.Y) if table.kind == "operator" else table.data)
-    v, u = C.correction(*_margins(A, T))
+    A, X, (v, _, _, u, _) = C.A, C.project(table), C.correction(table)
+    T = _bare(table.between(A.X, A.Y) if isinstance(table, OperatorTable) else table.data)
 
     def judged() -> tuple[Array, Array, Lines, Lines]:
         margins, met, sizes = (A.unscaled(*own) for own in _measure(C, _bare(X)))
-        return *verdict(stopping, margins, met, lambda: sizes), met, A.scaled(*sizes)
+        judgement = verdict(stopping, _flat(margins), _flat(met), lambda: _flat(sizes))
+        return *judgement, met, _flat(A.scaled(*sizes))
 
     converged, residual, met, sizes = judged()
     # A small line may also meet its target and yet have lost its digits to the factors of others.
-    noise = EPS * (np.abs(v).max(axis=-1) + np.abs(u).max(axis=-1)) * A.e.present * A.f.present
+    noise = EPS * sum(np.abs(w).max(axis=(-2, -1)) for w in (v, u))
+    noise = noise * A.e.present.max() * A.f.present.max()
     again = ~converged | (noise > stopping.rtol * np.minimum(*(a.min(axis=-1) for a in sizes)))
     if again.any() and isinstance(T, np.ndarray):
         M = np.require(_bare(X), requirements="W")
         M[again], v[again], u[again] = _line_by_line(C, T, again)
-        X = M if table.kind == "array" else wrap_hs(Dense(M, C.A.X, C.A.Y))
+        X = M if isinstance(table, ArrayTable) else wrap_hs(Dense(M, A.X, A.Y))
         converged, residual, met, _ = judged()
     return Solution(
         x=table.rebuild(X),
         **figures(converged, np.zeros(residual.shape, int), residual),
-        **C.targets.report(A.scaled(-v, -u), met),
+        **C.targets.report(C.targets.unlisted(*A.scaled(-v, -u)), C.targets.unlisted(*met)),
     )
+
+
+def _flat(lines: Lines) -> Lines:
+    """Lay the vectors of each side end to end."""
+    y, x = (own.reshape(*own.shape[:-2], -1) for own in lines)
+    return y, x
 
 
 def _line_by_line(C: Constraint, T: Array, which: Array) -> tuple[Array, Array, Array]:
     """Project some problems until every line is met. Return them, and their factors."""
-    A, M, v, u = C.A, T[which].astype(np.float64), 0.0, 0.0
-    parts, data = [M], map(np.abs, (M, *A.scaled(C.targets.rows, C.targets.cols)))
+    A, M, v, u = C.A, T[which].astype(np.float64), np.zeros(()), np.zeros(())
+    parts, data = (
+        [M],
+        map(np.abs, (M, *A.scaled(*C.targets.listed(C.targets.rows, C.targets.cols)))),
+    )
     dust = EPS**2 * min(a.min(where=a > 0, initial=np.inf) for a in data)
     for _ in range(_MOST_PASSES):
         margins, targets, sizes = _measure(C, M, which)
@@ -73,8 +86,8 @@ def _line_by_line(C: Constraint, T: Array, which: Array) -> tuple[Array, Array, 
         if not (y.any() or x.any()):
             break
         dv, du = A.pinv(*_agreeing(A, (y, x), sizes))
-        left, e, f, right = A.adjoint_factors(-dv, -du)
-        for term in left[..., None] * e, f[:, None] * right[..., None, :]:
+        left, e, f, right = Term(-dv, A.e, A.f, -du).factors()
+        for term in left.mT @ e, f.T @ right:
             parts = _grown(parts, term)
         M, v, u = np.asarray(sum(parts)), v + dv, u + du
         M[np.abs(M) < dust] = 0  # Or a line would near zero without end.
@@ -95,9 +108,12 @@ def _grown(parts: list[Array], term: Array) -> list[Array]:
 def _measure(C: Constraint, S: Array | HSOperator, which: Array | None = None) -> _Measures:
     """Measure all problems, or those that ``which`` has picked."""
     A, targets = C.A, C.targets
-    margins, wanted = _margins(A, S), [*A.scaled(targets.rows, targets.cols), C.s, C.r]
+    margins, wanted = (
+        _margins(A, S),
+        [*A.scaled(*targets.listed(targets.rows, targets.cols)), *C.reconciled],
+    )
     if which is not None:
-        wanted = [np.broadcast_to(t, (*which.shape, t.shape[-1]))[which] for t in wanted]
+        wanted = [np.broadcast_to(t, (*which.shape, *t.shape[-2:]))[which] for t in wanted]
     given, (y, x) = (wanted[0] * A.e.present, wanted[1] * A.f.present), _magnitudes(A, S)
     sizes = np.maximum(y, np.abs(given[0])), np.maximum(x, np.abs(given[1]))
     # Totals that differ by more than rounding are reconciled by least squares.
@@ -108,13 +124,13 @@ def _measure(C: Constraint, S: Array | HSOperator, which: Array | None = None) -
     return _Measures(margins, (s, r), sizes)
 
 
-def _gap_share(A: MarginMap, pair: Lines, sizes: Lines) -> Array:
+def _gap_share(A: ClosedForm, pair: Lines, sizes: Lines) -> Array:
     """Return the gap between the two totals, over the size of their terms."""
-    whole = (sizes[0] @ np.abs(A.f.dual) + sizes[1] @ np.abs(A.e.dual))[..., None]
+    whole = sizes[0] @ np.abs(A.f.dual.T) + sizes[1] @ np.abs(A.e.dual.T)
     return np.asarray((A.f.inner(pair[0]) - A.e.inner(pair[1])) / np.where(whole > 0, whole, 1))
 
 
-def _agreeing(A: MarginMap, pair: Lines, sizes: Lines) -> Lines:
+def _agreeing(A: ClosedForm, pair: Lines, sizes: Lines) -> Lines:
     """Make the totals agree, moving each line in step with its size."""
     share = _gap_share(A, pair, sizes)
     return (
@@ -127,11 +143,11 @@ def _bare(S: Array | HSOperator) -> Array | HSOperator:
     return matrix(form_of(S)) if isinstance(S, HSOperator) and isinstance(form_of(S), Dense) else S
 
 
-def _margins(A: MarginMap, S: Array | HSOperator) -> Lines:
-    return A.of_operator(S) if isinstance(S, HSOperator) else A.of_matrix(S)
+def _margins(A: ClosedForm, S: Array | HSOperator) -> Lines:
+    return open_table(S).margins(A.e, A.f)
 
 
-def _magnitudes(A: MarginMap, S: Array | HSOperator) -> Lines:
+def _magnitudes(A: ClosedForm, S: Array | HSOperator) -> Lines:
     """Sum the magnitudes in each line. Where they are not at hand, random signs give a floor."""
     rng = np.random.default_rng(0)
 
@@ -139,8 +155,9 @@ def _magnitudes(A: MarginMap, S: Array | HSOperator) -> Lines:
         return np.asarray(vector[..., None, :] * rng.uniform(-1, 1, (_PROBES, vector.shape[-1])))
 
     if isinstance(S, HSOperator):
-        y = form_of(S).apply(probes(A.e.vector)) if A.e.present else np.zeros((1, A.Y.dim))
-        x = form_of(S).apply_adjoint(probes(A.f.vector)) if A.f.present else np.zeros((1, A.X.dim))
+        e, f = probes(A.e.vector), probes(A.f.vector)
+        y = form_of(S).apply(e) if e.any() else np.zeros((len(e), 1, A.Y.dim))
+        x = form_of(S).apply_adjoint(f) if f.any() else np.zeros((len(f), 1, A.X.dim))
         return np.abs(y).max(axis=-2), np.abs(x).max(axis=-2)
     y, x = _products.margins(np.abs(S), np.abs(A.e.vector), np.abs(A.f.dual))
     if A.X.gram_diagonal is None:

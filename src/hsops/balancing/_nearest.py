@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,9 +11,12 @@ from hsops._arrays import EPS, precision, working_dtype
 from hsops.balancing._bounds import require_clippable
 from hsops.balancing._free import solve_free
 from hsops.balancing._solution import Solution, Stopping, report_unfinished
-from hsops.containers._table import Table, open_table
+from hsops.containers._adapters._array import ArrayTable
+from hsops.containers._adapters._operator import OperatorTable
+from hsops.containers._open import open_table
+from hsops.containers._table import Table
 from hsops.containers._targets import Arguments, read_targets
-from hsops.margins._consistency import require_policy
+from hsops.margins._consistency import Policy, require_policy
 from hsops.margins._constraint import Constraint
 from hsops.operators._kinds import MatrixOperator
 
@@ -34,7 +36,7 @@ def nearest(
     variance: Any = None,
     fixed: Any = None,
     integer: bool = False,
-    inconsistent: str = "warn",
+    inconsistent: Policy = "warn",
     atol: float = 0,
     rtol: float | None = None,
     max_iter: int = 10_000,
@@ -85,19 +87,19 @@ def nearest(
            [4., 6.]])
     """
     table = open_table(T, finite=lower is None and upper is None)
-    if table.kind != "operator":
-        table = replace(table, data=table.in_numpy("nearest"), spare=False)
+    if not isinstance(table, OperatorTable):
+        table = ArrayTable(table.in_numpy("nearest"), table.layout, table.name, T)
     require_policy(inconsistent)
     single = precision(working_dtype(table.dtype)) > EPS
     stopping = Stopping.checked(max_iter, atol, rtol, 1e-6 if single else 1e-12)
     C = Constraint(read_targets(Arguments(rows, cols, e, f), table.layout, table.space))
-    if C.s.dtype.kind == "c" or C.targets.arguments.live:
+    if C.s.dtype.kind == "c" or C.targets.live:
         raise TypeError("nearest needs real targets that carry no gradients. project takes others.")
     conditions = lower, upper, variance, fixed
     if not integer and all(c is None for c in conditions):
         solution = solve_free(C, table, stopping)
         if np.all(solution.converged) or not _needs_cells(C, table):
-            by_cells = table.kind == "array" or isinstance(solution.x, MatrixOperator)
+            by_cells = isinstance(table, ArrayTable) or isinstance(solution.x, MatrixOperator)
             C.report_conflict(inconsistent, open_table(solution.x) if by_cells else table)
             advice = "T is too large beside the answer. Raise the tolerance."
             report_unfinished(solution, "nearest", advice)
@@ -114,7 +116,7 @@ def nearest(
 
 def _needs_cells(C: Constraint, table: Table) -> bool:
     """Tell whether an operator that is lost in the rounding of its terms can be solved by cells."""
-    if table.kind != "operator" or math.prod(table.layout.shape) > _MOST_CELLS:
+    if not isinstance(table, OperatorTable) or math.prod(table.layout.shape) > _MOST_CELLS:
         return False
     try:
         require_clippable(C.A.X, C.A.Y, operator=table.data)

@@ -78,7 +78,9 @@ def align(
         entries = on_host(values_of(value, own, name), name)
         array = as_numbers(entries, name, allow_complex=allow_complex, locate=own.locator())
         array = _by_label(array, own, name, layout, axes, isinstance(value, Mapping))
-    require_finite(array, name, layout.locator(axes), allow_infinite=allow_infinite)
+    require_finite(
+        array, name, lambda index: layout.locator(axes)(index), allow_infinite=allow_infinite
+    )
     return array
 
 

@@ -1,41 +1,60 @@
-"""Arrays of other libraries: JAX, PyTorch, Dask, and all that follow the array API standard."""
+"""Arrays of other libraries: JAX, PyTorch, Dask, and all that follow the array API standard.
+
+They are annotated as NumPy arrays, of whose interface the standard is a part.
+"""
+
+from __future__ import annotations
 
 import copy
+import math
 import sys
 from collections.abc import Sequence
-from typing import Any
+from functools import partial
+from types import ModuleType
+from typing import TYPE_CHECKING, Any, TypeGuard, cast
 
 import numpy as np
 
+from hsops._arrays import Array, DType, product
 from hsops.containers._labelled import is_a
+from hsops.spaces._sampling import Remembered
+from hsops.spaces._vector import Vector
+
+if TYPE_CHECKING:
+    import dask.array
+    import torch
 
 
-def is_foreign(value: Any) -> bool:
+def _is_torch(value: object) -> TypeGuard[torch.Tensor]:
+    return is_a(value, "torch", "Tensor")
+
+
+def is_foreign(value: object) -> TypeGuard[Array]:
     """Tell whether ``value`` is an eager or traced array of a library other than NumPy."""
     if isinstance(value, np.ndarray | np.generic):
         return False
-    return hasattr(type(value), "__array_namespace__") or is_a(value, "torch", "Tensor")
+    return hasattr(type(value), "__array_namespace__") or _is_torch(value)
 
 
-def is_lazy(value: Any) -> bool:
+def is_lazy(value: object) -> TypeGuard[dask.array.Array]:
     """Tell whether ``value`` is a Dask array."""
     return is_a(value, "dask.array", "Array")
 
 
-def is_traced(value: Any) -> bool:
+def is_traced(value: object) -> bool:
     """Tell whether ``value`` stands for numbers that are not known yet."""
     return is_a(value, "jax.core", "Tracer")
 
 
-def is_live(value: Any) -> bool:
+def is_live(value: object) -> bool:
     """Tell whether gradients may flow through ``value``, so that it must stay in its library."""
-    if is_a(value, "torch", "Tensor"):  # In forward mode, a tensor has a tangent instead.
+    if _is_torch(value):  # In forward mode, a tensor has a tangent instead.
         dual = sys.modules["torch"].autograd.forward_ad.unpack_dual(value)
         return bool(value.requires_grad) or dual.tangent is not None
     return is_traced(value)
 
 
-def dtype_of(value: object) -> np.dtype[Any]:
+def dtype_of(value: object) -> DType:
     """Return the NumPy dtype nearest to that of an array of any library; float64 if it has none."""
     dtype = getattr(value, "dtype", np.dtype(float))
     if isinstance(dtype, np.dtype):
@@ -43,7 +62,7 @@ def dtype_of(value: object) -> np.dtype[Any]:
     return np.dtype(np.float32 if str(dtype).endswith(("float32", "complex64")) else float)
 
 
-def on_host(value: Any, name: str, *, may_trace: bool = False) -> Any:
+def on_host(value: object, name: str, *, may_trace: bool = False) -> object:
     """Return a foreign array in NumPy. For a traced one, ones stand in, so its shape is checked."""
     if isinstance(value, list | tuple) and len(value) < 1000 and any(map(is_live, value)):
         raise TypeError(f"{name} is a list of values with gradients. Stack them into one array.")
@@ -53,7 +72,7 @@ def on_host(value: Any, name: str, *, may_trace: bool = False) -> Any:
         raise TypeError(f"{name} is being traced, but its values are needed here.")
     if is_traced(value):
         return np.ones(value.shape, value.dtype)
-    if is_a(value, "torch", "Tensor"):
+    if _is_torch(value):
         return (value.float() if "bfloat" in str(value.dtype) else value).numpy(force=True)
     try:
         return np.asarray(value)
@@ -61,7 +80,7 @@ def on_host(value: Any, name: str, *, may_trace: bool = False) -> Any:
         return np.from_dlpack(value, device="cpu")
 
 
-def computed(values: Sequence[object]) -> Sequence[Any]:
+def computed(values: Sequence[object]) -> Sequence[object]:
     """Compute whichever are lazy, in one go: a task may give other numbers when it is run again."""
     lazy = {id(value): value for value in values if _is_pending(value)}
     if not lazy:
@@ -70,66 +89,100 @@ def computed(values: Sequence[object]) -> Sequence[Any]:
     return [done.get(id(value), value) for value in values]
 
 
-def _is_pending(value: Any) -> bool:
-    return hasattr(type(value), "__dask_graph__") and value.__dask_graph__() is not None
+def _is_pending(value: object) -> bool:
+    graph = getattr(type(value), "__dask_graph__", None)
+    return graph is not None and graph(value) is not None
 
 
 def snapshots(**arguments: object) -> list[Any]:
     """Copy the arguments of a set, which must not follow later changes to them."""
     values = computed(tuple(arguments.values()))
-    return [_snapshot(value, name) for name, value in zip(arguments, values, strict=True)]
+    return list(map(_snapshot, values, arguments))
 
 
-def _snapshot(value: Any, name: str) -> Any:
-    if callable(value) or is_traced(value):
+def _snapshot(value: object, name: str) -> object:
+    if isinstance(value, Vector) or is_traced(value):
         return value
-    if is_live(value):
+    if callable(value):
+        return Remembered.of(value)
+    if _is_torch(value) and is_live(value):
         return value.clone()
     # Even a JAX array can change: it may share its memory with a NumPy array, or be donated.
     return copy.deepcopy(on_host(value, name))
 
 
 class Library:
+    """Arithmetic that each array library does in its own way. This one is NumPy."""
+
+    xp: ModuleType = np
+    product = staticmethod(product)
+
+    def wide(self, value: Array) -> Array:
+        """Return an array of this library or of NumPy in the dtype that sums are taken in."""
+        return value
+
+    def adopt(self, given: object, checked: Array) -> Array:
+        """Return an argument in the shape of its checked form, keeping its gradients."""
+        if not (is_foreign(given) and is_live(given)):
+            return self.wide(checked)
+        shape = self.xp.reshape if math.prod(given.shape) == checked.size else self.xp.broadcast_to
+        return cast(Array, shape(self.wide(given), checked.shape))
+
+    def delta(self, xi: Array) -> Array:
+        """Return the paper's ``delta``: a divisor that is 1 where the term it divides is zero."""
+        return cast(Array, self.xp.where(xi == 0, self.xp.ones_like(xi), xi))
+
+    def power_of_two(self, size: Array) -> Array:
+        """Return a divisor near ``size``. It costs no rounding, and has no gradient."""
+        return cast(Array, 2.0 ** self.xp.floor(self.xp.log2(self.delta(size))))
+
+    def root(self, square: Array) -> Array:
+        """Return the square root, whose gradient at zero is taken as zero and not as infinite."""
+        positive = self.xp.sign(square)
+        return cast(Array, positive * self.xp.sqrt(square + (1 - positive)))
+
+    def __reduce__(self) -> str:
+        return "NUMPY"
+
+
+NUMPY = Library()
+
+
+class ForeignLibrary(Library):
     """The namespace, device and dtypes in which to compute with a foreign array."""
 
-    def __init__(self, like: Any) -> None:
+    def __init__(self, like: object) -> None:
         import array_api_compat
 
         self.xp = xp = array_api_compat.array_namespace(like)
-        self._is_torch = is_a(like, "torch", "Tensor")
-        self._device = None if is_traced(like) or is_a(like, "jax", "Array") else like.device
+        self._is_torch, is_jax = _is_torch(like), is_traced(like) or is_a(like, "jax", "Array")
+        self._device = None if is_jax else array_api_compat.device(like)
+        # On an accelerator, JAX would otherwise multiply matrices in half precision.
+        self.product = partial(xp.matmul, precision="highest") if is_jax else xp.matmul
         known = xp.__array_namespace_info__().dtypes(device=self._device)
         # Sums are taken in float64 wherever the library and the device have it.
         self._real = known.get("float64", xp.float32)
         self._complex = known.get("complex128", known.get("complex64"))
 
-    def wide(self, value: Any) -> Any:
-        """Return an array of this library or of NumPy in the dtype that sums are taken in."""
+    def wide(self, value: Array) -> Array:
         xp = self.xp
-        if is_foreign(value) and is_a(value, "torch", "Tensor") != self._is_torch:
-            raise TypeError("The arguments with gradients, and T, must be of one array library.")
         if not is_foreign(value):
             dtype = self._complex if np.iscomplexobj(value) else self._real
-            return xp.asarray(np.array(value), dtype=dtype, device=self._device)
+            return cast(Array, xp.asarray(np.array(value), dtype=dtype, device=self._device))
+        if _is_torch(value) != self._is_torch:
+            raise TypeError("The arguments with gradients, and T, must be of one array library.")
         wide = self._complex if xp.isdtype(value.dtype, "complex floating") else self._real
-        return xp.astype(value, wide, copy=False)
+        return cast(Array, xp.astype(value, wide, copy=False))
 
-    def adopt(self, given: Any, checked: Any) -> Any:
-        """Return an argument in the shape of its checked form, keeping its gradients."""
-        if not is_live(given):
-            return self.wide(checked)
-        shape = self.xp.reshape if given.ndim else self.xp.broadcast_to
-        return shape(self.wide(given), checked.shape)
-
-    def narrow(self, result: Any, like: Any) -> Any:
+    def narrow(self, result: Array, like: Array) -> Array:
         """Return to single precision if the input had it."""
         xp = self.xp
         if not is_foreign(like) or like.dtype not in (xp.float32, xp.complex64):
             return result
-        is_complex = xp.isdtype(result.dtype, "complex floating")
-        return xp.astype(result, xp.complex64 if is_complex else xp.float32, copy=False)
+        single = xp.complex64 if xp.isdtype(result.dtype, "complex floating") else xp.float32
+        return cast(Array, xp.astype(result, single, copy=False))
 
-    def is_finite(self, value: Any) -> bool:
+    def is_finite(self, value: Array) -> bool:
         """Tell whether an array is finite, or cannot be looked at."""
         verdict = self.xp.all(self.xp.isfinite(value))
         try:

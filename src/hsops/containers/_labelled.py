@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import sys
 from collections.abc import Hashable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, TypeGuard
 
 import numpy as np
 
@@ -17,23 +17,33 @@ if TYPE_CHECKING:
     import pandas
     import xarray
 
-_BARE = {np.ndarray, list, tuple, int, float, type(None)}  # A short cut for small problems.
+BARE = {np.ndarray, list, tuple, int, float, type(None)}  # A short cut for small problems.
 
 
-def is_a(value: Any, module: str, kind: str) -> bool:
+def is_a(value: object, module: str, kind: str) -> bool:
     """Test for a library's type. Data cannot come from a library that nobody has imported."""
     return isinstance(value, getattr(sys.modules.get(module), kind, ()))
 
 
-def labels_of(value: Any) -> Layout | None:
+def is_pandas(value: object) -> TypeGuard[pandas.DataFrame | pandas.Series]:
+    """Tell whether ``value`` is a DataFrame or a Series."""
+    return is_a(value, "pandas", "DataFrame") or is_a(value, "pandas", "Series")
+
+
+def is_xarray(value: object) -> TypeGuard[xarray.DataArray]:
+    """Tell whether ``value`` is a DataArray."""
+    return is_a(value, "xarray", "DataArray")
+
+
+def labels_of(value: object) -> Layout | None:
     """Return the layout of a labelled container, and None for anything else."""
-    if type(value) in _BARE:
+    if type(value) in BARE:
         return None
     if isinstance(value, Mapping):
         return Layout((Axis(len(value), list(value)),), _as_dict)
-    if is_a(value, "pandas", "DataFrame") or is_a(value, "pandas", "Series"):
+    if is_pandas(value):
         return Layout(tuple(Axis(len(index), index) for index in value.axes), _as_pandas)
-    if is_a(value, "xarray", "DataArray"):
+    if is_xarray(value):
         indexes = _indexes(value)
         axes = (
             Axis(size, next(iter(indexes[dim].values()), None), dim, indexes[dim])
@@ -64,9 +74,9 @@ def _indexes(array: xarray.DataArray) -> dict[Hashable, dict[Hashable, pandas.In
     return found
 
 
-def as_line(value: Any, stack: Sequence[Axis] = ()) -> Any:
+def as_line(value: object, stack: Sequence[Axis] = ()) -> object:
     """Read a DataFrame of one column or one row as a Series, unless that is a part of ``stack``."""
-    if is_a(value, "pandas", "DataFrame"):
+    if is_pandas(value) and value.ndim == 2:
         if any(index.name in axis.names for index in value.axes for axis in stack):
             return value
         if value.shape[1] == 1:
@@ -76,12 +86,16 @@ def as_line(value: Any, stack: Sequence[Axis] = ()) -> Any:
     return value
 
 
-def values_of(value: Any, layout: Layout, name: str) -> Any:
+def values_of(value: object, layout: Layout, name: str) -> object:
     """Return the array inside a labelled container. A missing value becomes NaN."""
     if isinstance(value, Mapping):
         return as_numbers(list(value.values()), name, allow_complex=True, locate=layout.locator())
-    if is_a(value, "xarray", "DataArray"):
+    if is_xarray(value):
         return value.data
+    return _frame_values(value, layout, name)
+
+
+def _frame_values(value: pandas.DataFrame, layout: Layout, name: str) -> object:
     dtypes = set(value.dtypes) if value.ndim == 2 else {value.dtype}
     if all(isinstance(dtype, np.dtype) and dtype.kind in "biufc" for dtype in dtypes):
         return value.to_numpy(np.result_type(*dtypes) if dtypes else float)
@@ -110,9 +124,9 @@ def _worst_first(cells: Array, layout: Layout, name: str) -> Array:
     return as_numbers(cells, name, allow_complex=True, locate=locate)
 
 
-def rebuild(original: Any, values: Any) -> Any:
+def rebuild(original: pandas.DataFrame | xarray.DataArray, values: object) -> object:
     """Return new values under the labels, names and attributes of the original."""
-    if is_a(original, "xarray", "DataArray"):
+    if is_xarray(original):
         result = original.copy(deep=False, data=values)
         result.encoding = {}  # An integer encoding would round the result when it is saved.
     else:
@@ -122,13 +136,13 @@ def rebuild(original: Any, values: Any) -> Any:
     return result
 
 
-def _as_dict(values: Array, axes: Sequence[Axis]) -> Any:
+def _as_dict(values: Array, axes: Sequence[Axis]) -> object:
     if values.ndim > 1 or axes[0].labels is None:
         return values
     return dict(zip(axes[0].labels, values.tolist(), strict=True))
 
 
-def _as_pandas(values: Array, axes: Sequence[Axis]) -> Any:
+def _as_pandas(values: Array, axes: Sequence[Axis]) -> object:
     import pandas
 
     if values.ndim > 2 or all(axis.labels is None for axis in axes):
@@ -137,7 +151,7 @@ def _as_pandas(values: Array, axes: Sequence[Axis]) -> Any:
     return kind(values, *(axis.labels for axis in axes), copy=True)
 
 
-def _as_xarray(values: Array, axes: Sequence[Axis]) -> Any:
+def _as_xarray(values: Array, axes: Sequence[Axis]) -> object:
     import xarray
 
     if any(axis.name is None for axis in axes):

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections import Counter
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -41,7 +42,7 @@ def _key(axis: Axis) -> object:
     return getattr(axis.labels, "name", None)
 
 
-def _order(labels: Any, axis: Axis, name: str, lines: str) -> Array | None:
+def _order(labels: pandas.Index, axis: Axis, name: str, lines: str) -> Array | None:
     if getattr(labels, "nlevels", 1) == getattr(axis.labels, "nlevels", 1) > 1:
         labels = _with_levels_of(labels, axis.labels)  # First, since equals ignores their names.
     if hasattr(labels, "equals") and labels.equals(axis.labels) and labels.is_unique:
@@ -51,7 +52,7 @@ def _order(labels: Any, axis: Axis, name: str, lines: str) -> Array | None:
         same_kind = (
             labels.dtype == getattr(axis.labels, "dtype", None) and labels.dtype != "interval"
         )
-        if same_kind and len(labels) == axis.size and axis.labels.is_unique:
+        if same_kind and len(labels) == axis.size and getattr(axis.labels, "is_unique", False):
             order: Array = labels.get_indexer(axis.labels)
             if order.min() >= 0:
                 return order
@@ -89,17 +90,17 @@ def _findable(label: object) -> object:
     return label if isinstance(same, bool | np.bool_) and same else None
 
 
-def _labels(labels: list[Any]) -> str:
+def _labels(labels: Sequence[object]) -> str:
     return f"label{'s' * (len(labels) > 1)} {listing(labels)}"
 
 
-def _loosely(label: Any) -> Any:
+def _loosely(label: object) -> object:
     if isinstance(label, tuple):
         return tuple(map(_loosely, label))
     return " ".join(str(label).split()).casefold().removesuffix(".0").lstrip("0\ufeff")
 
 
-def _hint(missing: list[Any], extra: list[Any], axis: Axis, count: int) -> str:
+def _hint(missing: Sequence[object], extra: Sequence[object], axis: Axis, count: int) -> str:
     near = {_loosely(label): label for label in extra}
     for label in missing:
         if _loosely(label) in near:

@@ -4,10 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import cached_property, lru_cache
+from typing import TYPE_CHECKING, TypeAlias
 
 from hsops._arrays import Array, Shape
 from hsops._checks import Locator, position
+
+if TYPE_CHECKING:
+    import pandas
+
+Labels: TypeAlias = "pandas.Index | list[Hashable]"
 
 _TOTALS = {"total", "totals", "sum", "all", "grand total", "subtotal"}
 
@@ -17,10 +23,10 @@ class Axis:
     """One axis of a table. ``labels`` is a pandas Index or a list; ``name`` an xarray dimension."""
 
     size: int
-    labels: Any = None
+    labels: Labels | None = None
     name: Hashable | None = None
     #: The indexes that xarray holds along it, by coordinate. ``labels`` is the first of them.
-    indexes: Mapping[Hashable, Any] | None = None
+    indexes: Mapping[Hashable, pandas.Index] | None = None
     #: Names that it has from the arguments that lie along it.
     aliases: frozenset[Hashable] = frozenset()
 
@@ -53,7 +59,7 @@ class Axis:
         return ""
 
 
-def as_list(labels: Any) -> list[Any]:
+def as_list(labels: Labels) -> list[Hashable]:
     """Return labels as plain Python values."""
     return labels if isinstance(labels, list) else list(labels.tolist())
 
@@ -64,14 +70,15 @@ class Layout:
 
     axes: tuple[Axis, ...]
     #: Labels an array that lies along the given axes, in the library that the labels came from.
-    relabel: Callable[[Array, Sequence[Axis]], Any] | None = None
+    relabel: Callable[[Array, Sequence[Axis]], object] | None = None
 
-    @classmethod
-    def of(cls, shape: Shape) -> Layout:
+    @staticmethod
+    @lru_cache(maxsize=256)
+    def of(shape: Shape) -> Layout:
         """Return the layout of an array without labels."""
-        return cls(tuple(map(Axis, shape)))
+        return Layout(tuple(map(Axis, shape)))
 
-    @property
+    @cached_property
     def shape(self) -> Shape:
         return tuple(axis.size for axis in self.axes)
 
@@ -85,7 +92,7 @@ class Layout:
         axes[k] = axis
         return replace(self, axes=tuple(axes))
 
-    def labelled(self, values: Array, axes: Sequence[int]) -> Any:
+    def labelled(self, values: Array, axes: Sequence[int]) -> object:
         """Give labels to an array that lies along the last of ``axes``."""
         along = [self.axes[k] for k in axes][len(axes) - values.ndim :]
         fits = values.ndim and tuple(axis.size for axis in along) == values.shape

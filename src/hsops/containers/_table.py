@@ -1,176 +1,160 @@
-"""The one place that recognises the user's container."""
+"""What the closed forms ask of a container. Each kind answers in a file of `_adapters`.
+
+Vectors lie along the last axis. Those of one side of the table are listed along the axis before it,
+and any axes before that are a stack of problems.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any, Literal, cast
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Generic, NamedTuple, Protocol
 
 import numpy as np
+from typing_extensions import TypeVar
 
-from hsops._arrays import Array, is_sparse, norm, precision
-from hsops._checks import as_numbers, require_finite, require_memory
-from hsops.algebra._entries import matrix
-from hsops.algebra._storage import is_matrix_free, read_sparse
-from hsops.algebra._stored import Matrix, matrix_form, read_matrix
-from hsops.containers._foreign import dtype_of, is_foreign, is_lazy, is_traced, on_host
-from hsops.containers._labelled import is_a, labels_of, rebuild, values_of
+from hsops._arrays import Array, DType, Pair, Shape, all_finite, precision
+from hsops._checks import overflow, require_finite
+from hsops.containers._foreign import NUMPY, Library, dtype_of, on_host
+from hsops.containers._labelled import rebuild
 from hsops.containers._layout import Layout
-from hsops.operators._hs_space import HSSpace, as_operator
-from hsops.operators._operator import HSOperator, Operator, form_of, wrap_hs
-from hsops.spaces._space import HilbertSpace
 
-Kind = Literal["array", "operator", "foreign", "lazy"]
+if TYPE_CHECKING:
+    from hsops.containers._targets import Targets
+    from hsops.operators._hs_space import HSSpace
+    from hsops.spaces._space import HilbertSpace
+
+Data = TypeVar("Data", covariant=True, default=object)
+Result = TypeVar("Result", Pair, Array)
 
 
-@dataclass(frozen=True, eq=False)
-class Table:
-    """A user's container, taken apart."""
+class Weights(Protocol):
+    """The vectors that the sums on one side are taken with. ``dual`` is ``space.riesz(vector)``."""
 
-    kind: Kind
-    data: Any
-    layout: Layout
-    name: str
-    original: Any
-    #: Whether ``data`` is a copy of our own, which may be overwritten.
-    spare: bool = False
+    space: HilbertSpace
+    vector: Array
+    dual: Array
 
-    def rebuild(self, result: Any) -> Any:
-        """Put a result into the kind of container that came in."""
-        if self.layout.relabel is not None:
-            return rebuild(self.original, result)
-        return result.view(np.matrix) if isinstance(self.original, np.matrix) else result
 
-    @property
-    def dtype(self) -> np.dtype[Any]:
-        """The NumPy dtype nearest to that of the entries."""
-        T = self.data
-        return dtype_of(getattr(form_of(T), "M", None) if self.kind == "operator" else T)
+class Term(NamedTuple):
+    """The operator ``v (x) e + f (x) u``, summed over the vectors of each side."""
 
-    @property
-    def space(self) -> HSSpace | None:
-        """The space that the table brings with it. A bare matrix takes that of the arguments."""
-        T = self.original
-        return HSSpace(T.domain, T.codomain) if isinstance(T, HSOperator) else None
+    v: Array
+    e: Weights
+    f: Weights
+    u: Array
+    #: If it is ``make(targets, table)``, those first two: a kernel makes it again on finer spaces.
+    origin: tuple[Callable[[Targets, Table], Term], Targets] | None = None
 
-    def between(self, X: HilbertSpace, Y: HilbertSpace) -> HSOperator:
-        """Return the table as an operator, once its spaces are known."""
-        if isinstance(self.original, HSOperator):
-            return self.original
-        return wrap_hs(
-            matrix_form(
-                cast(Matrix, form_of(self.data)).M if self.kind == "operator" else self.data, X, Y
-            )
+    def factors(self) -> tuple[Array, Array, Array, Array]:
+        """Return ``(v, e, f, u)`` such that its matrix is ``v.T @ e + f.T @ u``."""
+        return self.v, self.e.dual, self.f.vector, self.e.space.riesz(self.u)
+
+
+class Table(ABC, Generic[Data]):
+    """A user's container, taken apart into bare ``data`` and a ``layout`` of labels.
+
+    A new kind writes `margins` and `minus`. The rest suits whatever `np.asarray` can read.
+    """
+
+    #: The library that its margins come in.
+    library: Library = NUMPY
+    #: The space that it brings with it. A bare matrix takes that of the arguments.
+    space: HSSpace | None = None
+
+    def __init__(
+        self, data: Data, layout: Layout, name: str = "T", original: object = None
+    ) -> None:
+        self.data, self.layout, self.name, self.original = data, layout, name, original
+
+    @abstractmethod
+    def margins(self, e: Weights, f: Weights) -> Pair:
+        """Return ``T e`` and ``T* f``."""
+
+    @abstractmethod
+    def minus(self, term: Term) -> Data:
+        """Return ``T - term``, bare. It must be finite; see `refuse`."""
+
+    def rebuild(self, result: object) -> object:
+        """Put a bare result into the kind of container that came in."""
+        return result if self.layout.relabel is None else rebuild(self.original, result)
+
+    def each(self, function: Callable[[Array, Array], Result], pair: Pair, gives: str) -> Result:
+        """Apply a function to margins. ``gives`` has the axes of its results, as in a gufunc."""
+        return function(*pair)
+
+    def norms(self, space: HSSpace) -> Array:
+        """Return the Hilbert-Schmidt norm of each problem."""
+        raise self._lacks("contains")
+
+    def sums(self, summed: Sequence[Shape]) -> list[Array]:
+        """Return the sums over each of some sets of axes, which stay with length 1."""
+        raise self._lacks("project_tensor")
+
+    def minus_all(self, changes: Sequence[Array]) -> Data:
+        """Return T less some arrays that broadcast to it."""
+        raise self._lacks("project_tensor")
+
+    def in_numpy(self, user: str) -> Array:
+        """Return the entries as a real NumPy array, for a function that has no other way."""
+        raise TypeError(
+            f"{self.name} is {self.describe()}, but {user} iterates in NumPy, and can be neither "
+            f"traced nor distributed. Pass np.asarray({self.name})."
         )
+
+    def into(self, out: object) -> Table[Array]:
+        """Return the table such that `minus` writes to ``out``."""
+        raise TypeError(
+            f"out is for NumPy arrays, but T is a {type(self.original).__name__}. Leave it out."
+        )
+
+    def carrying(self, live: object) -> Table:
+        """Return the table such that its results carry the gradients of the array ``live``."""
+        raise TypeError(f"The targets carry gradients, so {self.name} must be a bare array.")
+
+    @property
+    def dtype(self) -> DType:
+        """The NumPy dtype nearest to that of the entries."""
+        return dtype_of(self.data)
+
+    def describe(self) -> str:
+        """Say what kind of container it is."""
+        return f"a {type(self.data).__name__}"
 
     def require_finite(self) -> None:
         """Refuse the first NaN or infinity, by label if there are labels."""
-        require_finite(on_host(self.data, self.name), self.name, self.layout.locator())
+        require_finite(np.asarray(on_host(self.data, self.name)), self.name, self.layout.locator())
 
-    def require_gradients(self) -> None:
-        """Refuse a table whose result could not carry the gradients of its targets."""
-        if self.kind in ("operator", "lazy") or self.layout.relabel:
-            raise TypeError(f"The targets carry gradients, so {self.name} must be a bare array.")
+    def refuse(self, dtype: DType) -> ValueError:
+        """Explain a result that is not finite. So a NaN in T costs no pass of its own to find."""
+        self.require_finite()
+        return overflow(dtype)
+
+    def checked(self, result: Array) -> Array:
+        """Return what was computed from the margins, provided that it is finite."""
+        if not all_finite(result):
+            raise self.refuse(result.dtype)
+        return result
 
     def noise(self, eps: float, axes: int = 2) -> Array:
         """Return the rounding error of a typical cell of each problem, in sums taken to ``eps``.
 
-        The sums of a centred table are all such error. It is zero while the cells are traced. It
-        takes a product with an operator, or a few chunks of a lazy table, so ask only in doubt.
+        The sums of a centred table are all such error. It takes a product with an operator, or a
+        few chunks of a lazy table, so ask only in doubt.
         """
-        T, eps = self.data, min(eps, precision(self.dtype))
-        if self.kind == "operator" and not form_of(T).dense:
-            probe = np.random.default_rng(0).choice([-1.0, 1.0], T.shape[1])
-            M = getattr(form_of(T), "M", None)
-            size = norm(M.data if is_sparse(M) else np.asarray(T @ probe))
-            return np.asarray(eps * size / np.sqrt(np.prod(T.shape, dtype=float)))
-        if self.kind == "operator":
-            T = matrix(form_of(T))
-        elif self.kind == "lazy":
-            blocks = (slice(None, None, 1 + count // 3) for count in T.numblocks[-axes:])
-            T = T.blocks[(*[slice(None)] * (T.ndim - axes), *blocks)]
-        elif is_traced(T):
-            return np.zeros(())
-        some = T[(..., *(slice(None, None, 1 + size // 33) for size in T.shape[-axes:]))]
-        sizes = np.abs(np.asarray(on_host(some, self.name), np.complex128))
-        return np.asarray(eps * sizes.mean(axis=tuple(range(-axes, 0))))
+        return np.asarray(min(eps, precision(self.dtype)) * self._typical(axes))
 
-    def in_numpy(self, user: str) -> Array:
-        """Return the entries as a real NumPy array, for a function that has no other way."""
-        if self.kind == "operator":
-            raise TypeError(
-                f"{self.name} is sparse or an operator, but {user} needs a dense array."
-            )
-        if self.kind != "array":
-            what = "a Dask array" if self.kind == "lazy" else f"a {type(self.data).__name__}"
-            raise TypeError(
-                f"{self.name} is {what}, but {user} iterates in NumPy, and can be neither traced "
-                f"nor distributed. Pass np.asarray({self.name})."
-            )
-        return as_numbers(self.data, self.name)
+    def _typical(self, axes: int) -> Array:
+        return typical_cell(np.asarray(self.data), axes)
+
+    def _lacks(self, user: str) -> TypeError:
+        kind = type(self.original).__name__
+        return TypeError(f"{self.name} is a {kind}, but {user} takes arrays. Use project.")
 
 
-def open_table(T: Any, name: str = "T", *, least_axes: int = 2, finite: bool = True) -> Table:
-    """Take a container apart, without copying or computing its entries.
-
-    Only those of a sparse matrix are checked here, and only if they must be ``finite``.
-    """
-    if is_sparse(T) and not finite:
-        operator = wrap_hs(matrix_form(read_sparse(T, name, finite=False), None, None))
-        return Table("operator", operator, Layout.of(operator.shape), name, T)
-    if is_sparse(T) or is_matrix_free(T):
-        operator = wrap_hs(read_matrix(T, name))
-        return Table("operator", operator, Layout.of(operator.shape), name, T)
-    if isinstance(T, Operator):
-        T = as_operator(T, name)
-        return Table("operator", T, Layout.of(T.shape), name, T)
-    if getattr(T, "is_sparse", None) is True:
-        raise TypeError(f"{name} is a sparse tensor. Make it dense, or a SciPy sparse array.")
-    if callable(T) or isinstance(T, Mapping) or hasattr(T, "data_vars") or _is_lazy_frame(T):
-        raise TypeError(
-            f"{name} is a {type(T).__name__}, but must be an array, a DataFrame, a DataArray or an "
-            "operator. Wrap a kernel function in KernelOperator."
-        )
-    layout = labels_of(T)
-    data = T if layout is None else values_of(T, layout, name)
-    kind: Kind = "lazy" if is_lazy(data) else "foreign" if is_foreign(data) else "array"
-    if kind == "lazy":
-        as_numbers(np.zeros(1, data.dtype), name, allow_complex=True)
-        if np.isnan(data.shape).any():
-            raise ValueError(f"{name} has chunks of unknown size. Call compute_chunk_sizes first.")
-    elif kind == "array":
-        data = as_numbers(data, name, allow_complex=True, locate=(layout or Layout(())).locator())
-    shape = tuple(data.shape)
-    if len(shape) < least_axes or 0 in shape[-2:]:
-        wanted = "a matrix or a stack of matrices" if least_axes == 2 else "an array"
-        raise ValueError(f"{name} has shape {shape}, but must be {wanted}, with some entries.")
-    spare = is_a(T, "pandas", "DataFrame") and _is_a_copy(data, T)
-    return Table(kind, data, layout or Layout.of(shape), name, T, spare)
-
-
-def _is_lazy_frame(T: Any) -> bool:
-    return is_a(T, "dask.dataframe", "DataFrame")
-
-
-def _is_a_copy(data: Array, frame: Any) -> bool:
-    """Tell whether pandas had to gather the frame's columns into a new array."""
-    return data.flags.writeable and not np.may_share_memory(data, frame.iloc[:, 0].to_numpy())
-
-
-def result_array(table: Table, dtype: np.dtype[Any], out: Any = None) -> Array:
-    """Return the array to write the result into: ``out``, checked, or one of our own."""
-    T = table.data
-    if out is None:
-        if table.spare and T.dtype == dtype:
-            return np.asarray(T)
-        require_memory(T.shape, "Pass a memory map as out, or use Dask.", dtype.itemsize)
-        return np.empty_like(T, dtype)
-    if not isinstance(out, np.ndarray) or hasattr(out, "_mask"):
-        raise TypeError(f"out is a {type(out).__name__}, but must be a NumPy array.")
-    if out.shape != T.shape:
-        raise ValueError(f"out has shape {out.shape}, but T has shape {T.shape}.")
-    if not np.can_cast(dtype, out.dtype):
-        raise TypeError(f"out has dtype {out.dtype}, which cannot hold the {dtype} result.")
-    if not out.flags.writeable:
-        raise ValueError("out is read-only, but must be writeable.")
-    return np.asarray(out)
+def typical_cell(T: Array, axes: int) -> Array:
+    """Return the mean magnitude of some cells, spread over the last ``axes`` axes."""
+    steps = [1] * (T.ndim - axes) + [1 + size // 33 for size in T.shape[-axes:]]
+    some = T[tuple(slice(None, None, step) for step in steps)]
+    sizes = np.abs(np.asarray(on_host(some, "T"), np.complex128))
+    return np.asarray(sizes.mean(axis=tuple(range(-axes, 0))))

@@ -2,37 +2,53 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from functools import lru_cache
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from hsops._arrays import EPS, Array, Shape, precision
+from hsops._arrays import EPS, Array, Pair, Shape, precision
 from hsops._checks import dimensions
 from hsops.containers._align import align, fits, settle
-from hsops.containers._foreign import computed, is_live, is_traced
-from hsops.containers._labelled import as_line, labels_of
+from hsops.containers._foreign import Library, computed, is_live, is_traced
+from hsops.containers._labelled import BARE, as_line, labels_of
 from hsops.containers._layout import Axis, Layout
 from hsops.operators._hs_space import HSSpace
 from hsops.operators._operator import HSOperator
 from hsops.spaces._euclidean import Euclidean
-from hsops.spaces._space import HilbertSpace, rule_of
+from hsops.spaces._space import HilbertSpace, transfer
 from hsops.spaces._vector import Vector
+
+
+class Standard(Protocol):
+    """An array that follows the array API standard."""
+
+    def __array_namespace__(self) -> object: ...
+
+
+#: What may be given as ``rows``, ``cols``, ``e`` or ``f``.
+Line: TypeAlias = (
+    ArrayLike | Standard | Mapping[Any, complex] | Callable[..., object] | Sequence[object]
+)
 
 #: The axis of the table that each argument lies along.
 SIDES = {"rows": -2, "cols": -1, "e": -1, "f": -2}
+
+plain_space = lru_cache(maxsize=256)(Euclidean)
 
 
 class Arguments(NamedTuple):
     """The four arguments as the user gave them."""
 
-    rows: Any
-    cols: Any
-    e: Any
-    f: Any
+    rows: object
+    cols: object
+    e: object
+    f: object
 
-    def given(self, stack: Sequence[Axis] = ()) -> list[tuple[str, Any, int]]:
+    def given(self, stack: Sequence[Axis] = ()) -> list[tuple[str, object, int]]:
         """Return the name, value and side of each that is not None."""
         pairs = zip(self._fields, self, strict=True)
         return [(n, as_line(v, stack), SIDES[n]) for n, v in pairs if v is not None]
@@ -42,16 +58,8 @@ class Arguments(NamedTuple):
         spaces = (v.space for _, v, own in self.given() if own == side and isinstance(v, Vector))
         return next(spaces, None)
 
-    @property
-    def traced(self) -> bool:
-        return any(map(is_traced, self))
 
-    @property
-    def live(self) -> bool:
-        return any(map(is_live, self))
-
-
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False, slots=True)
 class Targets:
     """Checked arrays in the table's order. A free side has a zero target and a zero direction."""
 
@@ -65,15 +73,37 @@ class Targets:
     arguments: Arguments
     #: The rounding level of the coarsest dtype among the arguments.
     eps: float
+    #: The arguments that gradients may flow through.
+    live: Sequence[object]
 
-    def present(self, values: Array, side: int) -> Any:
+    @property
+    def traced(self) -> bool:
+        """Whether some values are not known yet, so that ones stand in for them."""
+        return any(map(is_traced, self.live))
+
+    def listed(self, y: Array, x: Array) -> Pair:
+        """Give ``(rows, cols)`` or ``(e, f)`` the axis along which the vectors of a side lie."""
+        return y[..., None, :], x[..., None, :]
+
+    def unlisted(self, y: Array, x: Array) -> Pair:
+        """Undo `listed`."""
+        return y[..., 0, :], x[..., 0, :]
+
+    def adopted(self, library: Library) -> tuple[Pair, Pair]:
+        """Return ``(rows, cols)`` and ``(e, f)``, listed, in a library and with their gradients."""
+        rows, cols, e, f = self.arguments
+        given = rows, cols, None if rows is None else e, None if cols is None else f
+        rows, cols, e, f = map(library.adopt, given, (self.rows, self.cols, self.e, self.f))
+        return self.listed(rows, cols), self.listed(e, f)
+
+    def present(self, values: Array, side: int) -> object:
         """Return a margin in the user's terms: a Vector, a labelled array or a plain one."""
         space = self.Y if side == -2 else self.X
-        if values.ndim == 1 and values.dtype.kind == "f" and space != Euclidean(space.dim):
+        if values.ndim == 1 and values.dtype.kind == "f" and space != plain_space(space.dim):
             return space.element(values)
         return self.layout.labelled(values, self.layout.line_axes(side))
 
-    def report(self, duals: tuple[Array, Array], met: tuple[Array, Array]) -> dict[str, Any]:
+    def report(self, duals: Pair, met: Pair) -> dict[str, Any]:
         """Return the duals and the targets that were met, as fields of a Solution."""
         rows, cols = (
             None if given is None else self.present(values, side)
@@ -81,48 +111,81 @@ class Targets:
         )
         return {"duals": tuple(map(self.present, duals, (-2, -1))), "rows": rows, "cols": cols}
 
+    def functions(self) -> list[tuple[Callable[..., object], HilbertSpace]]:
+        """Return the arguments that are functions, each with its space."""
+        return [
+            (value, self.Y if side == -2 else self.X)
+            for _, value, side in self.arguments.given()
+            if callable(value) and not isinstance(value, Vector)
+        ]
+
+    def on_coordinates(self) -> Targets:
+        """Return the same targets in orthonormal coordinates, where both spaces are plain."""
+        X, Y = self.X, self.Y
+        rows, f, cols, e = (
+            *map(Y.whitened, (self.rows, self.f)),
+            *map(X.whitened, (self.cols, self.e)),
+        )
+        X, Y, given = plain_space(X.dim), plain_space(Y.dim), Arguments(rows, cols, e, f)
+        return replace(self, X=X, Y=Y, rows=rows, cols=cols, e=e, f=f, arguments=given, live=())
+
     def moved_to(self, T: HSOperator) -> Targets:
         """Return the same targets for an operator at another resolution."""
-        moved = dict(self.arguments._asdict())
+        moved = self.arguments._asdict()
         for name, value, side in self.arguments.given():
             old, new = (self.Y, T.codomain) if side == -2 else (self.X, T.domain)
             if isinstance(value, Vector) or not (callable(value) or np.isscalar(value)):
-                moved[name] = rule_of(old).transfer(getattr(self, name), rule_of(new))
+                moved[name] = transfer(getattr(self, name), old, new)
         return read_targets(Arguments(**moved), Layout.of(T.shape), HSSpace(T.domain, T.codomain))
 
 
 def read_targets(arguments: Arguments, layout: Layout, space: HSSpace | None) -> Targets:
     """Check the arguments against a table, whose spaces may be known already."""
     m, n = layout.shape[-2:]
-    Y = space.codomain if space else arguments.space(-2) or Euclidean(m)
-    X = space.domain if space else arguments.space(-1) or Euclidean(n)
-    if (Y.dim, X.dim) != (m, n):
+    X, Y = (space.domain, space.codomain) if space else (plain_space(n), plain_space(m))
+    live: Sequence[object] = ()
+    if not BARE.issuperset(map(type, arguments)):  # Or none has a space, labels or gradients.
+        arguments = Arguments(*computed(arguments))
+        X, Y = (X, Y) if space else (arguments.space(-1) or X, arguments.space(-2) or Y)
+        layout, live = _settled(layout, arguments), list(filter(is_live, arguments))
+    if Y.dim != m or X.dim != n:
         raise ValueError(
             f"T is {m} x {n}, but a matrix from {X!r} to {Y!r} is {Y.dim} x {X.dim}."
             f"{_SWAPPED if (X.dim, Y.dim) == (m, n) else ''}"
         )
-    arguments = Arguments(*computed(arguments))
+    lines, eps, fit = {}, EPS, True
+    for name, value, own in zip(SIDES, arguments, (Y, X, X, Y), strict=True):
+        if value is not None:
+            lines[name] = line = _read_line(value, name, layout, own)
+            eps, fit = max(eps, precision(line.dtype)), fit and line.shape == (own.dim,)
+    if not fit:
+        lines = {name: _shaped(line, name, layout.shape) for name, line in lines.items()}
+        _require_shapes(lines, layout)
+    rows, e = _side(lines.get("rows"), lines.get("e"), m, n)
+    cols, f = _side(lines.get("cols"), lines.get("f"), n, m)
+    return Targets(X, Y, layout, rows, cols, e, f, arguments, eps, live)
+
+
+def _side(target: Array | None, vectors: Array | None, length: int, other: int) -> Pair:
+    """Return copies in double precision, since an operator keeps its targets, to project anew."""
+    if target is None:
+        return _constant(0.0, length), _constant(0.0, other)
+    target = target.astype(complex if target.dtype.kind == "c" else float, copy=target.ndim == 1)
+    return target, _constant(1.0, other) if vectors is None else vectors.astype(float)
+
+
+@lru_cache(maxsize=256)
+def _constant(value: float, length: int) -> Array:
+    return np.broadcast_to(value, length)
+
+
+def _settled(layout: Layout, arguments: Arguments) -> Layout:
+    """Let the arguments supply the labels and names that the table lacks."""
     given = arguments.given(layout.axes[:-2])
     if layouts := {name: own for name, value, _ in given if (own := labels_of(value))}:
         layout = _with_named_sides(layout, layouts)
         layout = settle(layout, [(value, _axes(name, layout)) for name, value, _ in given])
-    lines = {}
-    for name, value, side in given:
-        line = _read_line(value, name, layout, Y if side == -2 else X)
-        lines[name] = _without_kept_axis(line, name, layout.shape)
-    _require_shapes(lines, layout)
-    eps = max((precision(line.dtype) for line in lines.values()), default=EPS)
-
-    def full(name: str, default: float) -> Array:
-        line = lines.get(name, np.array(default))
-        # An operator keeps its targets, to project anew, so they must not be the user's arrays.
-        dtype = np.complex128 if line.dtype.kind == "c" else np.float64
-        line = line.astype(dtype, copy=line.ndim == 1)
-        return line if line.ndim else np.broadcast_to(line, layout.shape[SIDES[name]])
-
-    e = full("e", 1) if "rows" in lines else np.zeros(n)
-    f = full("f", 1) if "cols" in lines else np.zeros(m)
-    return Targets(X, Y, layout, full("rows", 0), full("cols", 0), e, f, arguments, eps)
+    return layout
 
 
 def line_of(name: str, layouts: Mapping[str, Layout]) -> list[Axis]:
@@ -160,25 +223,30 @@ def _axes(name: str, layout: Layout) -> list[int]:
     return layout.line_axes(SIDES[name]) if name in ("rows", "cols") else [SIDES[name]]
 
 
-def _read_line(value: Any, name: str, layout: Layout, space: HilbertSpace) -> Array:
+def _read_line(value: object, name: str, layout: Layout, space: HilbertSpace) -> Array:
     if callable(value):
-        if not isinstance(value, Vector) and space == Euclidean(space.dim):
+        if not isinstance(value, Vector) and space == plain_space(space.dim):
             raise TypeError(
                 f"{name} is a function, but the table is a plain matrix. Pass its values, or give "
                 "an operator or a space in L2."
             )
         return space.values_of(value, name)
-    axes = _axes(name, layout)
-    line = align(value, name, layout, axes, allow_complex=name in ("rows", "cols"), may_trace=True)
+    is_target, axes = name in ("rows", "cols"), _axes(name, layout)
+    if type(value) in BARE:
+        return align(value, name, layout, axes, allow_complex=is_target)
+    value = as_line(value, layout.axes[:-2])
+    line = align(value, name, layout, axes, allow_complex=is_target, may_trace=True)
     own = labels_of(value)
     if own and own.axes and line.shape[-1] == 1 and len(axes) > 1:  # Named stack dimensions alone.
         return np.broadcast_to(line, (*line.shape[:-1], space.dim))
     return line
 
 
-def _without_kept_axis(line: Array, name: str, shape: Shape) -> Array:
-    """Drop the axis that ``keepdims=True`` or an ``np.matrix`` leaves in a sum."""
+def _shaped(line: Array, name: str, shape: Shape) -> Array:
+    """Repeat a scalar, and drop the axis that ``keepdims=True`` or an ``np.matrix`` leaves."""
     size = shape[SIDES[name]]
+    if not line.ndim:
+        return line.repeat(size)
     if name in ("e", "f"):
         return line.reshape(-1) if line.shape in ((size, 1), (1, size)) else line
     whole = line.ndim in (2, len(shape))

@@ -1,7 +1,8 @@
 """The margins of a K-way array, read against it."""
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Mapping
+from types import ModuleType
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -9,26 +10,27 @@ from hsops._arrays import Array, precision
 from hsops._checks import listing
 from hsops.containers._align import align, settle
 from hsops.containers._foreign import computed
-from hsops.containers._labelled import as_line, is_a
+from hsops.containers._labelled import as_line, is_pandas
 from hsops.containers._layout import Layout
 
 
 class TensorTarget(NamedTuple):
     """One margin, under the user's ``key``, with its ``axes`` in the order of its values."""
 
-    key: Any
+    key: Hashable
     axes: tuple[int, ...]
-    given: Any
+    given: object
     values: Array
     eps: float
 
-    def in_place(self, values: Any, layout: Layout, xp: Any = np) -> Any:
+    def in_place(self, values: Array, layout: Layout, xp: ModuleType = np) -> Array:
         """Give values of the margin's shape the table's axes, of length 1 where it sums."""
         shape = tuple(size if k in self.axes else 1 for k, size in enumerate(layout.shape))
-        return xp.reshape(xp.permute_dims(values, tuple(np.argsort(self.axes).tolist())), shape)
+        order = tuple(np.argsort(self.axes).tolist())
+        return cast(Array, xp.reshape(xp.permute_dims(values, order), shape))
 
 
-def read_tensor_targets(margins: Any, layout: Layout) -> list[TensorTarget]:
+def read_tensor_targets(margins: object, layout: Layout) -> list[TensorTarget]:
     """Check each margin against the table."""
     if not isinstance(margins, Mapping):
         raise TypeError(
@@ -44,14 +46,14 @@ def read_tensor_targets(margins: Any, layout: Layout) -> list[TensorTarget]:
     return [_read(key, axes[key], given[key], layout) for key in margins]
 
 
-def _with_axes(value: Any, count: int, layout: Layout) -> Any:
+def _with_axes(value: object, count: int, layout: Layout) -> object:
     """Give a margin from pandas an axis for each that it keeps."""
-    if is_a(value, "pandas", "Series") and value.index.nlevels == count > 1:  # From groupby.
+    if is_pandas(value) and value.ndim == 1 and value.index.nlevels == count > 1:  # From groupby.
         return value.unstack() if count == 2 and layout.axes[0].name is None else value.to_xarray()
     return as_line(value) if count == 1 else value
 
 
-def _read(key: Any, axes: tuple[int, ...], value: Any, layout: Layout) -> TensorTarget:
+def _read(key: Hashable, axes: tuple[int, ...], value: object, layout: Layout) -> TensorTarget:
     name = f"The margin {key!r}"
     if len(set(axes)) < len(axes):
         raise ValueError(f"{name} names an axis twice.")
@@ -73,11 +75,11 @@ def _read(key: Any, axes: tuple[int, ...], value: Any, layout: Layout) -> Tensor
     return TensorTarget(key, axes, value, full, precision(values.dtype))
 
 
-def _axes(key: Any, layout: Layout) -> tuple[int, ...]:
+def _axes(key: Hashable, layout: Layout) -> tuple[int, ...]:
     return tuple(_axis(k, layout) for k in (key if isinstance(key, tuple) else (key,)))
 
 
-def _axis(key: Any, layout: Layout) -> int:
+def _axis(key: Hashable, layout: Layout) -> int:
     names, count = [axis.name for axis in layout.axes], len(layout.axes)
     if key is not None and key in names:
         return names.index(key)

@@ -13,7 +13,7 @@ from hsops._checks import as_real
 from hsops.algebra._form import Form
 from hsops.algebra._storage import MatrixFree, MatrixLike, is_matrix_free
 from hsops.algebra._stored import read_matrix
-from hsops.containers._table import open_table
+from hsops.containers._open import open_table
 from hsops.equations._least_squares import LeastSquares
 from hsops.operators._hs_space import HSSpace
 from hsops.operators._operator import HSOperator, Operator, form_of

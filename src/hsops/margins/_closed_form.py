@@ -1,114 +1,116 @@
 """The formulas of Bauschke, Singh and Wang for ``A : T -> (T e, T* f)``.
 
-They are written for any inner product and any array library. Vectors lie along the last axis, so
-each formula takes a stack of problems too.
+They are written for any inner product and any array library. Vectors lie along the last axis, those
+of one side are listed along the axis before it, and any axes before that are a stack of problems.
 
 ``|e|^2`` leaves the float range long before ``e`` does. So ``e`` and ``f`` are first scaled to a
-size near 1, by powers of two, which costs no rounding. A *scaled* pair ``(y, x)`` is one divided by
-the same powers: it is what ``A`` gives with the scaled ``e`` and ``f``.
+size near 1, by powers of two, which costs no rounding. A *scaled* pair ``(y, x)`` is what ``A``
+gives with the scaled ``e`` and ``f``.
 """
 
-from collections.abc import Callable
-from typing import Any, TypeAlias
+from __future__ import annotations
+
+import copy
+from typing import Self
 
 import numpy as np
 
-Pair: TypeAlias = tuple[Any, Any]
+from hsops._arrays import Array, Pair
+from hsops.containers._foreign import NUMPY, Library
+from hsops.spaces._space import HilbertSpace, is_plain
 
 
-class Direction:
-    """One of ``e`` and ``f``, scaled. ``lower`` applies the Gram matrix of its space."""
+class Vectors:
+    """One of ``e`` and ``f``, scaled. Each number about them is a column, with a row for each."""
 
-    def __init__(self, values: Any, lower: Callable[[Any], Any] | None = None, xp: Any = np):
-        self._xp, self._lower = xp, lower or _identity
-        size = xp.max(xp.abs(values))
-        self.present = xp.sign(size)  # 1, or 0 for the zero vector.
-        self.scale = _power_of_two(size, xp)
+    def __init__(self, values: Array, space: HilbertSpace, library: Library = NUMPY) -> None:
+        self.space, self.library, xp = space, library, library.xp
+        size = xp.max(xp.abs(values), axis=-1, keepdims=True)
+        self.present: Array = xp.sign(size)  # 1, or 0 for the zero vector.
+        self.scale = library.power_of_two(size)
         self.vector = values / self.scale
-        self.dual = self._lower(self.vector)
-        self.square = xp.sum(self.vector * self.dual)
-        self.norm = self.scale * _root(self.square, xp)
+        self.dual = space.riesz(self.vector)
+        self.square: Array = xp.sum(self.vector * self.dual, axis=-1, keepdims=True)
+        self.norm = self.scale * library.root(self.square)
 
-    def inner(self, x: Any) -> Any:
-        """Return the inner product with the scaled vector, keeping the last axis."""
-        return self._xp.sum(x * self.dual, axis=-1, keepdims=True)
+    def inner(self, x: Array) -> Array:
+        """Return the inner products of each ``x``, in a row."""
+        return self.library.product(x, self.dual.T)
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Direction, (self.scale * self.vector, self._lower)  # A module cannot be pickled.
+    def times(self, coefficients: Array) -> Array:
+        """Return the combination of the vectors for each row of coefficients."""
+        return self.library.product(coefficients, self.vector)
 
+    def scaled(self, margins: Array) -> Array:
+        """Turn margins of the given vectors into those of ours."""
+        return margins / self.scale
 
-def _identity(x: Any) -> Any:
-    return x
+    def unscaled(self, margins: Array) -> Array:
+        """Undo `scaled`."""
+        return margins * self.scale
 
-
-def delta(xi: Any, xp: Any) -> Any:
-    """Return the paper's ``delta``: a divisor that is 1 where the term it divides is zero."""
-    return xp.where(xi == 0, xp.ones_like(xi), xi)
-
-
-def _power_of_two(size: Any, xp: Any) -> Any:
-    """Return a divisor near ``size``. It costs no rounding, and has no gradient."""
-    return 2.0 ** xp.floor(xp.log2(delta(size, xp)))
-
-
-def _root(square: Any, xp: Any) -> Any:
-    """Return the square root, whose gradient at zero is taken as zero and not as infinite."""
-    positive = xp.sign(square)
-    return positive * xp.sqrt(square + (1 - positive))
+    def moved_to(self, library: Library) -> Self:
+        """Return a copy in another array library."""
+        arrays = {k: library.wide(v) for k, v in vars(self).items() if isinstance(v, np.ndarray)}
+        moved = copy.copy(self)
+        vars(moved).update(arrays, library=library)
+        return moved
 
 
 class ClosedForm:
     """The pseudoinverse of ``A`` and what follows from it, for any ``e`` and ``f``, zero too."""
 
-    def __init__(self, e: Direction, f: Direction) -> None:
-        self.e, self.f, xp = e, f, e._xp
+    def __init__(self, e: Vectors, f: Vectors) -> None:
+        self.e, self.f, self.X, self.Y = e, f, e.space, f.space
+        self.plain = is_plain(self.X, self.Y)
+        xp, delta = e.library.xp, e.library.delta
         #: Proposition 2.1.
-        self.opnorm = xp.hypot(e.norm, f.norm)
+        self.norms: Array = xp.hypot(e.norm, f.norm.T)
         # For scaled pairs, these stand for 1 / |e|^2 and 1 / |f|^2 ...
-        self.v_gain, self.u_gain = (d.present / delta(d.square, xp) for d in (e, f))
+        self.v_gain, self.u_gain = (own.present / delta(own.square) for own in (e, f))
         # ... and these for 1 / (|e|^2 + |f|^2), before f and before e.
-        self.v_pull = self.u_gain * (f.norm / delta(self.opnorm, xp)) ** 2
-        self.u_pull = self.v_gain * (e.norm / delta(self.opnorm, xp)) ** 2
+        self.v_pull = self.u_gain.T * (f.norm.T / delta(self.norms)) ** 2
+        self.u_pull = self.v_gain.T * (e.norm.T / delta(self.norms.T)) ** 2
 
-    def scaled(self, y: Any, x: Any) -> Pair:
+    def scaled(self, y: Array, x: Array) -> Pair:
         """Return the scaled form of a pair."""
-        return y / self.e.scale, x / self.f.scale
+        return self.e.scaled(y), self.f.scaled(x)
 
-    def unscaled(self, y: Any, x: Any) -> Pair:
-        """Undo ``scaled``."""
-        return y * self.e.scale, x * self.f.scale
+    def unscaled(self, y: Array, x: Array) -> Pair:
+        """Undo `scaled`."""
+        return self.e.unscaled(y), self.f.unscaled(x)
 
-    def pinv(self, y: Any, x: Any) -> Pair:
+    def pinv(self, y: Array, x: Array) -> Pair:
         """Return ``v`` and ``u`` with ``A†(y, x) = v (x) e + f (x) u``: Theorems 2.4 and 2.5."""
         e, f = self.e, self.f
-        v = self.v_gain * (y - self.v_pull * f.inner(y) * f.vector)
-        u = self.u_gain * (x - self.u_pull * e.inner(x) * e.vector)
+        v = self.v_gain * (y - f.times(self.v_pull * f.inner(y)))
+        u = self.u_gain * (x - e.times(self.u_pull * e.inner(x)))
         return v, u
 
-    def onto_range(self, y: Any, x: Any) -> Pair:
+    def onto_range(self, y: Array, x: Array) -> Pair:
         """Return the nearest pair that is the margins of some operator: Corollary 2.7."""
         e, f = self.e, self.f
-        gap = f.inner(y) - e.inner(x)
+        gap = f.inner(y) - e.inner(x).mT
         return (
-            e.present * (y - self.v_pull * gap * f.vector),
-            f.present * (x + self.u_pull * gap * e.vector),
+            e.present * (y - f.times(self.v_pull * gap)),
+            f.present * (x + e.times(self.u_pull * gap.mT)),
         )
 
-    def adjoint_norm(self, v: Any, u: Any) -> Any:
-        """Return the norm of ``v (x) e + f (x) u``, from the two vectors alone."""
-        e, f, xp = self.e, self.f, self.e._xp
-        # Move the part of v along f into u, so that the two terms are orthogonal.
-        along = self.u_gain * f.inner(v)
-        v, u = v - along * f.vector, u + along * e.vector
-        largest = (xp.max(xp.abs(w), axis=-1, keepdims=True) for w in (v, u))
-        size = _power_of_two(xp.maximum(*largest), xp)
+    def adjoint_norm(self, v: Array, u: Array) -> Array:
+        """Return the norm of ``v (x) e + f (x) u``, from the vectors alone."""
+        e, f, library, xp = self.e, self.f, self.e.library, self.e.library.xp
+        # Move the part of v along f into u, so that all terms are orthogonal.
+        along = self.u_gain.T * f.inner(v)
+        v, u = v - f.times(along), u + e.times(along.mT)
+        largest = (xp.max(xp.abs(w), axis=(-2, -1), keepdims=True) for w in (v, u))
+        size = library.power_of_two(xp.maximum(*largest))
         squares = [
-            xp.real(xp.sum(xp.conj(w) * own._lower(w), axis=-1)) * other.square
-            for w, own, other in ((v / size, f, e), (u / size, e, f))
+            xp.sum(xp.real(xp.conj(w) * space.riesz(w)) * own.square, axis=(-2, -1))
+            for w, space, own in ((v / size, self.Y, e), (u / size, self.X, f))
         ]
-        return size[..., 0] * _root(squares[0] + squares[1], xp)
+        return size[..., 0, 0] * library.root(squares[0] + squares[1])
 
     @property
     def gains(self) -> tuple[float, ...]:
-        """The four numbers of ``pinv``, for a compiled loop."""
-        return tuple(map(float, (self.v_gain, self.v_pull, self.u_gain, self.u_pull)))
+        """The four numbers of `pinv`, for a compiled loop with one vector on each side."""
+        return tuple(own.item() for own in (self.v_gain, self.v_pull, self.u_gain, self.u_pull))

@@ -1,21 +1,25 @@
 """Whether targets can hold together, and what to say when they cannot."""
 
 import math
-from typing import Any
+from functools import lru_cache
+from typing import Literal, TypeAlias, get_args
 
 import numpy as np
 
-from hsops._arrays import EPS, Array, first
+from hsops._arrays import EPS, Array, Pair, first
 from hsops._checks import require_choice
 from hsops.containers._table import Table
 from hsops.containers._targets import Targets
 from hsops.errors import InconsistentMarginsError, InconsistentMarginsWarning, _warn
 from hsops.margins._closed_form import ClosedForm
 
+Policy: TypeAlias = Literal["warn", "raise", "reconcile"]
+_POLICIES = get_args(Policy)
 
-def require_policy(inconsistent: str) -> None:
+
+def require_policy(inconsistent: object) -> None:
     """Refuse an unknown value of ``inconsistent``."""
-    require_choice(inconsistent, "inconsistent", ["warn", "raise", "reconcile"])
+    require_choice(inconsistent, "inconsistent", _POLICIES)
 
 
 def report(finding: str, inconsistent: str) -> None:
@@ -28,6 +32,7 @@ def report(finding: str, inconsistent: str) -> None:
         _warn(f"{finding} {outcome}", InconsistentMarginsWarning)
 
 
+@lru_cache(maxsize=256)
 def rounding_level(eps: float, m: int, n: int) -> float:
     """Return how far apart, relative to their terms, rounding can put two totals of margins."""
     # The first term allows for targets that were themselves summed, in their own dtype.
@@ -71,21 +76,26 @@ def beside_zero(targets: Targets) -> str | None:
     return None
 
 
-def conflict(A: ClosedForm, targets: Targets, table: Table | None) -> str | None:
-    """Describe the conflict between the targets, if there is one."""
+def conflict(A: ClosedForm, b: Pair, targets: Targets, table: Table | None) -> str | None:
+    """Describe the conflict between the targets, if there is one. ``b`` is their scaled form."""
     if not (A.e.present and A.f.present):
         return beside_zero(targets)
-    s, r = A.scaled(targets.rows, targets.cols)
-    terms: list[Any] = [s * A.f.dual, r * A.e.dual]
-    rows, cols = np.broadcast_arrays(*(t.sum(axis=-1) for t in terms))
-    size = sum(np.abs(t).sum(axis=-1) for t in terms)
-    gap, level = np.abs(rows - cols), rounding_level(targets.eps, len(targets.f), len(targets.e))
+    (s, r), level = b, rounding_level(targets.eps, A.Y.dim, A.X.dim)
+    rows, cols = A.f.inner(s), A.e.inner(r).mT
+    if not np.count_nonzero(abs(rows - cols) > level * abs(rows)):
+        return None
+    # In doubt, sum in pairs, whose rounding is what the level allows for.
+    terms = s * A.f.dual, r * A.e.dual
+    rows, cols = np.broadcast_arrays(*(t.sum(axis=(-2, -1)) for t in terms))
+    size = sum(np.abs(t).sum(axis=(-2, -1)) for t in terms)
+    gap = np.abs(rows - cols)
     faulty = gap > level * size
     if faulty.any() and table is not None:
-        faulty = faulty & ~(gap <= 8 * table.noise(targets.eps) * np.sqrt(A.e.square * A.f.square))
+        lengths = np.sqrt(A.e.square * A.f.square).item()
+        faulty = faulty & ~(gap <= 8 * table.noise(targets.eps) * lengths)
         rows, cols = (np.broadcast_to(total, faulty.shape) for total in (rows, cols))
     if not faulty.any():
         return None
     k = first(faulty)
-    totals = [total[k].item() * float(A.e.scale) * float(A.f.scale) for total in (rows, cols)]
+    totals = [total[k].item() * A.e.scale.item() * A.f.scale.item() for total in (rows, cols)]
     return totals_disagree(totals[0], totals[1], targets, in_the_stack(faulty, targets))

@@ -2,48 +2,121 @@
 
 from __future__ import annotations
 
-from typing import Any, NoReturn
+from functools import cached_property, lru_cache, partial
+from typing import cast
 
 import numpy as np
 
-from hsops._arrays import Array
-from hsops.containers._table import Table
-from hsops.containers._targets import Targets
+from hsops._arrays import Array, Pair, all_finite
+from hsops._checks import overflow
+from hsops.containers._adapters._array import ArrayTable
+from hsops.containers._dense._products import LARGE
+from hsops.containers._foreign import NUMPY, Library, is_live
+from hsops.containers._table import Data, Table, Term
+from hsops.containers._targets import Targets, plain_space
 from hsops.margins import _consistency
-from hsops.margins._closed_form import Pair
-from hsops.margins._map import MarginMap
+from hsops.margins._closed_form import ClosedForm, Vectors
+from hsops.margins._consistency import Policy
+
+#: What is not finite is found in the result, and explained from there.
+quietly = np.errstate(over="ignore", invalid="ignore")
 
 
 class Constraint:
-    """``A T = (s, r)``, where ``s`` and ``r`` are the targets, scaled and reconciled."""
+    """``A T = (s, r)``, where ``s`` and ``r`` are the targets, scaled."""
 
+    @quietly
     def __init__(self, targets: Targets) -> None:
-        self.targets = targets
-        self.A = A = MarginMap(targets.e, targets.f, targets.X, targets.Y)
-        with np.errstate(over="ignore", invalid="ignore"):
-            self.s, self.r = A.onto_range(*A.scaled(targets.rows, targets.cols))
-        if not (np.isfinite(self.s).all() and np.isfinite(self.r).all()):
-            overflow(np.dtype(np.float64))
+        self.targets, self.A = targets, closed_form(targets)
+        self._b = self.A.scaled(*targets.listed(targets.rows, targets.cols))
 
-    def correction(self, y: Array, x: Array) -> Pair:
-        """Return the factors of ``A†(A T - (s, r))`` from the margins of T: Theorem 2.8."""
-        return self.A.pinv(y - self.s, x - self.r)
+    @quietly
+    def project(self, T: Table[Data], step: float = 1.0) -> Data:
+        """Return ``T - step * A†(A T - (s, r))``, bare: Theorem 2.8. Take T from `admitted`."""
+        if type(T) is ArrayTable and T.data.size >= LARGE:
+            from hsops.margins._small._stacks import project_each
 
-    def report_conflict(self, inconsistent: str, table: Table | None = None) -> bool:
+            T.require_room()  # Before any pass over it.
+            if (result := project_each(self.A, self._b, T, step)) is not None:
+                return cast(Data, result)
+        return T.minus(self.correction(T, step))
+
+    def correction(self, T: Table, step: float = 1.0) -> Term:
+        """Return ``step * A†(A T - (s, r))``."""
+        A, (s, r) = self._in(T.library)
+        y, x = T.margins(A.e, A.f)
+        v, u = T.each(A.pinv, (y - s, x - r), "(k,m),(l,n)")
+        v, u = (v, u) if step == 1 else (step * v, step * u)
+        return Term(v, A.e, A.f, u, (partial(_correction, step), self.targets))
+
+    @quietly
+    def distance(self, T: Table) -> Array:
+        """Return the distance of each problem from the set."""
+        term = self.correction(T)
+        A = self.A if T.library is NUMPY else self._in(T.library)[0]
+        return T.checked(T.each(A.adjoint_norm, (term.v, term.u), "()"))
+
+    def admitted(self, T: Table) -> Table:
+        """Return the table in a form that can carry the gradients of the targets, if any."""
+        live = self.targets.live
+        return T.carrying(live[0]) if live else T
+
+    def _in(self, library: Library) -> tuple[ClosedForm, Pair]:
+        """Return ``A`` and ``(s, r)`` in the table's library, from arguments with gradients."""
+        if library is NUMPY:
+            return self.A, self._b
+        targets, (b, (e, f)) = self.targets, self.targets.adopted(library)
+        if any(map(is_live, (targets.arguments.e, targets.arguments.f))):
+            A = ClosedForm(Vectors(e, targets.X, library), Vectors(f, targets.Y, library))
+        else:
+            A = ClosedForm(self.A.e.moved_to(library), self.A.f.moved_to(library))
+        return A, A.scaled(*b)
+
+    @cached_property
+    @quietly
+    def reconciled(self) -> Pair:
+        """The nearest scaled targets that can hold. The projection meets these."""
+        s, r = self.A.onto_range(*self._b)
+        if not (all_finite(s) and all_finite(r)):
+            raise overflow(np.dtype(np.float64))
+        return s, r
+
+    @property
+    def s(self) -> Array:
+        """The reconciled row targets, scaled, in the shape of ``targets.rows``."""
+        return self.targets.unlisted(*self.reconciled)[0]
+
+    @property
+    def r(self) -> Array:
+        """The same for the columns."""
+        return self.targets.unlisted(*self.reconciled)[1]
+
+    @quietly
+    def report_conflict(self, inconsistent: Policy, table: Table | None = None) -> bool:
         """Tell the user, in the way they chose, if the targets conflict. Return whether we did."""
         _consistency.require_policy(inconsistent)
-        if inconsistent == "reconcile" or self.targets.arguments.traced:
+        if inconsistent == "reconcile" or self.targets.traced:
             return False
-        if finding := _consistency.conflict(self.A, self.targets, table):
+        if finding := _consistency.conflict(self.A, self._b, self.targets, table):
             _consistency.report(finding, inconsistent)
         return bool(finding)
 
-    def result_dtype(self, working: np.dtype[Any]) -> np.dtype[Any]:
-        """Return the dtype of a projection: complex targets make it complex."""
-        return np.result_type(working, np.complex64) if self.s.dtype.kind == "c" else working
+
+def _correction(step: float, targets: Targets, T: Table) -> Term:
+    return Constraint(targets).correction(T, step)
 
 
-def overflow(dtype: np.dtype[Any]) -> NoReturn:
-    """Refuse a problem whose numbers leave the float range."""
-    mend = "Pass T as float64." if np.finfo(dtype).bits < 64 else "Scale the data down."
-    raise ValueError(f"The margins or the projection of T overflow {dtype}. {mend}")
+def closed_form(targets: Targets) -> ClosedForm:
+    """Return ``A`` for the vectors of some targets."""
+    given, (m, n) = targets.arguments, targets.layout.shape[-2:]
+    plain = targets.X is plain_space(n) and targets.Y is plain_space(m)
+    if plain and given.e is None and given.f is None and m + n <= LARGE:
+        return _of_sums(m, n, given.rows is not None, given.cols is not None)
+    e, f = targets.listed(targets.e, targets.f)
+    return ClosedForm(Vectors(e, targets.X), Vectors(f, targets.Y))
+
+
+@lru_cache(maxsize=16)
+def _of_sums(m: int, n: int, rows: bool, cols: bool) -> ClosedForm:
+    e, f = np.full((1, n), float(rows)), np.full((1, m), float(cols))
+    return ClosedForm(Vectors(e, plain_space(n)), Vectors(f, plain_space(m)))

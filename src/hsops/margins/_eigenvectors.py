@@ -2,27 +2,29 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from hsops._checks import as_scalar
 from hsops.containers._align import align
-from hsops.containers._foreign import Library, computed, is_live, on_host
+from hsops.containers._foreign import ForeignLibrary, computed, is_live, on_host
 from hsops.containers._implied import own_layout
 from hsops.containers._labelled import as_line, labels_of
 from hsops.containers._layout import Layout
-from hsops.containers._targets import Arguments
+from hsops.containers._targets import Line
 from hsops.spaces._euclidean import space_of
 from hsops.spaces._vector import Vector
 
 
-def eigenvector_arguments(e: object, f: object, gamma: object) -> Arguments:
+def eigenvector_arguments(e: object, f: object, gamma: object) -> tuple[Line, Line, Line, Line]:
     """Return the four arguments. Each of ``e`` and ``f`` lies along both sides of the table."""
     e, f, gamma = computed((as_line(e), as_line(f), gamma))
     if labels_of(e) or labels_of(f):
         return _labelled(e, f, as_scalar(gamma, "gamma"))
     bare_e, bare_f, bare_gamma = (
-        on_host(value, name, may_trace=True)
+        cast(ArrayLike, on_host(value, name, may_trace=True))
         for value, name in ((e, "e"), (f, "f"), (gamma, "gamma"))
     )
     X = space_of(f, "f") if isinstance(f, Vector) else space_of(bare_e, "e")
@@ -30,11 +32,12 @@ def eigenvector_arguments(e: object, f: object, gamma: object) -> Arguments:
     factor = as_scalar(bare_gamma, "gamma")
     if live := [value for value in (e, f, gamma) if is_live(value)]:
         checked = x.values, y.values, np.array(factor)
-        x, y, factor = map(Library(live[0]).adopt, (e, f, gamma), checked)
-    return Arguments(factor * x, factor * y, x, y)
+        e, f, gamma = map(ForeignLibrary(live[0]).adopt, (e, f, gamma), checked)
+        return gamma * e, gamma * f, e, f
+    return (factor * x, factor * y, x, y)
 
 
-def _labelled(e: object, f: object, gamma: float) -> Arguments:
+def _labelled(e: object, f: object, gamma: float) -> tuple[Line, Line, Line, Line]:
     """Put both into one order, which a table without labels then has on both sides."""
     given = {"e": e, "f": f}
     layouts = {name: own_layout(value, name) for name, value in given.items()}
@@ -49,14 +52,12 @@ def _labelled(e: object, f: object, gamma: float) -> Arguments:
     line = tuple(replace(axis, name=None) for axis in lead.axes)
     values = {name: align(value, name, Layout(line), [0]) for name, value in given.items()}
 
-    def along(side: str, name: str, factor: float) -> object:
+    def along(side: str, name: str, factor: float) -> Line:
         """Return a multiple of one of them, for the side of the table that ``side`` weighs."""
         if name not in labelled:  # It is in the table's order.
             return factor * values[name]
         own = layouts[side] if side in ordered else lead
         axis = replace(line[0], name=own.axes[0].name)
-        return Layout((axis,), own.relabel).labelled(factor * values[name], [0])
+        return cast(Line, Layout((axis,), own.relabel).labelled(factor * values[name], [0]))
 
-    return Arguments(
-        along("f", "e", gamma), along("e", "f", gamma), along("e", "e", 1), along("f", "f", 1)
-    )
+    return (along("f", "e", gamma), along("e", "f", gamma), along("e", "e", 1), along("f", "f", 1))

@@ -4,31 +4,43 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
-from numpy.typing import DTypeLike
+from numpy.typing import ArrayLike, DTypeLike
+from pylops import LinearOperator
 
-from hsops._arrays import Array, working_dtype
-from hsops._checks import as_numbers, require_finite
-from hsops.containers._table import open_table
-from hsops.margins import _products
-from hsops.margins._closed_form import Pair
-from hsops.margins._constraint import overflow
-from hsops.margins._map import MarginMap
-from hsops.operators._hs_space import HSSpace
+from hsops._arrays import Array, Pair, all_finite, working_dtype
+from hsops._checks import as_numbers, overflow, require_finite
+from hsops.containers._adapters._array import ArrayTable
+from hsops.containers._adapters._operator import OperatorTable, low_rank
+from hsops.containers._dense._products import outer
+from hsops.containers._layout import Layout
+from hsops.containers._table import Table, Term
+from hsops.containers._targets import Arguments, Targets, read_targets
+from hsops.margins._closed_form import ClosedForm
+from hsops.margins._constraint import closed_form, quietly
+from hsops.operators._hs_space import HSSpace, OperatorLike
 from hsops.operators._pylops import OnCoordinates
 from hsops.spaces._euclidean import space_of
-from hsops.spaces._product import ProductSpace
+from hsops.spaces._product import Parts, ProductSpace
 from hsops.spaces._space import HilbertSpace
-from hsops.spaces._vector import Vector
+from hsops.spaces._vector import VectorLike
+
+
+class _Sides(NamedTuple):
+    """``e`` and ``f``: as they were read, and as ``A`` on values and on coordinates."""
+
+    targets: Targets
+    A: ClosedForm
+    flat: ClosedForm
 
 
 class _Formula(NamedTuple):
     """An operator as a map of pairs: margins stand for T, and ``(v, u)`` for ``A*(v, u)``."""
 
     takes_operator: bool
-    on_pairs: Callable[[MarginMap, Array, Array], Pair]
+    on_pairs: Callable[[ClosedForm, Array, Array], Pair]
     gives_operator: bool
     adjoint: str
     pinv: str
@@ -46,51 +58,92 @@ _FORMULAS = {
 }
 
 
-def _on_coordinates(A: MarginMap, name: str, c: Array) -> Array:
+def _split(A: ClosedForm, c: Array) -> Pair:
+    """Cut elements of the product of spaces into the vectors of each side."""
+    y, x = np.split(c.astype(np.float64), [len(A.e.scale) * A.Y.dim], axis=-1)
+    return y.reshape(*c.shape[:-1], -1, A.Y.dim), x.reshape(*c.shape[:-1], -1, A.X.dim)
+
+
+def _joined(y: Array, x: Array) -> Array:
+    return np.concatenate([own.reshape(*own.shape[:-2], -1) for own in (y, x)], axis=-1)
+
+
+@quietly
+def _on_coordinates(A: ClosedForm, name: str, c: Array) -> Array:
     formula, m, n = _FORMULAS[name], A.Y.dim, A.X.dim
     if formula.takes_operator:
-        y, x = A.of_matrix(c.reshape(*c.shape[:-1], m, n))
+        T = c.reshape(*c.shape[:-1], m, n)
+        y, x = formula.on_pairs(A, *ArrayTable(T, Layout.of(T.shape)).margins(A.e, A.f))
     else:
-        y, x = np.split(c.astype(np.float64), [m], axis=-1)
-    with np.errstate(invalid="ignore", over="ignore"):
-        y, x = formula.on_pairs(A, y, x)
-    if not (np.isfinite(y).all() and np.isfinite(x).all()):
+        y, x = formula.on_pairs(A, *_split(A, c))
+    if not (all_finite(y) and all_finite(x)):
         require_finite(c.T, "x")
-        overflow(np.dtype(np.float64))
+        raise overflow(np.dtype(np.float64))
     if formula.gives_operator:
-        return _products.rank_two(*A.adjoint_factors(y, x)).reshape(*c.shape[:-1], m * n)
-    return np.concatenate([y, x], axis=-1)
+        return outer(*Term(y, A.e, A.f, x).factors()).reshape(*c.shape[:-1], m * n)
+    return _joined(y, x)
+
+
+def _image(name: str, targets: Targets, T: Table) -> Term:
+    """Return the image of ``T``, or of the targets, under a formula that gives an operator."""
+    A, formula = closed_form(targets), _FORMULAS[name]
+    given = targets.listed(targets.rows, targets.cols)
+    v, u = formula.on_pairs(A, *(T.margins(A.e, A.f) if formula.takes_operator else given))
+    return Term(v, A.e, A.f, u, (partial(_image, name), targets))
 
 
 class ClosedOperator(OnCoordinates):
     """One of ``A`` and its relatives. Call it on elements; ``@`` takes orthonormal coordinates."""
 
-    def __init__(self, A: MarginMap, flat: MarginMap, name: str, dtype: DTypeLike) -> None:
-        self._map, self._flat, self._symbol = A, flat, name
-        formula, operators, pairs = _FORMULAS[name], HSSpace(A.X, A.Y), ProductSpace(A.Y, A.X)
+    def __init__(self, sides: _Sides, name: str, dtype: DTypeLike) -> None:
+        self._sides, self._symbol, A, formula = sides, name, sides.A, _FORMULAS[name]
+        pairs = ProductSpace(*[A.Y] * len(A.e.scale), *[A.X] * len(A.f.scale))
+        self._operators = operators = HSSpace(A.X, A.Y)
         self.domain: HilbertSpace[object] = operators if formula.takes_operator else pairs
         self.codomain: HilbertSpace[object] = operators if formula.gives_operator else pairs
-        forward, backward = (partial(_on_coordinates, flat, k) for k in (name, formula.adjoint))
+        forward, backward = (
+            partial(_on_coordinates, sides.flat, k) for k in (name, formula.adjoint)
+        )
         super().__init__(forward, backward, (self.codomain.dim, self.domain.dim), dtype)
 
-    def __call__(self, element: Any) -> Any:
+    @quietly
+    def __call__(self, element: object) -> Any:
         """Return the image of an operator or a pair, as a pair or a `LowRank` operator."""
-        A, formula = self._map, _FORMULAS[self._symbol]
-        if not formula.takes_operator:
-            y, x = np.split(self.domain.values_of(element, "(y, x)"), [A.Y.dim])
-        elif isinstance(element, np.ndarray) and element.shape == (A.Y.dim, A.X.dim):
-            y, x = A.of_matrix(as_numbers(element, "T"))  # With no copy of it.
-            if not np.isfinite(y).all():
-                open_table(element).require_finite()
+        (targets, A, _), formula = self._sides, _FORMULAS[self._symbol]
+        if formula.takes_operator:
+            T = self._table(element)
+            y, x = map(T.checked, T.margins(A.e, A.f))
         else:
-            y, x = A.of_operator(HSSpace(A.X, A.Y)._operator(element, "T"))
+            y, x = _split(A, self.domain.values_of(cast(VectorLike, element), "(y, x)"))
         y, x = formula.on_pairs(A, y, x)
-        return A.adjoint(y, x) if formula.gives_operator else self.codomain.element((y, x))
+        if not formula.gives_operator:
+            return self.codomain.element(_joined(y, x))
+        if not formula.takes_operator:
+            T, targets = OperatorTable(self._operators.zero()), self._as_targets(element)
+        term = Term(y, A.e, A.f, x, (partial(_image, self._symbol), targets))
+        return T.operator_of(term) if isinstance(T, OperatorTable) else low_rank(term)
+
+    def _table(self, T: object) -> Table:
+        targets = self._sides.targets
+        if isinstance(T, np.ndarray) and T.shape == targets.layout.shape:  # With no copy of it.
+            return ArrayTable(as_numbers(T, "T"), targets.layout)
+        return OperatorTable(self._operators.element(cast(OperatorLike, T)))
+
+    def _as_targets(self, pair: object) -> Targets:
+        """Return a pair as the targets of a projection, which keep any functions in it."""
+        targets = self._sides.targets
+        if not isinstance(pair, tuple | list):
+            pair = tuple(cast(Parts, self.domain.element(cast(VectorLike, pair))))
+        y, x = (
+            own if callable(own) else X.element(own)
+            for own, X in zip(pair, (targets.Y, targets.X), strict=True)
+        )
+        return read_targets(Arguments(y, x, targets.e, targets.f), targets.layout, self._operators)
 
     def _relative(self, name: str) -> ClosedOperator:
         kind = MarginOperator if name == "A" else ClosedOperator
         relative = object.__new__(kind)
-        ClosedOperator.__init__(relative, self._map, self._flat, name, self.dtype)
+        ClosedOperator.__init__(relative, self._sides, name, self.dtype)
         return relative
 
     def _adjoint(self) -> ClosedOperator:
@@ -102,20 +155,22 @@ class ClosedOperator(OnCoordinates):
         """Return the Moore-Penrose inverse, in closed form."""
         return self._relative(_FORMULAS[self._symbol].pinv)
 
-    def __truediv__(self, y: Any, niter: int = 100, densesolver: str = "scipy") -> Any:
+    def __truediv__(
+        self, y: ArrayLike, niter: int = 100, densesolver: str = "scipy"
+    ) -> Array | LinearOperator:
         """Return the least-squares solution of least norm, with no iteration."""
         return self * (1 / y) if np.isscalar(y) else self.pinv() @ y  # type: ignore[operator]
 
-    def dot(self, x: Any) -> Any:
+    def dot(self, x: object) -> Array | LinearOperator:
         if isinstance(x, tuple) and not all(map(np.isscalar, x)):
             raise TypeError("@ and / take flat coordinates. For a pair, call: A.pinv()((y, x)).")
-        m, n = self._map.Y.dim, self._map.X.dim
+        m, n = self._sides.targets.layout.shape
         is_matrix = isinstance(x, np.ndarray) and x.shape == (m, n) and m != self.shape[1]
-        if is_matrix and self._map.plain and _FORMULAS[self._symbol].takes_operator:
+        if is_matrix and self._sides.A.plain and _FORMULAS[self._symbol].takes_operator:
             x = np.asarray(x).reshape(-1)
         return super().dot(x)
 
-    def _read(self, x: Any) -> Array:
+    def _read(self, x: object) -> Array:
         return as_numbers(x, "x", allow_complex=True)  # A NaN shows in the margins, for free.
 
     def __repr__(self) -> str:
@@ -151,11 +206,14 @@ class MarginOperator(ClosedOperator):
     array([1.5, 2.5, 3.5, 4.5])
     """
 
-    def __init__(self, e: Vector | Any, f: Vector | Any) -> None:
+    def __init__(self, e: VectorLike, f: VectorLike) -> None:
         X, Y = space_of(e, "e"), space_of(f, "f")
-        A = MarginMap(X.values_of(e, "e"), Y.values_of(f, "f"), X, Y)
+        given = Arguments(0, 0, X.values_of(e, "e"), Y.values_of(f, "f"))
+        targets = read_targets(given, Layout.of((Y.dim, X.dim)), HSSpace(X, Y))
+        A = closed_form(targets)
+        flat = A if A.plain else closed_form(targets.on_coordinates())
         dtype = np.result_type(*(working_dtype(np.asarray(x).dtype) for x in (e, f)))
-        super().__init__(A, A.on_coordinates(), "A", dtype)
+        super().__init__(_Sides(targets, A, flat), "A", dtype)
 
     def range_projector(self) -> ClosedOperator:
         """Return the orthogonal projector onto the range of ``A``: the consistent targets."""
@@ -167,4 +225,4 @@ class MarginOperator(ClosedOperator):
 
     def opnorm(self) -> float:
         """Return the operator norm, ``sqrt(|e|^2 + |f|^2)``."""
-        return float(self._map.opnorm)
+        return float(self._sides.A.norms.max())

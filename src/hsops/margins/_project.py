@@ -1,32 +1,41 @@
 """The projection, for whatever container it is given."""
 
-from importlib import import_module
-from typing import Any
+from typing import overload
 
-from hsops.containers._table import Table, open_table
-from hsops.containers._targets import Arguments, read_targets
-from hsops.margins import _on_arrays
+from hsops._arrays import Array
+from hsops.containers._open import Container, InNumPy, OperatorLike, open_table
+from hsops.containers._targets import Arguments, Line, read_targets
+from hsops.margins._consistency import Policy
 from hsops.margins._constraint import Constraint
-
-_ENGINES = {
-    "array": "_on_arrays",
-    "operator": "_on_operators",
-    "foreign": "_on_foreign",
-    "lazy": "_on_dask",
-}
+from hsops.operators._operator import HSOperator
 
 
+@overload
 def project(
-    T: Any,
+    T: InNumPy, /, *, rows: Line | None = ..., cols: Line | None = ..., e: Line | None = ...,
+    f: Line | None = ..., inconsistent: Policy = ..., out: Array | None = ...,
+) -> Array: ...  # fmt: skip
+@overload
+def project(
+    T: Container, /, *, rows: Line | None = ..., cols: Line | None = ..., e: Line | None = ...,
+    f: Line | None = ..., inconsistent: Policy = ..., out: None = ...,
+) -> Container: ...  # fmt: skip
+@overload
+def project(
+    T: OperatorLike, /, *, rows: Line | None = ..., cols: Line | None = ..., e: Line | None = ...,
+    f: Line | None = ..., inconsistent: Policy = ..., out: None = ...,
+) -> HSOperator: ...  # fmt: skip
+def project(
+    T: object,
     /,
     *,
-    rows: Any = None,
-    cols: Any = None,
-    e: Any = None,
-    f: Any = None,
-    inconsistent: str = "warn",
-    out: Any = None,
-) -> Any:
+    rows: Line | None = None,
+    cols: Line | None = None,
+    e: Line | None = None,
+    f: Line | None = None,
+    inconsistent: Policy = "warn",
+    out: Array | None = None,
+) -> object:
     """Return the nearest matrix or operator with ``T @ e == rows`` and ``T.H @ f == cols``.
 
     The answer is ``T - A†(A T - (rows, cols))``, in closed form. Its entries may take any sign; for
@@ -57,17 +66,6 @@ def project(
     C = Constraint(read_targets(Arguments(rows, cols, e, f), table.layout, table.space))
     C.report_conflict(inconsistent, table)
     if out is None:
-        return table.rebuild(engine(C, table).project(C, table, 1.0))
-    if engine(C, table) is not _on_arrays or table.layout.relabel:
-        raise TypeError(f"out is for NumPy arrays, but T is a {type(T).__name__}. Leave it out.")
-    _on_arrays.project(C, table, 1.0, out)
+        return table.rebuild(C.project(C.admitted(table)))
+    C.project(C.admitted(table.into(out)))
     return out
-
-
-def engine(C: Constraint, table: Table) -> Any:
-    """Return the module that has ``project``, ``distance`` and ``size`` for this kind of table."""
-    kind = table.kind
-    if C.targets.arguments.live:
-        table.require_gradients()
-        kind = "foreign"
-    return import_module(f"{__package__}.{_ENGINES[kind]}")

@@ -4,23 +4,24 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
 
-from hsops._arrays import Shape, default_rtol, largest
+from hsops._arrays import Array, Shape, default_rtol, largest
 from hsops._checks import as_count, as_scalar, dimensions, import_extra
-from hsops.containers._foreign import dtype_of, is_foreign, snapshots
+from hsops.containers._foreign import dtype_of, snapshots
 from hsops.containers._implied import implied_layout
 from hsops.containers._labelled import labels_of
-from hsops.containers._table import Table, open_table
-from hsops.containers._targets import Arguments, read_targets
-from hsops.margins._consistency import require_policy
+from hsops.containers._open import Container, InNumPy, OperatorLike, open_table
+from hsops.containers._table import Table
+from hsops.containers._targets import Arguments, Line, read_targets
+from hsops.margins._consistency import Policy, require_policy
 from hsops.margins._constraint import Constraint
 from hsops.margins._eigenvectors import eigenvector_arguments
-from hsops.margins._on_arrays import Tabulated
-from hsops.margins._project import engine
+from hsops.margins._small._tabulated import MOST, Tabulated
 from hsops.operators._hs_space import HSSpace
+from hsops.operators._operator import HSOperator
 from hsops.spaces._euclidean import Euclidean
 from hsops.spaces._space import HilbertSpace, require_same
 
@@ -51,22 +52,23 @@ class MarginSet:
 
     def __init__(
         self,
-        rows: Any = None,
-        cols: Any = None,
-        e: Any = None,
-        f: Any = None,
+        rows: Line | None = None,
+        cols: Line | None = None,
+        e: Line | None = None,
+        f: Line | None = None,
         space: HSSpace | Shape | None = None,
-        inconsistent: str = "warn",
+        inconsistent: Policy = "warn",
     ) -> None:
         self._arguments = Arguments(*snapshots(rows=rows, cols=cols, e=e, f=f))
         self._shape, self._space = _read_space(space)
         layout, self._known, self._certain = implied_layout(self._arguments, self._shape)
         self._own = Constraint(read_targets(self._arguments, layout, self._space))
         require_policy(inconsistent)
+        self._b = self._own.reconciled
         # If only a table can say how the arguments fit together, a conflict has to wait for one.
         reported = self._certain and self._own.report_conflict(inconsistent)
-        self._policy = "reconcile" if reported else inconsistent
-        self._latest: tuple[Any, Constraint] | None = None
+        self._policy: Policy = "reconcile" if reported else inconsistent
+        self._latest: tuple[object, Constraint] | None = None
 
     @classmethod
     def bistochastic(cls, n: int | HilbertSpace) -> MarginSet:
@@ -78,10 +80,10 @@ class MarginSet:
         return cls(rows=1, cols=1, space=HSSpace(X, X))
 
     @classmethod
-    def eigenvectors(cls, e: Any, f: Any, gamma: float) -> MarginSet:
+    def eigenvectors(cls, e: Line, f: Line, gamma: float) -> MarginSet:
         """Return the set with ``T e = gamma e`` and ``T* f = gamma f`` (Glunt et al.)."""
         # <f, gamma e> = <e, gamma f>, so any gap is rounding, unless labels pair them otherwise.
-        policy = "warn" if labels_of(e) or labels_of(f) else "reconcile"
+        policy: Policy = "warn" if labels_of(e) or labels_of(f) else "reconcile"
         return cls(*eigenvector_arguments(e, f, gamma), inconsistent=policy)
 
     @property
@@ -94,36 +96,49 @@ class MarginSet:
         """The column targets, reconciled. None if columns are free."""
         return self._margin(1)
 
-    def _margin(self, k: int) -> Any:
+    def _margin(self, k: int) -> object:
         if self._arguments[k] is None:
             return None
-        if self._arguments.traced:
+        if self._own.targets.traced:
             raise TypeError("The targets are being traced, so they have no values yet.")
         C = self._without_table()
-        return C.targets.present(C.A.unscaled(C.s, C.r)[k], k - 2)
+        return C.targets.present(C.targets.unlisted(*C.A.unscaled(*C.reconciled))[k], k - 2)
 
-    def project(self, T: Any) -> Any:
+    @overload
+    def project(self, T: InNumPy) -> Array: ...
+    @overload
+    def project(self, T: Container) -> Container: ...
+    @overload
+    def project(self, T: OperatorLike) -> HSOperator: ...
+    def project(self, T: object) -> object:
         """Return the member of the set nearest to ``T``."""
         if self._tabulated is not None and (result := self._tabulated(T)) is not None:
             return result
         return self._move(T, 1.0)
 
-    def reflect(self, T: Any) -> Any:
+    @overload
+    def reflect(self, T: InNumPy) -> Array: ...
+    @overload
+    def reflect(self, T: Container) -> Container: ...
+    @overload
+    def reflect(self, T: OperatorLike) -> HSOperator: ...
+    def reflect(self, T: object) -> object:
         """Return the mirror image of ``T`` in the set, ``2 * project(T) - T``."""
         return self._move(T, 2.0)
 
-    def _move(self, T: Any, step: float) -> Any:
+    def _move(self, T: object, step: float) -> object:
         table = open_table(T)
         C = self._for(table)
-        return table.rebuild(engine(C, table).project(C, table, step))
+        return table.rebuild(C.project(C.admitted(table), step))
 
-    def distance(self, T: Any) -> Any:
+    def distance(self, T: object) -> float | Array:
         """Return the Hilbert-Schmidt distance of ``T`` from the set, or of each in a stack."""
         table = open_table(T)
         C = self._for(table)
-        return engine(C, table).distance(C, table)
+        distance = C.distance(C.admitted(table))
+        return float(distance) if isinstance(distance, np.floating) else distance
 
-    def contains(self, T: Any, *, atol: float = 0, rtol: float | None = None) -> Any:
+    def contains(self, T: object, *, atol: float = 0, rtol: float | None = None) -> bool | Array:
         """Tell whether ``distance(T) <= atol + rtol * norm(T)``.
 
         By default ``rtol`` is 1e-10, or 1e-5 for single precision.
@@ -132,7 +147,8 @@ class MarginSet:
         C = self._for(table)
         atol = as_scalar(atol, "atol", least=0)
         rtol = None if rtol is None else as_scalar(rtol, "rtol", least=0)
-        distance, size = engine(C, table).distance(C, table), engine(C, table).size(C, table)
+        table = C.admitted(table)
+        distance, size = C.distance(table), table.norms(HSSpace(C.A.X, C.A.Y))
         if rtol is None:  # A library without float64 sums even integers in float32.
             rtol = max(default_rtol(table.dtype), default_rtol(dtype_of(distance)))
         inside = distance <= atol + rtol * size
@@ -178,26 +194,19 @@ class MarginSet:
         self._latest = (key, C)
         return C
 
-    def _may_hold_zero(self) -> bool:
-        return bool(np.any(~self._own.s.any(axis=-1) & ~self._own.r.any(axis=-1)))
-
     @property
     def _is_single(self) -> bool:
         """Whether this is one real problem, of a known shape."""
-        return len(self._known) == 2 and self._own.s.ndim == 1 and self._own.s.dtype.kind == "f"
+        return len(self._known) == 2 and self._b[0].ndim == 2 and self._b[0].dtype.kind == "f"
 
     @cached_property
     def _tabulated(self) -> Tabulated | None:
-        C = self._own
-        tiny = (
-            self._is_single
-            and self._certain
-            and C.A.plain
-            and C.s.size * C.r.size <= Tabulated.CELLS
-        )
-        if not tiny or any(is_foreign(a) or isinstance(a, Mapping) for a in self._arguments):
-            return None
-        return Tabulated(C) if max(largest(C.s), largest(C.r)) < 1e300 else None
+        A, b = self._own.A, self._b
+        tiny = (b[0].size + b[1].size) * A.X.dim * A.Y.dim <= MOST and max(map(largest, b)) < 1e150
+        # The keys of a dict are positions only beside a table without labels.
+        waits = self._own.targets.live or any(isinstance(a, Mapping) for a in self._arguments)
+        ready = self._is_single and self._certain and A.plain and not waits
+        return Tabulated(A, b) if tiny and ready else None
 
     def __repr__(self) -> str:
         names = ", ".join(name for name, _, _ in self._arguments.given()) or "no targets"
@@ -206,7 +215,7 @@ class MarginSet:
         return f"<MarginSet of {names}: {X} -> {Y}>"
 
 
-def _read_space(space: Any) -> tuple[Shape | None, HSSpace | None]:
+def _read_space(space: object) -> tuple[Shape | None, HSSpace | None]:
     if space is None:
         return None, None
     if isinstance(space, tuple | list) and len(space) >= 2:

@@ -6,9 +6,11 @@ import numpy as np
 
 from hsops._arrays import Array
 from hsops.algebra import _entries
+from hsops.containers._adapters._operator import OperatorTable
 from hsops.containers._layout import Axis
-from hsops.containers._table import open_table
+from hsops.containers._open import open_table
 from hsops.containers._targets import Arguments, read_targets
+from hsops.operators._kinds import MatrixOperator
 from hsops.operators._operator import form_of
 from hsops.plot._canvas import is_continuous, new_figure, points
 from hsops.spaces._space import HilbertSpace, rule_of
@@ -32,13 +34,15 @@ def margins(
             f"T has shape {table.layout.shape}, but a figure shows one matrix, of at most "
             f"{_MOST_CELLS:.0e} cells."
         )
-    if table.kind != "operator":
-        table.in_numpy("a figure")
-        table.require_finite()
+    entries = None if isinstance(table, OperatorTable) else table.in_numpy("a figure")
+    table.require_finite()
     given = Arguments(0 if rows is None else rows, 0 if cols is None else cols, e, f)
     targets = read_targets(given, table.layout, table.space)
     X, Y = targets.X, targets.Y
-    operator, y, x = table.between(X, Y), points(Y, _PIXELS), points(X, _PIXELS + 1)
+    operator = (
+        table.between(X, Y) if isinstance(table, OperatorTable) else MatrixOperator(entries, X, Y)
+    )
+    y, x = points(Y, _PIXELS), points(X, _PIXELS + 1)
     if is_continuous(X) or is_continuous(Y):
         ys, xs = (own if is_continuous(S) else rule_of(S).nodes for own, S in ((y, Y), (x, X)))
         cells = operator.kernel(ys[:, None], xs[None])

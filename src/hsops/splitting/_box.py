@@ -12,10 +12,11 @@ from hsops.algebra._recipe import Forgotten
 from hsops.algebra._stored import Dense
 from hsops.balancing._bounds import Bounds, read_bounds, require_clippable
 from hsops.balancing._solution import Arrays, TableT
+from hsops.containers._adapters._operator import OperatorTable
 from hsops.containers._foreign import snapshots
 from hsops.containers._implied import await_a_table, joined, own_layout
 from hsops.containers._layout import Layout
-from hsops.containers._table import open_table
+from hsops.containers._open import open_table
 from hsops.operators._operator import HSOperator, derived, form_of, wrap_hs
 from hsops.spaces._vector import Vector
 
@@ -55,7 +56,7 @@ class Box:
             require_clippable(T.space)
             return T.space.element(self.project(T.values))
         table = open_table(T, least_axes=1)
-        if table.kind == "operator":
+        if isinstance(table, OperatorTable):
             S = table.data
             require_clippable(S.domain, S.codomain, operator=S)
             clipped = Dense.of_cells(self.project(cells(form_of(S))), S.domain, S.codomain)

@@ -19,9 +19,9 @@ from hsops._arrays import Array, largest
 from hsops._native._threads import run, spans
 from hsops.balancing._bounds import Bounds
 from hsops.balancing._solution import Solution, figures, meter
-from hsops.containers._table import Table
+from hsops.containers._adapters._array import ArrayTable
+from hsops.containers._dense._passes import native
 from hsops.margins._constraint import Constraint
-from hsops.margins._dense._passes import native
 from hsops.splitting import _loops
 from hsops.splitting._driver import START_SHARE, Options, drive, require_room
 from hsops.splitting._methods import Method
@@ -33,10 +33,12 @@ _UNROLL_FROM = 50_000  # Problems.
 def suits(C: Constraint, T: Array) -> bool:
     """Tell whether the loops apply. They square the data, so extreme sizes stay out."""
     size = max(largest(T), largest(C.s), largest(C.r))
-    return C.A.plain and 1e-120 < size < 1e120
+    return C.A.plain and C.A.norms.size == 1 and 1e-120 < size < 1e120
 
 
-def solve(method: Method, box: Bounds, C: Constraint, table: Table, options: Options) -> Solution:
+def solve(
+    method: Method, box: Bounds, C: Constraint, table: ArrayTable, options: Options
+) -> Solution:
     """Run a method from every start in the table."""
     variant = _loops.Variant(method == "dykstra", method == "douglas_rachford", box.integer)
     cells = math.prod(table.layout.shape[-2:])
@@ -61,7 +63,12 @@ def _per_problem(values: Array, stack: tuple[int, ...], own: tuple[int, ...]) ->
 
 
 def _across_lanes(
-    variant: _loops.Variant, box: Bounds, C: Constraint, table: Table, options: Options, length: int
+    variant: _loops.Variant,
+    box: Bounds,
+    C: Constraint,
+    table: ArrayTable,
+    options: Options,
+    length: int,
 ) -> Solution:
     T, stopping = table.data, options.stopping
     stack, (m, n) = T.shape[:-2], T.shape[-2:]
@@ -71,8 +78,8 @@ def _across_lanes(
         _per_problem(box.upper, stack, (m, n)),
         _per_problem(C.s, stack, (m,)),
         _per_problem(C.r, stack, (n,)),
-        native(C.A.e.vector),
-        native(C.A.f.vector),
+        native(C.A.e.vector[0]),
+        native(C.A.f.vector[0]),
     )
     count = len(problems.starts)
     results = _loops.Results(
@@ -109,7 +116,9 @@ def _across_lanes(
 class _CellRun:
     """A `Run` on large matrices, with the threads sharing the rows of each."""
 
-    def __init__(self, variant: _loops.Variant, box: Bounds, C: Constraint, table: Table) -> None:
+    def __init__(
+        self, variant: _loops.Variant, box: Bounds, C: Constraint, table: ArrayTable
+    ) -> None:
         self._variant, self._box, self._A, T = variant, box, C.A, table.data
         self._rebuild, self._zero_targets = table.rebuild, _zero_targets(C)
         self._Z = np.array(T, order="C")
@@ -120,7 +129,7 @@ class _CellRun:
         self._lower, self._upper = (self._by_rows(bound) for bound in box[:2])
         self._first = True
         if variant.reflects:
-            self._dy, self._dx = C.A.of_matrix(self._Z)
+            self._dy, self._dx = C.targets.unlisted(*table.margins(C.A.e, C.A.f))
             self._dy, self._dx = self._dy - self._s, self._dx - self._r
 
     def _by_rows(self, bound: Array) -> Array:
@@ -134,18 +143,18 @@ class _CellRun:
         for k in map(tuple, np.argwhere(active)):
             y, x, sizes[k] = self._sweep(k)
             y, x = y - self._s[k], x - self._r[k]
-            factors = self._A.pinv(y, x)
+            factors = self._A.pinv(y[None], x[None])
             gaps[k] = self._A.adjoint_norm(*factors)
             if self._variant.reflects:
                 self._dy[k] -= y
                 self._dx[k] -= x
-                factors = self._A.pinv(y - self._dy[k], x - self._dx[k])
+                factors = self._A.pinv((y - self._dy[k])[None], (x - self._dx[k])[None])
             self._v[k], self._u[k] = factors
         self._first = False
         return gaps, gaps, sizes
 
     def _sweep(self, k: tuple[int, ...]) -> tuple[Array, Array, float]:
-        Z, e, f = self._Z[k], self._A.e.vector, self._A.f.vector
+        Z, e, f = self._Z[k], self._A.e.vector[0], self._A.f.vector[0]
         factors, bounds = (self._v[k], e, f, self._u[k]), (self._lower[k], self._upper[k])
         variant = self._variant._replace(keeps=self._variant.keeps or self._first)
         y = np.empty(len(f))

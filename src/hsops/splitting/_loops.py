@@ -8,8 +8,8 @@ import numpy as np
 from hsops._arrays import Array
 from hsops._native._jit import inline, jit
 from hsops._native._simd import WIDTH, as_stored, at_most, clip, load, rint, splat, sqrt, store
-from hsops.margins._dense._lanes import solve, work_arrays
-from hsops.margins._dense._loops import clamp
+from hsops.containers._dense._loops import clamp
+from hsops.margins._small._lanes import solve, work_arrays
 
 Lanes: TypeAlias = Array  # One number for each of WIDTH problems; compiled, it is a register.
 Gains: TypeAlias = tuple[float, ...]

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Generic, Protocol, cast
 
 import numpy as np
@@ -12,8 +11,8 @@ from hsops._arrays import Array, norms
 from hsops._checks import as_numbers, require_finite
 from hsops.balancing._bounds import require_clippable
 from hsops.balancing._solution import TableT
+from hsops.containers._adapters._array import ArrayTable
 from hsops.containers._table import Table
-from hsops.margins import _on_arrays
 from hsops.margins._affine import AffineSet
 from hsops.margins._set import MarginSet
 from hsops.operators._hs_space import HSSpace
@@ -103,13 +102,13 @@ class Geometry:
         return lambda T: X.riesz(project(X.riesz_inverse(T))).astype(T.dtype)
 
 
-def on_arrays(C: Set, name: str, table: Table, geometry: Geometry) -> Projection[Array]:
+def on_arrays(C: Set, name: str, table: ArrayTable, geometry: Geometry) -> Projection[Array]:
     """Return the projection onto a set for bare arrays, in the order of the table's labels."""
     if type(C) is Box:
         return geometry.on_cells(bounds_of(C, geometry.layout, table.data.dtype).project)
     if type(C) is MarginSet:
         constraint = C._for(table)
-        return lambda T: _on_arrays.project(constraint, replace(table, data=T, spare=False), 1.0)
+        return lambda T: constraint.project(table.holding(T))
 
     def project_one(T: Array) -> Array:
         given = table.rebuild(T.copy()) if T.shape == table.data.shape else T.copy()

@@ -1,7 +1,6 @@
 """Douglas-Rachford, alternating projections and Dykstra's method, for any two sets."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple, TypedDict, Unpack, overload
 
@@ -9,7 +8,10 @@ import numpy as np
 
 from hsops._arrays import Array, DType, default_rtol, working_dtype
 from hsops.balancing._solution import Arrays, Solution, Stopping, TableT, report_unfinished
-from hsops.containers._table import Table, open_table
+from hsops.containers._adapters._array import ArrayTable
+from hsops.containers._adapters._operator import OperatorTable
+from hsops.containers._open import open_table
+from hsops.containers._table import Table
 from hsops.margins._affine import AffineSet
 from hsops.margins._set import MarginSet
 from hsops.operators._hs_space import HSSpace
@@ -185,15 +187,19 @@ def _solve(method: Method, first: Set, second: Set, T0: object, settings: Settin
     for label, C in ("first", first), ("second", second):
         if not callable(getattr(C, "project", None)):
             raise TypeError(f"{label} is a {type(C).__name__}, but must have a project method.")
-        if isinstance(C, MarginSet) and (C._own.s.dtype.kind == "c" or C._arguments.live):
+        if isinstance(C, MarginSet) and (C._own.s.dtype.kind == "c" or C._own.targets.live):
             raise TypeError(f"{method} needs real targets that carry no gradients.")
     table = open_table(T0.values if isinstance(T0, Vector) else T0, "T0", least_axes=1)
     # Whole numbers are exact in float32 too, so their gaps are no rounding.
     exact = isinstance(first, Box) and first.integer
     options = settings.checked(np.dtype(np.float64) if exact else table.dtype)
-    if isinstance(T0, Vector) or table.kind == "operator":
-        start = T0 if isinstance(T0, Vector) else table.data
-        if start is not T0 and isinstance(space := Geometry((first, second), table).space, HSSpace):
+    start: Any = table.data if isinstance(table, OperatorTable) else T0
+    if isinstance(start, Vector | HSOperator):
+        if (
+            isinstance(table, OperatorTable)
+            and start is not T0
+            and isinstance(space := Geometry((first, second), table).space, HSSpace)
+        ):
             start = table.between(space.domain, space.codomain)
         iterates = partial(_recurrence(method, second), first.project, second.project)
         solution = drive(PlainRun(iterates, start, lambda x: x.norm(), lambda x: x), options)
@@ -214,7 +220,7 @@ def _recurrence(method: Method, second: Set) -> Callable[..., Iterates[Any]]:
 def _on_arrays(method: Method, first: Set, second: Set, table: Table, options: Options) -> Solution:
     T = table.in_numpy(method).astype(working_dtype(table.dtype), copy=False)
     table.require_finite()
-    table = replace(table, data=T)
+    table = ArrayTable(T, table.layout, table.name, table.original)
     if T.ndim < 2 and any(isinstance(C, MarginSet) for C in (first, second)):
         raise ValueError(f"T0 has shape {T.shape}, but a MarginSet holds matrices.")
     geometry = Geometry((first, second), table)

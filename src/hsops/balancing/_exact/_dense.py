@@ -22,7 +22,7 @@ from hsops.balancing._exact._goal import Answer, Goal
 from hsops.balancing._exact._network import Network
 from hsops.balancing._exact._newton import Ascent
 from hsops.balancing._loops import _grid
-from hsops.margins._dense import _passes
+from hsops.containers._dense import _passes
 
 _MOSTLY_FREE = 0.1
 _GROUPS = 64  # A line offers about 0.7 times as many cells to the first list.

@@ -15,7 +15,7 @@ from hsops.balancing._exact._goal import Answer, Goal
 from hsops.balancing._exact._network import Network
 from hsops.balancing._exact._newton import Ascent
 from hsops.balancing._loops._folding import beside, refold
-from hsops.margins._dense._passes import native
+from hsops.containers._dense._passes import native
 
 _MOST_MOVES = 64  # About 40 span the float range.
 

@@ -9,11 +9,11 @@ from dataclasses import replace
 import numpy as np
 
 from hsops._arrays import Array
+from hsops._checks import overflow
 from hsops.balancing._exact._conflict import unmet_supply
 from hsops.balancing._exact._goal import Answer
 from hsops.balancing._exact._network import Network
 from hsops.balancing._loops._flows import cheapest_paths
-from hsops.margins._constraint import overflow
 
 _JACOBI_STEPS = 6
 _FIRST_LIST = 8  # Edges for each node.
@@ -41,7 +41,7 @@ def solve_integer(network: Network, real: Answer) -> Answer:
         if source < 0:  # Either the list is too short, or this raises.
             unmet_supply(network, g._replace(z=own), need, np.zeros(len(p)), 0.0)
             if listed.all():  # The only paths cost more than a float can hold.
-                overflow(z.dtype)
+                raise overflow(z.dtype)
             continue
         p, z = moved, _at(network, moved)
         flow = _rounded(network, z)

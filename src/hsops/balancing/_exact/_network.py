@@ -15,7 +15,7 @@ import numpy as np
 
 from hsops._arrays import Array
 from hsops.balancing._loops._ascent import Graph, fill_incidence
-from hsops.margins._dense._passes import native
+from hsops.containers._dense._passes import native
 
 
 class Cells(NamedTuple):

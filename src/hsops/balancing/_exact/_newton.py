@@ -13,13 +13,13 @@ from functools import cached_property
 import numpy as np
 
 from hsops._arrays import EPS, Array, largest
+from hsops._checks import overflow
 from hsops.balancing._exact._conflict import feasible_supply, unmet_supply
 from hsops.balancing._exact._goal import Goal
 from hsops.balancing._exact._network import Network
 from hsops.balancing._loops import _ascent
 from hsops.balancing._loops._laplacian import reduced_gradients
-from hsops.margins._constraint import overflow
-from hsops.margins._dense._passes import native
+from hsops.containers._dense._passes import native
 
 _SUSPICIOUS = 12  # Steps after which feasibility is worth a check.
 _STEPS = 200  # Conjugate gradients that need more get a real preconditioner.
@@ -95,7 +95,7 @@ class Ascent:
         self.size = self._base.copy()
         self._free = self._listed[: _ascent.balance(g, need, lost, self.size, self._listed)]
         if not np.isfinite(self.size).all():
-            overflow(np.dtype(np.float64))
+            raise overflow(np.dtype(np.float64))
         self._need, self.tol = need + lost, self._goal.tolerance(self.size)
         if not self._base.all():
             # A line that tends to zero is never balanced to its own size, until it is zero.

@@ -12,7 +12,7 @@ from hsops.balancing._exact._conflict import refute
 from hsops.balancing._exact._network import Network
 from hsops.balancing._exact._setting import Rounding
 from hsops.balancing._loops._ascent import crossing, label_components
-from hsops.margins._dense._passes import native
+from hsops.containers._dense._passes import native
 
 
 class Reconciled(NamedTuple):

@@ -11,7 +11,7 @@ import numpy as np
 from hsops._arrays import Array
 from hsops._native._jit import inline, jit
 from hsops._native._simd import WIDTH, at_most, clip, load, splat, store, trailing_zeros
-from hsops.margins._dense._loops import clamp
+from hsops.containers._dense._loops import clamp
 
 
 @jit

@@ -10,7 +10,7 @@ import numpy as np
 from dask.graph_manipulation import bind
 
 from hsops._arrays import EPS, Array, norms, precision, working_dtype
-from hsops.margins import _products
+from hsops.containers._dense import _products
 
 
 def read_again(T: da.Array, after: object, marks: da.Array | None = None) -> da.Array:
@@ -38,7 +38,7 @@ def fingerprint(chunk: Array) -> Array:
     M = np.atleast_2d(np.asarray(chunk))
     e, f = (2 + np.cos(np.arange(1, size + 1) ** 1.5) for size in (M.shape[-1], M.shape[-2]))
     with np.errstate(invalid="ignore", over="ignore"):
-        sums = _products.margins(M, e / e.sum(), f)[0] @ (f / f.sum())
+        sums = _products.margins(M, e[None] / e.sum(), f[None])[0] @ (f / f.sum())
     return np.reshape(sums, chunk.shape[:-2] + (1,) * min(2, chunk.ndim))
 
 

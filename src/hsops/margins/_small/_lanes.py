@@ -4,13 +4,14 @@ Work arrays have a row for each cell or line of a matrix, and a column for each 
 """
 
 from itertools import accumulate
-from typing import Any
 
 import numpy as np
 
 from hsops._arrays import Array
 from hsops._native._jit import inline
 from hsops._native._simd import WIDTH, load, splat, store, transpose
+
+Gains = tuple[float, ...]
 
 
 def work_arrays(*heights: int) -> tuple[Array, ...]:
@@ -24,7 +25,7 @@ def work_arrays(*heights: int) -> tuple[Array, ...]:
 
 
 @inline
-def solve(y: Array, x: Array, m: int, n: int, e: Array, f: Array, gains: Any) -> None:
+def solve(y: Array, x: Array, m: int, n: int, e: Array, f: Array, gains: Gains) -> None:
     """Turn residual margins into the factors ``v`` and ``u`` of their pseudoinverse, in place.
 
     This is ``ClosedForm.pinv``, whose ``gains`` it takes.
@@ -70,7 +71,14 @@ def _scatter(work: Array, target: Array, first: int) -> None:
 
 @inline
 def project_each(
-    T: Array, e: Array, f: Array, rows: Array, cols: Array, gains: Any, work: Any, out: Array
+    T: Array,
+    e: Array,
+    f: Array,
+    rows: Array,
+    cols: Array,
+    gains: Gains,
+    work: tuple[Array, ...],
+    out: Array,
 ) -> None:
     """Project each flattened matrix. The targets have a line for each matrix, or one for all."""
     m, n = len(f), len(e)

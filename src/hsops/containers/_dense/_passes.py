@@ -8,7 +8,7 @@ from numpy.typing import DTypeLike
 
 from hsops._arrays import Array, frozen, working_dtype
 from hsops._native._threads import run, spans
-from hsops.margins._dense import _lanes, _loops
+from hsops.containers._dense import _loops
 
 _TILE = 2**16  # Cells converted at a time.
 _RUN = 2**13  # Rows added one after another; the rounding error grows with their number.
@@ -52,7 +52,7 @@ def margins(T: Array, e: Array, f: Array) -> tuple[Array, Array]:
     """Return ``T @ e`` and ``f @ T`` from one reading of ``T``."""
     if by_columns(T):
         return margins(T.T, f, e)[::-1]
-    T, e, f, dtype = frozen(T), native(e), native(f), working_dtype(T.dtype)
+    T, e, f, dtype = frozen(T), native(e[0]), native(f[0]), working_dtype(T.dtype)
     (m, n), parts = T.shape, _parts(*T.shape)
     wide = parts[0][1] != slice(0, n)
     y, x = np.zeros((len(parts) if wide else 1, m)), np.zeros((1 if wide else len(parts), n))
@@ -69,14 +69,14 @@ def margins(T: Array, e: Array, f: Array) -> tuple[Array, Array]:
             own_x[j] += sums[1]
 
     run(work, range(len(parts)))
-    return (y.sum(axis=0), x[0]) if wide else (y[0], x.sum(axis=0))
+    return (y.sum(axis=0)[None], x) if wide else (y, x.sum(axis=0)[None])
 
 
-def subtract_rank_two(T: Array, v: Array, e: Array, f: Array, u: Array, out: Array) -> None:
+def subtract_outer(T: Array, v: Array, e: Array, f: Array, u: Array, out: Array) -> None:
     """Set ``out = T - outer(v, e) - outer(f, u)``. ``out`` is ``T`` or lies apart from it."""
     if by_columns(out):
-        return subtract_rank_two(T.T, u, f, e, v, out.T)
-    T, v, e, f, u = frozen(T), native(v), native(e), native(f), native(u)
+        return subtract_outer(T.T, u, f, e, v, out.T)
+    T, v, e, f, u = frozen(T), native(v[0]), native(e[0]), native(f[0]), native(u[0])
     direct = is_native(T) and is_native(out) and T.dtype == out.dtype
     dtype = working_dtype(out.dtype)
 
@@ -96,38 +96,19 @@ def subtract_rank_two(T: Array, v: Array, e: Array, f: Array, u: Array, out: Arr
     run(work, _parts(*T.shape)[::-1])
 
 
-def write_rank_two(v: Array, e: Array, f: Array, u: Array, out: Array) -> None:
+def write_outer(v: Array, e: Array, f: Array, u: Array, out: Array) -> None:
     """Set ``out = outer(v, e) + outer(f, u)``, for a native ``out``."""
-    v, e, f, u = native(v), native(e), native(f), native(u)
+    v, e, f, u = native(v[0]), native(e[0]), native(f[0]), native(u[0])
     run(lambda i: _loops.write_rank_two(v[i], e, f[i], u, out[i]), spans(len(v), out.size))
 
 
-def _batches(T: Array, direct: bool) -> list[slice]:
+def batches(T: Array, direct: bool) -> list[slice]:
+    """Cut a stack into parts for the threads; small ones, if they are to be converted."""
     return spans(len(T), T.size, grain=2**19 if direct else _TILE, most=32 if direct else len(T))
 
 
 def magnitude(T: Array) -> float:
     """Return the sum of the magnitudes in a stack."""
     dtype = working_dtype(T.dtype)
-    batches = _batches(T, is_native(T))
-    return sum(run(lambda k: _loops.magnitude(native(T[k], dtype).reshape(-1)), batches))
-
-
-def project_each(
-    T: Array, e: Array, f: Array, rows: Array, cols: Array, gains: tuple[float, ...], out: Array
-) -> None:
-    """Project a stack of small matrices, of shape ``(k, m, n)``, in one pass."""
-    dtype = working_dtype(out.dtype)
-    direct = is_native(T) and is_native(out) and T.dtype == out.dtype
-    e, f = native(e), native(f)
-
-    def work(k: slice) -> None:
-        s, r = (native(target[k] if len(target) > 1 else target) for target in (rows, cols))
-        result = out[k] if direct else np.empty(T[k].shape, dtype)
-        source = native(T[k], dtype).reshape(len(result), -1)
-        arrays = _lanes.work_arrays(e.size * f.size, f.size, e.size, f.size, e.size)
-        _lanes.project_each(source, e, f, s, r, gains, arrays, result.reshape(source.shape))
-        if not direct:
-            out[k] = result
-
-    run(work, _batches(T, direct)[::-1])
+    parts = batches(T, is_native(T))
+    return sum(run(lambda k: _loops.magnitude(native(T[k], dtype).reshape(-1)), parts))

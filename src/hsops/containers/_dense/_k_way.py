@@ -7,10 +7,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from hsops._arrays import Array, Shape
+from hsops._arrays import Array, Shape, working_dtype
 from hsops._native._jit import inline, jit
 from hsops._native._threads import run, spans
-from hsops.margins._dense._passes import native
+from hsops.containers._dense._passes import native
 
 
 @inline
@@ -64,9 +64,17 @@ def _packing(shapes: Sequence[Shape]) -> tuple[Array, Array]:
     return np.column_stack([steps, ends - sizes.prod(axis=1)]), ends
 
 
-def margins(T: Array, shapes: Sequence[Shape]) -> list[Array]:
-    """Return the sums of a native array into tables of the given shapes, from one reading."""
-    rows, (steps, ends) = native(T, T.dtype).reshape(-1, T.shape[-1]), _packing(shapes)
+def _in_memory_order(T: Array) -> tuple[Array, Array]:
+    """Return the array as the loops walk it, and the order that its axes then have."""
+    order = np.argsort(-np.abs(T.strides), kind="stable")
+    return native(T.transpose(order), working_dtype(T.dtype)), order
+
+
+def sums(T: Array, summed: Sequence[Shape]) -> list[Array]:
+    """Return a table of sums over each set of axes, from one reading."""
+    T, order = _in_memory_order(T)
+    shapes = [tuple(np.where(np.isin(order, axes), 1, T.shape)) for axes in summed]
+    rows, (steps, ends) = T.reshape(-1, T.shape[-1]), _packing(shapes)
 
     def work(part: slice) -> Array:
         tables = np.zeros(ends[-1])
@@ -74,14 +82,15 @@ def margins(T: Array, shapes: Sequence[Shape]) -> list[Array]:
         return tables
 
     total = sum(run(work, spans(len(rows), T.size, grain=max(2**20, 16 * int(ends[-1])), most=8)))
-    return [own.reshape(s) for own, s in zip(np.split(total, ends[:-1]), shapes, strict=True)]
+    tables = map(np.reshape, np.split(total, ends[:-1]), shapes)
+    return [table.transpose(np.argsort(order)) for table in tables]
 
 
-def subtract(T: Array, tables: Sequence[Array], out: Array) -> None:
-    """Set ``out`` to ``T`` less every table."""
-    rows, steps = (
-        native(T, T.dtype).reshape(-1, T.shape[-1]),
-        _packing([t.shape for t in tables])[0],
-    )
+def subtract(T: Array, tables: Sequence[Array]) -> Array:
+    """Return ``T`` less every table."""
+    T, order = _in_memory_order(T)
+    tables, out = [table.transpose(order) for table in tables], np.empty(T.shape, T.dtype)
+    rows, steps = T.reshape(-1, T.shape[-1]), _packing([table.shape for table in tables])[0]
     rest = np.array(T.shape), steps, np.concatenate(tables, axis=None), out.reshape(rows.shape)
     run(lambda part: _subtract_rows(rows, part.start, part.stop, *rest), spans(len(rows), T.size))
+    return out.transpose(np.argsort(order))

@@ -9,9 +9,10 @@ same margins see are handled together: there is one group for each intersection 
 
 import math
 from collections.abc import Sequence
-from typing import Any, TypeAlias
+from types import ModuleType
+from typing import TypeAlias, cast
 
-from hsops._arrays import Shape
+from hsops._arrays import Array, Shape
 from hsops._checks import as_count
 
 Kept: TypeAlias = frozenset[int]
@@ -30,21 +31,21 @@ def terms(kept: Kept, shape: Shape) -> int:
 
 
 def corrections(
-    margins: Sequence[Kept], residuals: Sequence[Any], shape: Shape, xp: Any
-) -> list[Any]:
+    margins: Sequence[Kept], residuals: Sequence[Array], shape: Shape, xp: ModuleType
+) -> list[Array]:
     """Return arrays whose broadcast sum is the pseudoinverse of the residuals.
 
     ``residuals[k]`` is the margin ``margins[k]`` less its target, with every axis in place.
     """
 
-    def mean(array: Any, kept: Kept) -> Any:
-        return xp.mean(array, axis=summed(kept, shape), keepdims=True)
+    def mean(array: Array, kept: Kept) -> Array:
+        return cast(Array, xp.mean(array, axis=summed(kept, shape), keepdims=True))
 
-    overlaps, parts = _intersections(margins), dict[int, Any]()
+    overlaps, parts = _intersections(margins), dict[int, Array]()
     for overlap in overlaps:
         seeing = [k for k, kept in enumerate(margins) if overlap <= kept]
-        effect = sum(mean(residuals[k], overlap) for k in seeing)
-        effect = effect / sum(terms(margins[k], shape) for k in seeing)
+        first, *others = (mean(residuals[k], overlap) for k in seeing)
+        effect = sum(others, first) / sum(terms(margins[k], shape) for k in seeing)
         for smaller in {overlap & kept for kept in margins} - {overlap}:
             effect = effect - mean(effect, smaller)
         home = max(seeing, key=lambda k: len(margins[k]))

@@ -1,0 +1,64 @@
+"""Arrays of another library, through operations that it can trace and differentiate."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from hsops._arrays import Array, Pair, Shape, working_dtype
+from hsops.containers._foreign import ForeignLibrary, is_traced
+from hsops.containers._layout import Layout
+from hsops.containers._table import Table, Term, Weights, typical_cell
+from hsops.operators._hs_space import HSSpace
+from hsops.spaces._space import is_plain
+
+
+class ForeignTable(Table[Array]):
+    """It computes in the library of ``like``, which by default is that of the entries."""
+
+    library: ForeignLibrary
+
+    def __init__(
+        self, data: Array, layout: Layout, name: str, original: object = None, like: object = None
+    ) -> None:
+        super().__init__(data, layout, name, original)
+        self.library = ForeignLibrary(data if like is None else like)
+        self._T = self.library.wide(data)
+
+    def margins(self, e: Weights, f: Weights) -> Pair:
+        if not is_plain(e.space, f.space):
+            raise TypeError(
+                f"T is {self.describe()}, which is projected in plain Euclidean spaces only, but "
+                f"the spaces are {e.space!r} and {f.space!r}. Pass np.asarray(T)."
+            )
+        return self.library.product(e.vector, self._T.mT), self.library.product(f.vector, self._T)
+
+    def minus(self, term: Term) -> Array:
+        (v, e, f, u), product = term.factors(), self.library.product
+        return self.checked(self._T - (product(v.mT, e) + product(f.mT, u)))
+
+    def sums(self, summed: Sequence[Shape]) -> list[Array]:
+        return [self.library.xp.sum(self._T, axis=axes, keepdims=True) for axes in summed]
+
+    def minus_all(self, changes: Sequence[Array]) -> Array:
+        return self.checked(self._T - sum(changes))
+
+    def checked(self, result: Array) -> Array:
+        result = self.library.narrow(result, self.data)
+        if not self.library.is_finite(result):
+            raise self.refuse(working_dtype(self.dtype))
+        return result
+
+    def norms(self, space: HSSpace) -> Array:
+        xp = self.library.xp
+        # Normalise first: the squares leave the float range long before the cells do.
+        size = self.library.delta(xp.max(xp.abs(self._T), axis=(-2, -1), keepdims=True))
+        scaled: Array = xp.sqrt(xp.sum((xp.abs(self._T) / size) ** 2, axis=(-2, -1)))
+        return size[..., 0, 0] * scaled
+
+    def carrying(self, live: object) -> Table:
+        return super().carrying(live) if self.layout.relabel else self
+
+    def _typical(self, axes: int) -> Array:
+        return np.zeros(()) if is_traced(self.data) else typical_cell(self.data, axes)

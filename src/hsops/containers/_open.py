@@ -1,0 +1,87 @@
+"""The one place that recognises the user's container."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Protocol, TypeAlias, TypeVar
+
+import numpy as np
+
+from hsops._arrays import Array, is_sparse
+from hsops._checks import as_numbers
+from hsops.algebra._storage import is_matrix_free
+from hsops.containers._adapters._array import ArrayTable
+from hsops.containers._adapters._foreign import ForeignTable
+from hsops.containers._adapters._operator import OperatorTable
+from hsops.containers._foreign import is_foreign, is_lazy
+from hsops.containers._labelled import is_a, is_pandas, labels_of, values_of
+from hsops.containers._layout import Layout
+from hsops.containers._table import Table
+from hsops.containers._targets import Standard
+from hsops.operators._operator import HSOperator, Operator
+
+
+class _Convertible(Protocol):
+    def __array__(self) -> object: ...
+
+
+class _Sparse(Protocol):
+    def tocsr(self) -> object: ...
+
+
+class _MatrixFree(Protocol):
+    def matvec(self, x: Array, /) -> object: ...
+
+
+#: What comes back as a NumPy array, as its own kind, and as an `HSOperator`.
+InNumPy: TypeAlias = Array | Sequence[object]
+Container = TypeVar("Container", bound=_Convertible | Standard)
+OperatorLike: TypeAlias = HSOperator | _Sparse | _MatrixFree
+
+
+def open_table(T: object, name: str = "T", *, least_axes: int = 2, finite: bool = True) -> Table:
+    """Take a container apart, without copying or computing its entries.
+
+    Only those of a sparse matrix are checked here, and only if they must be ``finite``.
+    """
+    table = _recognised(T, name, finite)
+    shape = table.layout.shape
+    if len(shape) < least_axes or 0 in shape[-2:]:
+        wanted = "a matrix or a stack of matrices" if least_axes == 2 else "an array"
+        raise ValueError(f"{name} has shape {shape}, but must be {wanted}, with some entries.")
+    return table
+
+
+def _recognised(T: object, name: str, finite: bool) -> Table:
+    if type(T) is np.ndarray:  # First, for the sake of small problems.
+        return ArrayTable(as_numbers(T, name, allow_complex=True), Layout.of(T.shape), name, T)
+    if isinstance(T, Table):
+        return T
+    if isinstance(T, Operator) or is_sparse(T) or is_matrix_free(T):
+        return OperatorTable(T, name, finite=finite)
+    _refuse_lookalikes(T, name)
+    layout = labels_of(T)
+    data = T if layout is None else values_of(T, layout, name)
+    if is_lazy(data):
+        from hsops.containers._adapters._dask import DaskTable
+
+        return DaskTable(data, layout, name, T)
+    if is_foreign(data):
+        return ForeignTable(data, layout or Layout.of(tuple(data.shape)), name, T)
+    array = as_numbers(data, name, allow_complex=True, locate=(layout or Layout(())).locator())
+    table = ArrayTable(array, layout or Layout.of(array.shape), name, T)
+    if is_pandas(T) and array.ndim == 2 and array.size and array.flags.writeable:
+        # pandas may have had to gather the frame's columns into a new array.
+        table.spare = not np.may_share_memory(array, T.iloc[:, 0].to_numpy())
+    return table
+
+
+def _refuse_lookalikes(T: object, name: str) -> None:
+    if getattr(T, "is_sparse", None) is True:
+        raise TypeError(f"{name} is a sparse tensor. Make it dense, or a SciPy sparse array.")
+    several = hasattr(T, "data_vars") or is_a(T, "dask.dataframe", "DataFrame")
+    if callable(T) or isinstance(T, Mapping) or several:
+        raise TypeError(
+            f"{name} is a {type(T).__name__}, but must be an array, a DataFrame, a DataArray or an "
+            "operator. Wrap a kernel function in KernelOperator."
+        )

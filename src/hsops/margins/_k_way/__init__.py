@@ -1,0 +1,1 @@
+"""Margins of arrays with any number of axes."""

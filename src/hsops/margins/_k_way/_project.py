@@ -1,0 +1,102 @@
+"""The nearest K-way array with given margins."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Mapping
+from typing import TypeVar, overload
+
+import numpy as np
+
+from hsops._arrays import Array, first
+from hsops._checks import as_numbers
+from hsops.containers._foreign import is_live, is_traced
+from hsops.containers._open import Container, InNumPy, open_table
+from hsops.containers._table import Table
+from hsops.containers._targets import Line
+from hsops.containers._tensor_targets import TensorTarget, read_tensor_targets
+from hsops.margins._consistency import Policy, report, require_policy, rounding_level, two_numbers
+from hsops.margins._constraint import quietly
+from hsops.margins._k_way._romero import corrections, summed, terms
+
+Key = TypeVar("Key")
+
+
+@overload
+def project_tensor(
+    T: InNumPy, /, margins: Mapping[Key, Line], inconsistent: Policy = ...
+) -> Array: ...
+@overload
+def project_tensor(
+    T: Container, /, margins: Mapping[Key, Line], inconsistent: Policy = ...
+) -> Container: ...
+def project_tensor(
+    T: object, /, margins: Mapping[Key, Line], inconsistent: Policy = "warn"
+) -> object:
+    """Return the K-way array nearest to ``T`` that has the given margins, in closed form (Romero).
+
+    Parameters
+    ----------
+    T : array, DataFrame or DataArray
+    margins : dict
+        A key lists the axes that a margin keeps, by number or by xarray dimension name, and ``()``
+        is the grand total. Its value has those axes in that order, or is labelled, or is a scalar.
+    inconsistent : {"warn", "raise", "reconcile"}
+        What to do when margins disagree where they overlap. Unless refused, they are reconciled by
+        least squares.
+
+    Examples
+    --------
+    >>> X = hs.project_tensor(np.zeros((2, 2, 2)), {0: [4, 12], (1, 2): [[2, 2], [4, 8]]})
+    >>> X.sum(axis=0)
+    array([[2., 2.],
+           [4., 8.]])
+    """
+    require_policy(inconsistent)
+    table = open_table(T, least_axes=1)
+    if 0 in table.layout.shape:
+        raise ValueError(f"T has shape {table.layout.shape}, but must have some entries.")
+    as_numbers(np.zeros(0, table.dtype), "T")
+    targets = read_tensor_targets(margins, table.layout)
+    if inconsistent != "reconcile" and (finding := _conflict(targets, table)):
+        report(finding, inconsistent)
+    if live := [target.given for target in targets if is_live(target.given)]:
+        table = table.carrying(live[0])
+    return table.rebuild(_project(table, targets))
+
+
+@quietly
+def _project(T: Table, targets: list[TensorTarget]) -> object:
+    shape, library, margins = T.layout.shape, T.library, [frozenset(t.axes) for t in targets]
+    # Some sum is needed in any case, to show a NaN.
+    sums = T.sums([summed(kept, shape) for kept in margins or [frozenset()]])
+    residuals = [
+        own - t.in_place(library.adopt(t.given, t.values), T.layout, library.xp)
+        for own, t in zip(sums, targets, strict=False)
+    ]
+    return T.minus_all(corrections(margins, residuals, shape, library.xp))
+
+
+def _conflict(targets: list[TensorTarget], table: Table) -> str | None:
+    """Describe the worst disagreement. Margins can all hold exactly when each two of them can."""
+    layout, shape, worst, finding = table.layout, table.layout.shape, 0.0, None
+    for pair in itertools.combinations([t for t in targets if not is_traced(t.given)], 2):
+        shared = frozenset(pair[0].axes) & frozenset(pair[1].axes)
+        full = [target.in_place(target.values, layout) for target in pair]
+        a, b = (own.sum(axis=summed(shared, shape)) for own in full)
+        size = sum(np.abs(own).sum(axis=summed(shared, shape)) for own in full)
+        eps, gap = max(target.eps for target in pair), np.abs(a - b)
+        level = rounding_level(eps, *(own.size // a.size for own in full))
+        gap = np.where(gap > level * size, gap, 0)
+        if gap.any():
+            noise = 8 * table.noise(eps, len(shape)) * terms(shared, shape) ** 0.5
+            gap = np.where(gap <= level * size + noise, 0, gap)
+        if gap.max() > worst:
+            worst, k = gap.max(), first(gap == gap.max())
+            place = f"at {layout.locator(sorted(shared))(k)} " if shared else ""
+            totals = two_numbers(a[k], b[k])
+            finding = (
+                f"The margins {pair[0].key!r} and {pair[1].key!r} disagree: {place}they add up to "
+                f"{totals[0]} and {totals[1]}, a gap of {worst:.3g}."
+            )
+    return finding
