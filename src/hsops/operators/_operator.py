@@ -6,7 +6,7 @@ import numbers
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Literal, NamedTuple, cast, overload
+from typing import TYPE_CHECKING, NamedTuple, cast, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -118,14 +118,14 @@ class Operator(ABC):
     def __add__(self, other: Operator) -> Operator:
         return self._of(_rules.combine([(1, form_of(self)), (1, self._form_of_term(other))]))
 
-    def __radd__(self, other: Literal[0]) -> Operator:
+    def __radd__(self, other: int) -> Operator:
         is_zero = isinstance(other, numbers.Number) and other == 0  # As sum() starts.
         return self if is_zero else self + cast(Operator, other)
 
     def __sub__(self, other: Operator) -> Operator:
         return self._of(_rules.combine([(1, form_of(self)), (-1, self._form_of_term(other))]))
 
-    def __rsub__(self, other: Literal[0]) -> Operator:
+    def __rsub__(self, other: int) -> Operator:
         return (-self).__radd__(other)
 
     def __mul__(self, factor: float) -> Operator:
@@ -487,7 +487,7 @@ class HSOperator(Operator):
         @overload
         def __sub__(self, other: Operator) -> Operator: ...
         def __sub__(self, other: Operator) -> Operator: ...
-        def __radd__(self, other: Literal[0]) -> HSOperator: ...
+        def __radd__(self, other: int) -> HSOperator: ...
         def __mul__(self, factor: float) -> HSOperator: ...
         def __rmul__(self, factor: float) -> HSOperator: ...
         def __truediv__(self, divisor: float) -> HSOperator: ...
