@@ -184,3 +184,26 @@ def test_the_true_error_of_any_expression_is_a_small_multiple_of_the_estimate(rn
         estimate = T.error()
     count = len(POINTS)
     assert true_error(T, (M @ WEIGHTS)[:count], (WEIGHTS @ M)[:count]) <= 5 * estimate + 1e-12
+
+
+@pytest.mark.parametrize("name", ["rows", "cols", "e", "f"])
+@pytest.mark.parametrize("space", [X, hs.Sequences(3)], ids=repr)
+def test_a_set_notices_that_a_function_has_changed(name, space):
+    slope, T = [1.0], np.eye(space.dim)
+    options = {"rows": 0, "cols": 0, name: lambda x: 2.0 ** -(1 + slope[0] * x)}
+    C = hs.MarginSet(**options, space=hs.HSSpace(space, space), inconsistent="reconcile")
+    K = hs.KernelOperator(lambda y, x: 2.0 ** -(x + y), space)
+    projected, _ = C.project(K), C.project(T)
+    slope[0] = 2.0
+    for call in (lambda: C.project(T)), (lambda: C.distance(K)), (lambda: C.rows):
+        with pytest.raises(ValueError, match=f"^{name} has changed"):
+            call()
+    with pytest.raises(ValueError, match="has changed since"):
+        projected.refine(1e-10)
+
+
+def test_the_relatives_of_a_margin_operator_carry_the_error():
+    A, K = hs.MarginOperator(ONE, ONE), hs.KernelOperator(lambda y, x: lopsided(y) + 0 * x, X)
+    for T in A.corange_projector()(K), A.pinv()((lopsided, 0)), A.H((lopsided, 0)):
+        assert T.error() == pytest.approx(K.error(), rel=0.01)
+        assert_allclose(margin(T.refine(1e-4))(POINTS), lopsided(POINTS), atol=4e-4)

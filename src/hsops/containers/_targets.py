@@ -111,11 +111,11 @@ class Targets:
         )
         return {"duals": tuple(map(self.present, duals, (-2, -1))), "rows": rows, "cols": cols}
 
-    def functions(self) -> list[tuple[Callable[..., object], HilbertSpace]]:
-        """Return the arguments that are functions, each with its space."""
+    def functions(self) -> list[tuple[str, Callable[..., object], HilbertSpace]]:
+        """Return the arguments that are functions, each with its name and its space."""
         return [
-            (value, self.Y if side == -2 else self.X)
-            for _, value, side in self.arguments.given()
+            (name, value, self.Y if side == -2 else self.X)
+            for name, value, side in self.arguments.given()
             if callable(value) and not isinstance(value, Vector)
         ]
 

@@ -23,6 +23,7 @@ from hsops.margins._small._tabulated import MOST, Tabulated
 from hsops.operators._hs_space import HSSpace
 from hsops.operators._operator import HSOperator
 from hsops.spaces._euclidean import Euclidean
+from hsops.spaces._sampling import Remembered
 from hsops.spaces._space import HilbertSpace, require_same
 
 if TYPE_CHECKING:
@@ -63,6 +64,7 @@ class MarginSet:
         self._shape, self._space = _read_space(space)
         layout, self._known, self._certain = implied_layout(self._arguments, self._shape)
         self._own = Constraint(read_targets(self._arguments, layout, self._space))
+        self._functions = [(name, Remembered.of(g)) for name, g, _ in self._own.targets.functions()]
         require_policy(inconsistent)
         self._b = self._own.reconciled
         # If only a table can say how the arguments fit together, a conflict has to wait for one.
@@ -168,15 +170,21 @@ class MarginSet:
 
     def _without_table(self) -> Constraint:
         """Return the constraint in the order of the arguments themselves."""
+        self._require_unchanged()
         if not self._certain:
             self._own.report_conflict(self._policy)
         return self._own
+
+    def _require_unchanged(self) -> None:
+        for name, function in self._functions:
+            function.require_unchanged(name)
 
     def _for(self, table: Table) -> Constraint:
         """Return the constraint in the order of a table's labels, and for its stack."""
         shape, A = table.layout.shape, self._own.A
         key = None if table.layout.relabel else (shape, table.space)
         if key and (latest := self._latest) and latest[0] == key:
+            self._require_unchanged()
             return latest[1]
         if self._shape is not None and shape[-2:] != self._shape[-2:]:
             raise ValueError(
@@ -205,7 +213,7 @@ class MarginSet:
         tiny = (b[0].size + b[1].size) * A.X.dim * A.Y.dim <= MOST and max(map(largest, b)) < 1e150
         # The keys of a dict are positions only beside a table without labels.
         waits = self._own.targets.live or any(isinstance(a, Mapping) for a in self._arguments)
-        ready = self._is_single and self._certain and A.plain and not waits
+        ready = self._is_single and self._certain and A.plain and not (waits or self._functions)
         return Tabulated(A, b) if tiny and ready else None
 
     def __repr__(self) -> str:

@@ -22,6 +22,7 @@ from hsops.operators._hs_space import HSSpace, as_operator
 from hsops.operators._kinds import KernelOperator
 from hsops.operators._operator import HSOperator, Operator, derived, form_of, wrap_hs
 from hsops.spaces._euclidean import Euclidean
+from hsops.spaces._sampling import Remembered
 from hsops.spaces._space import HilbertSpace
 
 
@@ -127,8 +128,8 @@ def _made(
     T = table.between(targets.X, targets.Y)
     # A function among the targets is a kernel of one variable, and may need the nodes as much.
     kernels = [
-        KernelOperator(partial(_of_y, function), Euclidean(1), space)
-        for function, space in targets.functions()
+        KernelOperator(partial(_of_y, Remembered.of(function).unchecked()), Euclidean(1), space)
+        for _, function, space in targets.functions()
     ]
     return derived(store(table, term), partial(_again, store, make, targets), T, *kernels)
 
