@@ -9,8 +9,8 @@ import numpy as np
 
 from hsops._arrays import EPS, precision, working_dtype
 from hsops.balancing._bounds import require_clippable
-from hsops.balancing._free import solve_free
 from hsops.balancing._solution import Solution, Stopping, report_unfinished
+from hsops.balancing._two_way._free import solve_free
 from hsops.containers._adapters._array import ArrayTable
 from hsops.containers._adapters._operator import OperatorTable
 from hsops.containers._open import open_table
@@ -105,8 +105,8 @@ def nearest(
             report_unfinished(solution, "nearest", advice)
             return solution
 
-    from hsops.balancing._bounded import Request, solve_bounded
-    from hsops.balancing._conditions import Conditions
+    from hsops.balancing._cells import Conditions
+    from hsops.balancing._two_way._stack import Request, solve_bounded
 
     request = Request(Conditions(*conditions), bool(integer), inconsistent, stopping)
     solution = solve_bounded(C, table, request)

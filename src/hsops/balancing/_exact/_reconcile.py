@@ -10,8 +10,8 @@ import numpy as np
 from hsops._arrays import Array, norm
 from hsops.balancing._exact._conflict import refute
 from hsops.balancing._exact._network import Network
-from hsops.balancing._exact._setting import Rounding
 from hsops.balancing._loops._ascent import crossing, label_components
+from hsops.balancing._two_way._setting import Rounding
 from hsops.containers._dense._passes import native
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from hsops._arrays import Array, is_sparse
 from hsops.algebra._stored import Factors
-from hsops.balancing._conditions import Conditions
+from hsops.balancing._cells import Conditions
 from hsops.containers._align import read_cells
 from hsops.containers._layout import Layout
 from hsops.containers._targets import Targets

@@ -11,13 +11,13 @@ from hsops._arrays import Array, Shape, is_sparse, precision
 from hsops.algebra._entries import cells
 from hsops.algebra._stored import Dense
 from hsops.balancing._bounds import require_clippable
-from hsops.balancing._conditions import Conditions, DenseCells, SparseCells
-from hsops.balancing._exact._messages import TRY_SPLITTING
+from hsops.balancing._cells import Conditions, DenseCells, SparseCells
 from hsops.balancing._exact._network import Side
-from hsops.balancing._exact._problem import Outcome, solve
-from hsops.balancing._exact._setting import Setting
 from hsops.balancing._solution import Solution, Stopping, figures
-from hsops.balancing._verdict import Lines, verdict
+from hsops.balancing._two_way._messages import TRY_SPLITTING
+from hsops.balancing._two_way._problem import Outcome, solve
+from hsops.balancing._two_way._setting import Setting
+from hsops.balancing._two_way._verdict import Lines, verdict
 from hsops.containers._adapters._operator import OperatorTable
 from hsops.containers._dense import _products
 from hsops.containers._open import open_table
@@ -52,7 +52,7 @@ def solve_bounded(C: Constraint, table: Table, request: Request) -> Solution:
         solution = _solve_all(C, setting, source, request)[0]
         return replace(solution, x=table.rebuild(solution.x))
 
-    from hsops.balancing._clipped import Clipped, Fields
+    from hsops.balancing._two_way._clipped import Clipped, Fields
 
     T = table.between(X, Y)
     fields = Fields(given, T)

@@ -8,7 +8,7 @@ from hsops._arrays import Array
 from hsops._checks import listing
 from hsops.balancing._exact._conflict import Conflict
 from hsops.balancing._exact._network import Network
-from hsops.balancing._exact._setting import Setting
+from hsops.balancing._two_way._setting import Setting
 from hsops.errors import InfeasibleError
 from hsops.margins._consistency import totals_disagree, two_numbers
 

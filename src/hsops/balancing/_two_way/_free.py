@@ -13,7 +13,7 @@ from hsops._arrays import EPS, Array
 from hsops.algebra._entries import matrix
 from hsops.algebra._stored import Dense
 from hsops.balancing._solution import Solution, Stopping, figures
-from hsops.balancing._verdict import Lines, verdict
+from hsops.balancing._two_way._verdict import Lines, verdict
 from hsops.containers._adapters._array import ArrayTable
 from hsops.containers._adapters._operator import OperatorTable
 from hsops.containers._dense import _products

@@ -11,11 +11,11 @@ from hsops._arrays import Array, first, largest
 from hsops.balancing._exact._conflict import Conflict
 from hsops.balancing._exact._edges import solve_edges
 from hsops.balancing._exact._goal import Answer, Goal
-from hsops.balancing._exact._messages import TRY_SPLITTING, disagreement, infeasible
 from hsops.balancing._exact._network import Cells, Network, as_duals, as_network, as_values
 from hsops.balancing._exact._reconcile import reconcile
-from hsops.balancing._exact._setting import Setting
 from hsops.balancing._exact._tight import held_empty, on_bounds
+from hsops.balancing._two_way._messages import TRY_SPLITTING, disagreement, infeasible
+from hsops.balancing._two_way._setting import Setting
 from hsops.errors import InconsistentMarginsError
 from hsops.margins._consistency import report
 
