@@ -71,6 +71,17 @@ def as_numbers(
     return array
 
 
+def unmasked(value: object) -> object:
+    """Put NaN for the masked entries of an array, and for None in a list."""
+    if isinstance(value, list | tuple) and any(hasattr(item, "_mask") for item in value):
+        value = np.ma.array(value)
+    if hasattr(value, "_mask") and isinstance(value, np.ma.MaskedArray):
+        return np.where(value.mask, np.nan, value.data)
+    if isinstance(value, list | tuple):
+        return [np.nan if item is None else unmasked(item) for item in value]
+    return value
+
+
 def _from_objects(array: Array, name: str, locate: Locator) -> Array:
     dtype: type = float
     for index, item in np.ndenumerate(array):

@@ -10,8 +10,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from hsops._arrays import Array
-from hsops._checks import as_numbers, listing, require_finite
+from hsops._arrays import Array, working_dtype
+from hsops._checks import as_numbers, listing, require_finite, unmasked
 from hsops.containers._foreign import on_host
 from hsops.containers._labelled import labels_of, values_of
 from hsops.containers._labels import match
@@ -67,9 +67,15 @@ def align(
     allow_complex: bool = False,
     allow_infinite: bool = False,
     may_trace: bool = False,
+    allow_missing: bool = False,
+    left_out: float | None = None,
 ) -> Array:
-    """Return checked numbers that lie along the last of ``axes``. Labels overrule positions."""
-    own = labels_of(value)
+    """Return checked numbers that lie along the last of ``axes``. Labels overrule positions.
+
+    With ``allow_missing``, any number will do, and a masked one is NaN. With ``left_out``, the
+    argument need not have every label, and that stands in for the others.
+    """
+    own, value = labels_of(value), unmasked(value) if allow_missing else value
     if own is None:
         array = as_numbers(
             on_host(value, name, may_trace=may_trace), name, allow_complex=allow_complex
@@ -77,7 +83,9 @@ def align(
     else:
         entries = on_host(values_of(value, own, name), name)
         array = as_numbers(entries, name, allow_complex=allow_complex, locate=own.locator())
-        array = _by_label(array, own, name, layout, axes, isinstance(value, Mapping))
+        array = _by_label(array, own, name, layout, axes, isinstance(value, Mapping), left_out)
+    if allow_missing:
+        return array
     require_finite(
         array, name, lambda index: layout.locator(axes)(index), allow_infinite=allow_infinite
     )
@@ -85,7 +93,13 @@ def align(
 
 
 def _by_label(
-    array: Array, own: Layout, name: str, layout: Layout, axes: Sequence[int], keyed: bool
+    array: Array,
+    own: Layout,
+    name: str,
+    layout: Layout,
+    axes: Sequence[int],
+    keyed: bool,
+    left_out: float | None,
 ) -> Array:
     places = _places(own, name, layout, axes)
     for k, (given, place) in enumerate(zip(own.axes, places, strict=True)):
@@ -93,7 +107,10 @@ def _by_label(
         if keyed and axis.labels is None:  # A dict has no order to rely on, so keys are positions.
             axis = replace(axis, labels=list(range(axis.size)))
         if given.labels is not None and axis.labels is not None:
-            order = match(given, axis, name, _lines(layout, axes[place]))
+            order = match(given, axis, name, _lines(layout, axes[place]), left_out is not None)
+            if left_out is not None and order is not None:  # At -1, where such labels point.
+                floats = array.astype(working_dtype(array.dtype))
+                array = np.insert(floats, given.size, left_out, axis=k)
             array = array if order is None else array.take(order, axis=k)
         elif given.size != axis.size:
             lines = _lines(layout, axes[place])
@@ -139,14 +156,23 @@ def _lines(layout: Layout, k: int) -> str:
     return {-2: "rows", -1: "columns"}.get(from_end, f"entries on axis {k % len(layout.axes)}")
 
 
-def read_cells(value: object, name: str, layout: Layout, *, allow_infinite: bool = False) -> Array:
+def read_cells(
+    value: object,
+    name: str,
+    layout: Layout,
+    *,
+    allow_infinite: bool = False,
+    allow_missing: bool = False,
+) -> Array:
     """Return a value for each cell, as an array that broadcasts to the table."""
     if _is_loose(value, layout):
         raise TypeError(
             f"{name} has one set of labels, which could mean rows or columns. Pass a DataFrame."
         )
     axes = range(-len(layout.axes), 0)
-    array = align(value, name, layout, axes, allow_infinite=allow_infinite)
+    array = align(
+        value, name, layout, axes, allow_infinite=allow_infinite, allow_missing=allow_missing
+    )
     if not fits(array.shape, layout.shape):
         raise ValueError(
             f"{name} has shape {array.shape}, which does not broadcast to the table's shape "

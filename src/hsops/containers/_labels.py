@@ -17,15 +17,15 @@ if TYPE_CHECKING:
     import pandas
 
 
-def match(given: Axis, axis: Axis, name: str, lines: str) -> Array | None:
+def match(given: Axis, axis: Axis, name: str, lines: str, partial: bool = False) -> Array | None:
     """Return where each of the table's labels stands in ``given``; None if the order is the same.
 
-    ``lines`` says what the axis holds, such as "rows".
+    ``lines`` says what the axis holds, such as "rows". If ``partial``, an absent one has -1.
     """
     mine, theirs = (own.indexes or {_key(own): own.labels} for own in (given, axis))
     shared = [key for key in theirs if key in mine]
     pairs = [(mine[key], theirs[key]) for key in shared] or [(given.labels, axis.labels)]
-    first, *others = (_order(a, Axis(axis.size, b), name, lines) for a, b in pairs)
+    first, *others = (_order(a, Axis(axis.size, b), name, lines, partial) for a, b in pairs)
     if any(_listed(order, axis) != _listed(first, axis) for order in others):
         raise ValueError(
             f"The indexes {listing(shared)} of {name} match the {lines} of the table in different "
@@ -42,7 +42,7 @@ def _key(axis: Axis) -> object:
     return getattr(axis.labels, "name", None)
 
 
-def _order(labels: pandas.Index, axis: Axis, name: str, lines: str) -> Array | None:
+def _order(labels: pandas.Index, axis: Axis, name: str, lines: str, partial: bool) -> Array | None:
     if getattr(labels, "nlevels", 1) == getattr(axis.labels, "nlevels", 1) > 1:
         labels = _with_levels_of(labels, axis.labels)  # First, since equals ignores their names.
     if hasattr(labels, "equals") and labels.equals(axis.labels) and labels.is_unique:
@@ -65,14 +65,14 @@ def _order(labels: pandas.Index, axis: Axis, name: str, lines: str) -> Array | N
     where, known = {label: k for k, label in enumerate(given)}, set(wanted)
     missing = [label for label in wanted if label not in where]
     extra = [label for label in given if label not in known]
-    if missing or extra:
-        faults = [f"it lacks the {_labels(missing)}"] if missing else []
+    if extra or (missing and not partial):
+        faults = [f"it lacks the {_labels(missing)}"] if missing and not partial else []
         faults += [f"it has the extra {_labels(extra)}"] if extra else []
         raise ValueError(
             f"{name} does not match the {lines} of the table: {', and '.join(faults)}."
             f"{_hint(missing, extra, axis, len(wanted))}"
         )
-    return np.array([where[label] for label in wanted], dtype=np.intp)
+    return np.array([where.get(label, -1) for label in wanted], dtype=np.intp)
 
 
 def _with_levels_of(labels: pandas.MultiIndex, wanted: pandas.MultiIndex) -> pandas.MultiIndex:

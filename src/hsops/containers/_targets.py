@@ -147,7 +147,7 @@ def read_targets(arguments: Arguments, layout: Layout, space: HSSpace | None) ->
     if not BARE.issuperset(map(type, arguments)):  # Or none has a space, labels or gradients.
         arguments = Arguments(*computed(arguments))
         X, Y = (X, Y) if space else (arguments.space(-1) or X, arguments.space(-2) or Y)
-        layout, live = _settled(layout, arguments), list(filter(is_live, arguments))
+        layout, live = settled(layout, arguments), list(filter(is_live, arguments))
     if Y.dim != m or X.dim != n:
         raise ValueError(
             f"T is {m} x {n}, but a matrix from {X!r} to {Y!r} is {Y.dim} x {X.dim}."
@@ -179,7 +179,7 @@ def _constant(value: float, length: int) -> Array:
     return np.broadcast_to(value, length)
 
 
-def _settled(layout: Layout, arguments: Arguments) -> Layout:
+def settled(layout: Layout, arguments: Arguments) -> Layout:
     """Let the arguments supply the labels and names that the table lacks."""
     given = arguments.given(layout.axes[:-2])
     if layouts := {name: own for name, value, _ in given if (own := labels_of(value))}:
@@ -239,6 +239,17 @@ def _read_line(value: object, name: str, layout: Layout, space: HilbertSpace) ->
     own = labels_of(value)
     if own and own.axes and line.shape[-1] == 1 and len(axes) > 1:  # Named stack dimensions alone.
         return np.broadcast_to(line, (*line.shape[:-1], space.dim))
+    return line
+
+
+def read_partial(value: object, name: str, part: str, layout: Layout, left_out: float) -> Array:
+    """Return a part of ``rows`` or ``cols`` that may have NaN, and need not have every label."""
+    (value,), axes = computed([as_line(value, layout.axes[:-2])]), _axes(name, layout)
+    line = align(value, f"{name}.{part}", layout, axes, allow_missing=True, left_out=left_out)
+    if labels_of(value) and line.shape[-1:] == (1,) and len(axes) > 1:
+        line = np.broadcast_to(line, (*line.shape[:-1], layout.shape[SIDES[name]]))
+    line = _shaped(line, name, layout.shape)
+    _require_shapes({name: line}, layout)
     return line
 
 
