@@ -44,8 +44,14 @@ def quadratic_program(T, rows, cols, e=None, f=None, lower=-np.inf, upper=np.inf
     A = kronecker_form(np.ones(n) if e is None else e, np.ones(m) if f is None else f)
     given = np.repeat([rows is not None, cols is not None], [m, n])
     b = np.concatenate([[], *(target for target in (rows, cols) if target is not None)])
-    lower, upper, variance = (np.broadcast_to(c, T.shape).ravel() for c in (lower, upper, variance))
-    eye, t, held = np.eye(m * n), T.ravel(), variance == 0
+    cells = (np.broadcast_to(c, T.shape).ravel() for c in (T, variance, lower, upper))
+    x = least_squares_within(A[given], b, *cells)
+    return x if x is None else x.reshape(m, n)
+
+
+def least_squares_within(A, b, t, variance, lower, upper):
+    """Return Clarabel's nearest vector to ``t`` with ``A x = b``, or None if there is none."""
+    eye, held = np.eye(len(t)), variance == 0
     weights = 1 / np.where(held, 1, variance)
     below, above = np.isfinite(lower), np.isfinite(upper)
     settings = clarabel.DefaultSettings()
@@ -54,7 +60,7 @@ def quadratic_program(T, rows, cols, e=None, f=None, lower=-np.inf, upper=np.inf
     solution = clarabel.DefaultSolver(
         scipy.sparse.csc_matrix(np.diag(weights)),
         -weights * t,
-        scipy.sparse.csc_matrix(np.vstack([A[given], eye[held], -eye[below], eye[above]])),
+        scipy.sparse.csc_matrix(np.vstack([A, eye[held], -eye[below], eye[above]])),
         np.concatenate([b, t[held], -lower[below], upper[above]]),
         [
             clarabel.ZeroConeT(len(b) + held.sum()),
@@ -62,7 +68,20 @@ def quadratic_program(T, rows, cols, e=None, f=None, lower=-np.inf, upper=np.inf
         ],
         settings,
     ).solve()
-    return None if "Infeasible" in str(solution.status) else np.reshape(solution.x, (m, n))
+    return None if "Infeasible" in str(solution.status) else np.array(solution.x)
+
+
+def sweeps(T, margins):
+    """Scale to each margin in turn, until nothing changes: plain RAS."""
+    x, axes = np.array(T, float), list(range(np.ndim(T)))
+    for _ in range(100_000):
+        before = x
+        for key, target in margins.items():
+            sums = np.einsum(x, axes, key)
+            x = np.einsum(x, axes, target / np.where(sums > 0, sums, 1), key, axes)
+        if np.all(np.abs(x - before) <= 1e-14 * x):
+            return x
+    raise AssertionError("The sweeps have not converged.")
 
 
 def in_new_process(code, **options):

@@ -1,6 +1,7 @@
 from . import plot as plot
 from .balancing._nearest import nearest as nearest
 from .balancing._solution import Solution as Solution
+from .balancing._totals import Totals as Totals
 from .comparison._compare import compare_solvers as compare_solvers
 from .comparison._penrose import check_pinv as check_pinv
 from .errors import ConvergenceWarning as ConvergenceWarning

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,103 +14,238 @@ from hsops._checks import overflow, require_finite, require_memory
 from hsops.algebra._storage import read_sparse
 from hsops.balancing._bounds import read_bounds
 from hsops.balancing._exact._network import Cells
+from hsops.balancing._request import Conditions, Request
 from hsops.containers._align import read_cells, settle_cells
 from hsops.containers._dense._passes import magnitude
 from hsops.containers._layout import Axis, Layout
-from hsops.containers._table import Table
 from hsops.errors import InfeasibleError
 
 
-class Conditions(NamedTuple):
-    """The user's conditions on single cells."""
+class Stated(NamedTuple):
+    """What a solver needs of each cell, in arrays that broadcast.
 
-    lower: Any
-    upper: Any
-    variance: Any
-    fixed: Any
+    A cell that is fixed has no variance, and for `nearest` lies within its bounds. For `rescale`,
+    the others have a variance of 1 and the bounds of their sign.
+    """
+
+    value: Array
+    variance: Array
+    lower: Array
+    upper: Array
 
 
-class DenseCells:
-    """All the cells of a matrix or a stack. A cell is an entry without the domain's weight."""
+class _Cells:
+    """Some entries of a table, with their conditions. A cell is an entry without its weight."""
+
+    #: The cells that do not exist, if there are any. They are fixed at zero.
+    missing: Array | None = None
+    #: Masks that broadcast: the cells that the user has fixed, and those at the float range's end.
+    fixed = barred = np.array(False)
 
     def __init__(
-        self, M: Array, weights: Array, given: Conditions, integer: bool, layout: Layout
+        self,
+        entries: Array,
+        weights: Array | None,
+        given: Conditions,
+        request: Request,
+        layout: Layout,
+    ) -> None:
+        dtypes = (getattr(bound, "dtype", None) for bound in given[:2])
+        self.bound_eps = max((precision(d) for d in dtypes if isinstance(d, np.dtype)), default=0)
+        self._weights, self._dtype, self._log = weights, working_dtype(entries.dtype), request.log
+        if request.skipna and (missing := np.isnan(entries)).any():
+            self.missing, self._gaps = missing, np.flatnonzero(missing)
+            entries = self._filled(entries, -np.inf if request.log else 0)
+            given = Conditions(*map(partial(self._beside_missing, layout), given, given._fields))
+        with np.errstate(over="ignore"):
+            values = np.asarray(entries if weights is None else entries / weights, np.float64)
+        self._entries, self._layout = entries, layout
+        #: The bounds, drawn in to numbers of the table's dtype.
+        self.narrow = read_bounds(given.lower, given.upper, request.integer, layout, self._dtype)
+        if given.fixed is not None:
+            fixed = read_cells(given.fixed, "fixed", layout)
+            if np.any(other := (fixed != 0) & (fixed != 1)):
+                place = self._at(other)[1]
+                raise ValueError(f"fixed must be a mask of True and False, but is not at {place}.")
+            self.fixed = fixed != 0
+        if request.method == "rescale":
+            self.stated = self._by_sign(values)
+        else:
+            self.stated = self._by_bounds(values, given, request.integer)
+
+    def _filled(self, cells: Array, value: float) -> Array:
+        """Return a copy with a value in the missing cells. Indices are quicker than a mask."""
+        cells = np.array(cells, order="C")
+        cells.reshape(-1)[self._gaps] = value
+        return cells
+
+    def _beside_missing(self, layout: Layout, value: object, name: str) -> Array | None:
+        """Pass over a condition that is missing where the cell is, as ``abs(T)`` would be."""
+        if value is None:
+            return None
+        own = read_cells(value, name, layout, allow_missing=True)
+        if own.shape != layout.shape and not np.isnan(own).any():
+            return own
+        own = np.broadcast_to(own, layout.shape).astype(working_dtype(own.dtype), copy=False)
+        return self._filled(own, {"lower": -np.inf, "upper": np.inf}.get(name, 0))
+
+    def _at(self, mask: Array) -> tuple[Shape, str]:
+        k = first(np.broadcast_to(mask, self._entries.shape))
+        return k, self._layout.locator()(k)
+
+    def _lines(self, k: Shape) -> list[list[Hashable]]:
+        """Return the row and the column of a cell, each in a list."""
+        return [[axis.label(i)] for axis, i in zip(self._layout.axes, k, strict=True)][-2:]
+
+    def _by_sign(self, values: Array) -> Stated:
+        nothing, least = -np.inf if self._log else 0.0, values.min(initial=np.inf)
+        if not (values.max(initial=0) < np.inf and (self._log or least > -np.inf)):
+            require_finite(np.where(values == nothing, 0, values), "T", self._layout.locator())
+        if least > nothing and not self.fixed.any():
+            return Stated(values, *map(np.array, (1.0, 0.0, np.inf)))
+        held, positive = self.fixed | (values == nothing), least >= nothing or values > 0
+        if self._log:
+            with np.errstate(over="ignore"):
+                values = np.exp(values, out=values.copy(), where=held)
+            if not values.max() < np.inf:
+                raise overflow(values.dtype)
+        lower, upper = np.where(positive, 0, -np.inf), np.where(positive, np.inf, 0)
+        return Stated(values, (~held).astype(np.float64), lower, upper)
+
+    def _by_bounds(self, values: Array, given: Conditions, integer: bool) -> Stated:
+        entries, layout, (lower, upper, _) = self._entries, self._layout, self.narrow
+        if self._dtype != np.float64:
+            lower, upper, _ = read_bounds(given.lower, given.upper, integer, layout, np.float64)
+        barred = _barred(entries, values, lower, upper, layout)
+        variance = 1 if given.variance is None else given.variance
+        variance = read_cells(variance, "variance", layout, allow_infinite=barred is not None)
+        if barred is not None:
+            self.barred, values = barred, np.where(barred, np.clip(values, lower, upper), values)
+            lower, upper = np.where(barred, values, lower), np.where(barred, values, upper)
+            variance = np.where(barred & (variance > 1e38), 1, variance)  # It came from abs(T).
+            require_finite(variance, "variance", layout.locator())
+        if variance.min(initial=0) < 0:
+            k, place = self._at(variance < 0)
+            raise ValueError(
+                f"variance is {np.broadcast_to(variance, values.shape)[k]} at {place}, but must "
+                "not be negative. For a table with negative cells, pass abs(T)."
+            )
+        variance = variance.astype(np.float64, copy=False)
+        variance = variance * ~self.fixed if self.fixed.any() else variance
+        if self.missing is not None and variance.shape != values.shape:
+            variance = self._filled(np.broadcast_to(variance, values.shape), 0)
+        stated = Stated(values, variance, lower, upper)
+        if variance.all():
+            return stated
+        held = variance == 0
+        if integer:
+            self._require_whole(held, values)
+        if np.any(outside := held & ((values < lower) | (values > upper))):
+            self._require_near(outside if self.missing is None else outside & ~self.missing, stated)
+            return stated._replace(
+                lower=np.where(outside, values, lower), upper=np.where(outside, values, upper)
+            )
+        return stated
+
+    def _require_whole(self, held: Array, values: Array) -> None:
+        if np.any(broken := held & (values != np.rint(values))):
+            k, place = self._at(broken)
+            raise ValueError(
+                f"T is fixed at {values[k]} at {place}, but integer=True. Round or free it."
+            )
+
+    def _require_near(self, held: Array, stated: Stated) -> None:
+        values, _, lower, upper = stated
+        slack = 2 * precision(self._entries.dtype) * np.abs(values)  # It was on its bound once.
+        if np.any(outside := held & ((values < lower - slack) | (values > upper + slack))):
+            k, place = self._at(outside)
+            message = f"T is fixed at {values[k]} at {place}, outside its bounds."
+            lines = self._lines(k)
+            raise InfeasibleError(message, lines[0], lines[-1])
+
+    @np.errstate(over="ignore")  # It shows in the residual.
+    def _as_entries(self, values: Array) -> Array:
+        """Return the entries for some cells, in the dtype of the table."""
+        if self._weights is None and self._dtype == np.float64:
+            return values
+        if self._weights is None:
+            result = self.narrow.project(values.astype(self._dtype))
+        else:
+            result = (values * self._weights).astype(self._dtype)
+        if not self._log:
+            np.copyto(result, self._entries, where=self.stated.variance == 0, casting="unsafe")
+        return result
+
+
+class DenseCells(_Cells):
+    """All the cells of an array."""
+
+    def __init__(
+        self, M: Array, weights: Array | None, given: Conditions, request: Request, layout: Layout
     ) -> None:
         require_memory(M.shape, "Pass a sparse T with a sparse variance.")
-        self._M, self._weights = M, None if np.all(weights == 1) else weights
-        with np.errstate(over="ignore"):
-            values = np.asarray(M if self._weights is None else M / weights, dtype=np.float64)
         given = Conditions(*(c.toarray() if is_sparse(c) else c for c in given))
-        self._dtype = working_dtype(M.dtype)
-        layout = settle_cells(layout, given)
-        self._narrow = read_bounds(given.lower, given.upper, integer, layout, self._dtype)
-        self._arrays = _checked(M, values, given, integer, layout, lambda k: k[-2:], layout)
+        super().__init__(M, weights, given, request, settle_cells(layout, given))
 
     def cells(self, k: Shape) -> Cells:
-        """Return one problem of the stack."""
-        *stack, m, n = self._M.shape
+        """Return one problem of a stack of matrices."""
+        *stack, m, n = self._entries.shape
         own = (
-            np.broadcast_to(a, (*stack, *a.shape[-2:]))[k] for a in map(np.atleast_2d, self._arrays)
+            np.broadcast_to(a, (*stack, *a.shape[-2:]))[k] for a in map(np.atleast_2d, self.stated)
         )
         return Cells(np.arange(m)[:, None], np.arange(n)[None], *own)
 
     def matrix(self, values: Array) -> Array:
-        """Return the entries for the cells of every problem, in the dtype of the table."""
-        if self._weights is None and self._dtype == np.float64:
-            return values
-        if self._weights is None:
-            result = self._narrow.project(values.astype(self._dtype))
-        else:
-            result = (values * self._weights).astype(self._dtype)
-        np.copyto(result, self._M, where=self._arrays[1] == 0, casting="unsafe")
-        return result
+        """Return the array for the cells of every problem. Those that do not exist are zero."""
+        return np.ascontiguousarray(self._as_entries(values))
+
+    def with_missing(self, M: Array) -> Array:
+        """Put NaN back into the result of `matrix`."""
+        if self.missing is not None:
+            M.reshape(-1)[self._gaps] = np.nan
+        return M
 
 
-class SparseCells:
+class SparseCells(_Cells):
     """The cells stored in a sparse table or in its variance. All others stay zero."""
 
     def __init__(
-        self, table: Table, weights: Array, given: Conditions, integer: bool, layout: Layout
+        self, T: SparseArray, weights: Array | None, request: Request, layout: Layout
     ) -> None:
-        import scipy.sparse
-
-        self._original: SparseArray = table.original
-        shape = table.layout.shape
-        stored = [
-            _canonical(S, name, shape)
-            for S, name in ((table.original, "T"), (given.variance, "variance"))
-        ]
-        marks = [
-            scipy.sparse.csr_array((np.ones(S.nnz), S.indices, S.indptr), shape) for S in stored
-        ]
-        self._where = tuple(index.astype(np.intp) for index in (marks[0] + marks[1]).tocoo().coords)
-        self._entries, self._weights = self._at(stored[0]), weights[self._where[1]]
-        values = self._entries.astype(np.float64) / self._weights
+        given, self._kind, self._table = request.conditions, type(T), layout
+        self._pattern = S = _canonical(T, "T", layout.shape)
+        V = S if given.variance is None else _canonical(given.variance, "variance", layout.shape)
+        if not _same_cells(S, V):
+            marks = [type(A)((np.ones(A.nnz), A.indices, A.indptr), A.shape) for A in (S, V)]
+            self._pattern = marks[0] + marks[1]
+        self._where = tuple(index.astype(np.intp) for index in self._pattern.tocoo().coords)
         layout = settle_cells(layout, given)
-        listed = [
-            None if c is None else self._read(c, name, layout)
-            for name, c in given._asdict().items()
-        ]
-        flat = Layout((Axis(len(values), _Positions(*self._where), "cell"),))
-        checked = _checked(
-            self._entries, values, Conditions(*listed), integer, flat, self._position, table.layout
+        listed = (
+            c if c is None else self._read(c, k, layout, request.skipna)
+            for k, c in given._asdict().items()
         )
-        self._cells = Cells._make([*self._where, *np.broadcast_arrays(*checked)])
-        self._narrow = read_bounds(listed[0], listed[1], integer, flat, self._entries.dtype)
+        flat = Layout((Axis(self._pattern.nnz, _Positions(*self._where), "cell"),))
+        weights = weights if weights is None else weights[self._where[1]]
+        super().__init__(self._stored(S), weights, Conditions(*listed), request, flat)
 
-    def _position(self, k: Shape) -> Shape:
-        return tuple(int(index[k]) for index in self._where)
+    def _lines(self, k: Shape) -> list[list[Hashable]]:
+        pairs = zip(self._table.axes, self._where, strict=True)
+        return [[axis.label(int(index[k]))] for axis, index in pairs]
 
-    def _at(self, S: Any) -> Array:
-        return np.asarray(S[self._where]) if len(self._where[0]) else np.empty(0, S.dtype)
+    def _stored(self, S: SparseArray) -> Array:
+        if _same_cells(S, self._pattern):
+            return np.asarray(S.data)
+        return np.asarray(S[self._where]) if self._pattern.nnz else np.empty(0, S.dtype)
 
-    def _read(self, condition: Any, name: str, layout: Layout) -> Array:
+    def _read(self, condition: object, name: str, layout: Layout, skipna: bool) -> Array:
         """Return a condition at the stored cells, once the zeros elsewhere are seen to meet it."""
         if is_sparse(condition):
             S = _canonical(condition, name, layout.shape)
-            own, everywhere, repeats = self._at(S), S.data, 1
+            own, everywhere, repeats = self._stored(S), S.data, 1
         else:
-            everywhere = read_cells(condition, name, layout, allow_infinite=True)
+            everywhere = read_cells(
+                condition, name, layout, allow_infinite=True, allow_missing=skipna
+            )
             own = np.broadcast_to(everywhere, layout.shape)[self._where]
             repeats = layout.shape[0] * layout.shape[1] // everywhere.size
         if name in ("lower", "upper"):
@@ -123,20 +259,25 @@ class SparseCells:
 
     def cells(self, k: Shape) -> Cells:
         """Return the one problem."""
-        return self._cells
+        return Cells._make([*self._where, *np.broadcast_arrays(*self.stated)])
 
-    def matrix(self, values: Array) -> Any:
-        """Return a sparse matrix of the class and format that came in."""
-        import scipy.sparse
+    def matrix(self, values: Array) -> SparseArray:
+        """Return a sparse matrix. The cells that do not exist are zero."""
+        S = self._pattern
+        return type(S)((self._as_entries(values), S.indices, S.indptr), S.shape)
 
-        entries = (values * self._weights).astype(self._entries.dtype)
-        entries = self._narrow.project(entries) if np.all(self._weights == 1) else entries
-        entries = np.where(self._cells.variance == 0, self._entries, entries)
-        result = scipy.sparse.coo_array((entries, self._where), self._original.shape)
-        return type(self._original)(result)
+    def with_missing(self, S: SparseArray) -> SparseArray:
+        """Put NaN back into the result of `matrix`, and give it the class that came in."""
+        if self.missing is not None:
+            S.data[self.missing] = np.nan
+        return self._kind(S)
 
 
-def _canonical(S: Any, name: str, shape: Shape) -> Any:
+def _same_cells(A: SparseArray, B: SparseArray) -> bool:
+    return A is B or (np.array_equal(A.indptr, B.indptr) and np.array_equal(A.indices, B.indices))
+
+
+def _canonical(S: SparseArray, name: str, shape: Shape) -> SparseArray:
     if S.shape != shape:
         raise ValueError(f"{name} has shape {S.shape}, but T has shape {shape}.")
     matrix = read_sparse(S, name, finite=False).tocsr(copy=True)
@@ -151,64 +292,8 @@ class _Positions:
     row: Array
     col: Array
 
-    def __getitem__(self, part: Any) -> Any:
+    def __getitem__(self, part: slice) -> list[tuple[int, int]]:
         return list(zip(self.row[part].tolist(), self.col[part].tolist(), strict=True))
-
-
-def _checked(
-    entries: Array,
-    values: Array,
-    given: Conditions,
-    integer: bool,
-    layout: Layout,
-    position: Callable[[Shape], Shape],
-    table: Layout,
-) -> tuple[Array, Array, Array, Array]:
-    """Return the values, the variance and the bounds. ``position`` finds a cell in ``table``."""
-
-    def at(mask: Array) -> tuple[Shape, str]:
-        k = first(np.broadcast_to(mask, values.shape))
-        return k, layout.locator()(k)
-
-    lower, upper, _ = read_bounds(given.lower, given.upper, integer, layout, np.float64)
-    variance = 1 if given.variance is None else given.variance
-    barred = _barred(entries, values, lower, upper, layout)
-    variance = read_cells(variance, "variance", layout, allow_infinite=barred is not None)
-    if barred is not None:
-        values = np.where(barred, np.clip(values, lower, upper), values)
-        lower, upper = np.where(barred, values, lower), np.where(barred, values, upper)
-        variance = np.where(barred & (variance > 1e38), 1, variance)  # It came from abs(T).
-        require_finite(variance, "variance", layout.locator())
-    if np.any(variance < 0):
-        k, place = at(variance < 0)
-        raise ValueError(
-            f"variance is {np.broadcast_to(variance, values.shape)[k]} at {place}, but must not be "
-            "negative. For a table with negative cells, pass abs(T)."
-        )
-    variance = variance.astype(np.float64, copy=False)
-    if given.fixed is not None:
-        fixed = read_cells(given.fixed, "fixed", layout)
-        if np.any(other := (fixed != 0) & (fixed != 1)):
-            raise ValueError(
-                f"fixed must be a mask of True and False, but is not at {at(other)[1]}."
-            )
-        variance = np.where(fixed, 0.0, variance)
-    if variance.all():
-        return values, variance, lower, upper
-    held = variance == 0
-    if integer and np.any(broken := held & (values != np.rint(values))):
-        k, place = at(broken)
-        raise ValueError(
-            f"T is fixed at {values[k]} at {place}, but integer=True. Round or free it."
-        )
-    slack = 2 * precision(entries.dtype) * np.abs(values)  # It was on its bound before rounding.
-    if np.any(outside := held & ((values < lower - slack) | (values > upper + slack))):
-        k, place = at(outside)
-        rows, cols = ([axis.label(i)] for axis, i in zip(table.axes[-2:], position(k), strict=True))
-        raise InfeasibleError(
-            f"T is fixed at {values[k]} at {place}, outside its bounds.", rows, cols
-        )
-    return values, variance, np.where(held, values, lower), np.where(held, values, upper)
 
 
 def _barred(

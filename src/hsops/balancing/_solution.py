@@ -24,7 +24,7 @@ LineT_co = TypeVar("LineT_co", covariant=True, default=Any)
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Solution(Generic[TableT_co, LineT_co]):
-    """The result of a splitting method or of `nearest`.
+    """The result of `nearest`, `rescale` or a splitting method.
 
     For a stack of problems, ``converged``, ``iterations`` and ``residual`` are arrays. The two type
     parameters are the types of ``x`` and of a margin.
@@ -38,15 +38,16 @@ class Solution(Generic[TableT_co, LineT_co]):
     iterations : int
         The number of steps taken.
     residual : float
-        For a splitting method, the distance of ``x`` from the second set. For `nearest`, the
+        For a splitting method, the distance of ``x`` from the second set. Otherwise, the
         largest error in a margin.
     history : array or None
         On request, ``history[k]`` is the residual after ``k`` steps. A problem that has finished
         holds its last value.
-    duals : pair or None
-        From `nearest`: ``a`` and ``b``, with ``x = clip(T + variance * (a (x) e + f (x) b))``.
+    duals : pair, dict or None
+        ``a`` and ``b``. From `nearest`, ``x = clip(T + variance * (a (x) e + f (x) b))``, and from
+        `rescale`, ``x = T * exp(sign(T) * (a[i] + b[j]))``. With ``margins``, a dict by its keys.
     rows, cols
-        From `nearest`: the targets that were met, after reconciling. None for a free side.
+        From `nearest` and `rescale`: the totals that were met. None for a free side.
     """
 
     x: TableT_co = field(repr=False)

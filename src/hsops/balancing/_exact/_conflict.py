@@ -16,8 +16,17 @@ _TRIES = 4  # Nodes on each side from which to look for a small set.
 class Conflict(Exception):
     """``sign`` times the supply of the nodes ``inside`` exceeds what edges can carry."""
 
-    def __init__(self, inside: Array, sign: int, capacity: float) -> None:
-        self.inside, self.sign, self.capacity = inside, sign, capacity
+    def __init__(self, network: Network, inside: Array, sign: int, capacity: float) -> None:
+        self.network, self.inside, self.sign, self.capacity = network, inside, sign, capacity
+
+
+def capacity(network: Network, inside: Array, sign: int) -> tuple[float, float]:
+    """Return the most that can leave some nodes, or enter them, and the size of its terms."""
+    leaves, enters = inside[network.tail], inside[network.head]
+    leaves, enters = np.broadcast_arrays(leaves & ~enters, enters & ~leaves)
+    most, least = (network.upper, network.lower)[::sign]
+    out, into = (np.broadcast_to(b, m.shape)[m] for b, m in ((most, leaves), (least, enters)))
+    return float(sign * (out.sum() - into.sum())), np.abs(out).sum() + np.abs(into).sum()
 
 
 def refute(network: Network, inside: Array, level: float) -> None:
@@ -25,19 +34,17 @@ def refute(network: Network, inside: Array, level: float) -> None:
 
     This looks at the data alone, so no error of a solver can raise a false alarm.
     """
-    leaves, enters = inside[network.tail], inside[network.head]
-    leaves, enters = np.broadcast_arrays(leaves & ~enters, enters & ~leaves)
+    if network.ground is not None and inside[network.ground]:
+        inside = ~inside  # They prove as much, and the ground's supply is no datum.
     supply = network.supply[inside]
-    for sign, most, least in (1, network.upper, network.lower), (-1, network.lower, network.upper):
-        out, into = (np.broadcast_to(b, m.shape)[m] for b, m in ((most, leaves), (least, enters)))
-        capacity = sign * (out.sum() - into.sum())
-        size = np.abs(supply).sum() + np.abs(out).sum() + np.abs(into).sum()
-        if np.isfinite(capacity) and sign * supply.sum() - capacity > level * size:
-            raise Conflict(inside, sign, float(capacity))
+    for sign in 1, -1:
+        most, size = capacity(network, inside, sign)
+        if np.isfinite(most) and sign * supply.sum() - most > level * (np.abs(supply).sum() + size):
+            raise Conflict(network, inside, sign, most)
 
 
-def feasible_supply(network: Network, g: Graph, level: float) -> Array:
-    """Return supplies that can be met, each within rounding of its own, or raise.
+def feasible_supply(network: Network, g: Graph, level: float) -> tuple[Array, Array]:
+    """Return supplies that can be met, each within rounding of its own, and a flow; or raise.
 
     ``g`` holds all the edges. Its flow is not used, since it may yet be huge.
     """
@@ -50,7 +57,28 @@ def feasible_supply(network: Network, g: Graph, level: float) -> Array:
         beyond = _push(g, need - sign * slack, 0 * slack)
         _refute_stuck(network, g, np.where(sign * beyond > 0, beyond, 0), level)
         need = beyond + sign * slack
-    return np.asarray(supply - np.clip(need, -2 * slack, 2 * slack))
+    return supply - np.clip(need, -2 * slack, 2 * slack), flow
+
+
+def forced_to_zero(network: Network, level: float) -> tuple[Array, Array]:
+    """Return supplies that can be met, and the edges that carry nothing in any flow; or raise.
+
+    Each edge is fixed, or has 0 for one bound and no other. It can carry something exactly if
+    it lies on a cycle of edges with room.
+    """
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+
+    g = network.graph()
+    supply, flow = feasible_supply(network, g, level)
+    size, z = np.abs(supply) + network.traffic(flow), flow.ravel()
+    noise = 2 * level * np.minimum(size[g.tail], size[g.head])
+    ahead, back = g.upper - z > noise, z - g.lower > noise
+    arcs = np.append(g.tail[ahead], g.head[back]), np.append(g.head[ahead], g.tail[back])
+    room = coo_array((np.ones(len(arcs[0]), bool), arcs), (len(size), len(size)))
+    part = connected_components(room, connection="strong")[1]
+    forced = (part[network.tail] != part[network.head]) & (network.gain > 0)
+    return supply - network.totals(flow * forced, flow * forced), forced
 
 
 def unmet_supply(network: Network, g: Graph, need: Array, noise: Array, level: float) -> Array:

@@ -10,16 +10,16 @@ from __future__ import annotations
 import itertools
 from collections.abc import Callable
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
 from hsops._arrays import EPS, Array, largest
-from hsops._native._threads import run, spans
+from hsops._native._threads import Result, run, spans
 from hsops.balancing._exact._edges import settle, solve_edges
 from hsops.balancing._exact._goal import Answer, Goal
-from hsops.balancing._exact._network import Network
+from hsops.balancing._exact._network import Network, Slack
 from hsops.balancing._exact._newton import Ascent
 from hsops.balancing._loops import _grid
 from hsops.containers._dense import _passes
@@ -38,12 +38,14 @@ class _State(NamedTuple):
     size: Array
     tol: Array
     slope: Array
+    #: How fast its supply falls as its potential rises.
+    give: Array
 
 
-def solve_dense(network: Network, goal: Goal) -> Answer:
-    """Solve a network whose edges form a matrix."""
+def solve_dense(network: Network, goal: Goal, p: Array | None = None) -> Answer:
+    """Solve a network whose edges form a matrix, from the potentials ``p`` if there are any."""
     grid, (m, n) = _Grid(network, goal), network.start.shape
-    if grid.solve_rows() > _MOSTLY_FREE * m * n and grid.newton():
+    if grid.start(p) > _MOSTLY_FREE * m * n and grid.newton():
         return Answer(grid.out, grid.p, network.supply)
     for attempt in itertools.count():
         groups = _GROUPS * 2 ** (attempt // 3)
@@ -60,9 +62,32 @@ def solve_dense(network: Network, goal: Goal) -> Answer:
     return solve_edges(network, goal, p)
 
 
+def by_passes(network: Network, slack: Slack | None, goal: Goal) -> Answer | None:
+    """Try Newton's method on the table as it is, with totals that may move as terms of their own.
+
+    That needs no border, no bounds for the fixed cells, and no reconciling: an answer proves that
+    the supplies agree. If there is none, nothing is known.
+    """
+    grid, steps = _Grid(network, goal, slack), goal.steps
+    if slack is not None and slack.gain[: len(network.start)].any():
+        free = grid.start(np.zeros(len(grid.p)))  # The rows have no targets to start from.
+    else:
+        free = grid.start(None)
+    if free > _MOSTLY_FREE * network.start.size and grid.newton():
+        supply = grid.supply
+        if slack is None or np.all(
+            (slack.lower <= supply) & (supply <= slack.upper) | (slack.gain == 0)
+        ):
+            return Answer(grid.out, grid.p, supply)
+    goal.steps = steps
+    return None
+
+
 class _Grid:
-    def __init__(self, network: Network, goal: Goal) -> None:
-        self._network, self._goal = network, goal
+    def __init__(self, network: Network, goal: Goal, slack: Slack | None = None) -> None:
+        self._network, self._goal, self._slack = network, goal, slack
+        #: What the nodes are to send, as last measured.
+        self.supply = network.supply if slack is None else slack.start
         m, n = self._shape = network.start.shape
         wide = (
             np.atleast_2d(a) for a in (network.start, network.gain, network.lower, network.upper)
@@ -72,12 +97,25 @@ class _Grid:
         self.p, self.out = np.concatenate([np.full(m, np.nan), np.zeros(n)]), np.empty((m, n))
         self._a, self._b = self.p[:m], self.p[m:]
 
-    def _pass(self, loop: Callable[..., Any], rows: slice, *more: Any) -> Any:
+    def _pass(self, loop: Callable[..., Result], rows: slice, *more: object) -> Result:
         return loop(self._cells, rows.start, rows.stop, self._a, self._b, *more)
+
+    def start(self, p: Array | None) -> int:
+        """Take up some potentials, or find some. Return the number of free cells."""
+        if p is None:
+            return self.solve_rows()
+        self.p[:], free = p, np.empty(self._shape, np.uint8)
+        self._evaluate(False, free)
+        return int(np.count_nonzero(free))
+
+    def _ground(self) -> None:
+        """Measure the potentials from the ground, whose edges have the gain to magnify errors."""
+        if self._network.ground is not None:
+            self.p -= self.p[self._network.ground]
 
     def solve_rows(self) -> int:
         """Bring each row near its target, and return the number of free cells."""
-        more = self._network.supply, _GROUPS // 2
+        more = self.supply, _GROUPS // 2
         return sum(run(lambda rows: self._pass(_grid.solve_rows, rows, *more), self._parts))
 
     def _evaluate(self, write: bool = True, free: Array | None = None) -> _State:
@@ -93,8 +131,14 @@ class _Grid:
 
         total, size, slope = np.concatenate([y, sum(run(work, self._parts))], axis=1)
         total[m:] *= -1
-        size += np.abs(self._network.supply)
-        return _State(self._network.supply - total, size, self._goal.tolerance(size), slope)
+        give = np.zeros(m + n)
+        if self._slack is not None:
+            start, gain, lower, upper = self._slack
+            wanted = start - gain * self.p
+            give = np.where((lower < wanted) & (wanted < upper) | (gain == np.inf), gain, 0)
+            self.supply = np.where(gain == np.inf, total, np.clip(wanted, lower, upper))
+        size += np.abs(self.supply)
+        return _State(self.supply - total, size, self._goal.tolerance(size), slope, give)
 
     def newton(self) -> bool:
         """Take full Newton steps while they work, and tell whether they got there."""
@@ -113,13 +157,15 @@ class _Grid:
             relative = largest(state.need / (state.size + state.tol))
             shrink = max(min(relative, 0.1) ** 1.2, 0.1 / error)
             self.p += self._newton_step(state, free, shrink)
-            last, goal.steps = shrink * error < 1, goal.steps + 1
+            self._ground()
+            goal.count_step()
+            last = shrink * error < 1
         self.p[:] = kept
         return False
 
     def _newton_step(self, state: _State, free: Array, shrink: float) -> Array:
-        (m, n), gains, live = self._shape, self._cells[1], state.slope > 0
-        root = np.sqrt(np.where(live, state.slope, np.inf))
+        (m, n), gains, live = self._shape, self._cells[1], state.slope + state.give > 0
+        root = np.sqrt(np.where(live, state.slope + state.give, np.inf))
 
         def laplacian(scaled: Array) -> Array:
             p, y = scaled / root, np.empty(m)
@@ -131,12 +177,12 @@ class _Grid:
 
             return np.asarray(scaled - np.concatenate([y, sum(run(work, self._parts))]) / root)
 
-        rhs = (
-            state.need - state.slope * (state.need[live].sum() / (state.slope.sum() or 1))
-        ) / root
+        gap = 0 if state.give.any() else state.need[live].sum() / (state.slope.sum() or 1)
+        rhs = (state.need - state.slope * gap) / root
         size = largest(rhs) or 1.0
         # The eigenvalues cluster at 1, but for a 2 that raises rows and lowers columns: halve that.
         odd = np.sqrt(state.slope / (2 * state.slope.sum() or 1)) * np.repeat([1, -1], [m, n])
+        odd *= root < np.inf
         matrix, halving = (
             LinearOperator((m + n, m + n), action, dtype=np.float64)
             for action in (laplacian, lambda r: r - odd * np.sum(odd * r))
@@ -163,8 +209,10 @@ class _Grid:
             supply = state.need + by_node(listed, -1)
         ascent = Ascent(network, g, supply, self._goal, rest)
         self.p[:], balanced = settle(ascent, network.start[where], self.p, _LIST_STEPS)
+        self._ground()
         least = ascent.size.min(where=ascent.size > 0, initial=np.inf)
-        if not EPS * largest(self.p) * network.gain.max() < _BLUR * least:
+        gain = network.gain if network.ground is None else network.gain[:-1, :-1]
+        if not EPS * largest(self.p) * gain.max() < _BLUR * least:
             return None
         if not balanced:
             return False

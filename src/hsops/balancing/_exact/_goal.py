@@ -1,5 +1,7 @@
 """What a solver of networks is asked for, and what it gives."""
 
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -18,7 +20,21 @@ class Goal:
     rtol: float
     level: float  #: The relative size of rounding errors in the data.
     max_iter: int
+    #: Tells a progress bar of steps.
+    count: Callable[[int], object] = lambda _: None
     steps: int = 0
+
+    def count_step(self, taken: bool = True) -> None:
+        """Note a step."""
+        self.steps += taken
+        self.count(int(taken))
+
+    @contextmanager
+    def loosened(self, rtol: float) -> Iterator[None]:
+        """Ask for no more than ``rtol``, for a while."""
+        before, self.rtol = self.rtol, max(rtol, self.rtol)
+        yield
+        self.rtol = before
 
     def tolerance(self, size: Array) -> Array:
         """Return how far each node may be from balance, given its own supply and traffic."""

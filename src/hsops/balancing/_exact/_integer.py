@@ -12,7 +12,7 @@ from hsops._arrays import Array
 from hsops._checks import overflow
 from hsops.balancing._exact._conflict import unmet_supply
 from hsops.balancing._exact._goal import Answer
-from hsops.balancing._exact._network import Network
+from hsops.balancing._exact._network import EASE, Network
 from hsops.balancing._loops._flows import cheapest_paths
 
 _JACOBI_STEPS = 6
@@ -27,10 +27,16 @@ def solve_integer(network: Network, real: Answer) -> Answer:
     free = (network.lower < real.flow) & (real.flow < network.upper)
     # A free cell's own value has digits that large potentials would cancel.
     z = np.where(free, real.flow, _at(network, real.p)) if real.z is None else real.z
-    network = replace(network, start=z)
+    network, listed = replace(network, start=z), np.zeros(z.shape, bool)
+    if (idle := network.costless) is not None:
+        # Their flows will move by a few units. At this gain, the cost of that is mere rounding.
+        gain, listed[idle] = network.gain.copy(), True
+        gain[idle] *= EASE
+        z[idle] = real.flow[idle] + EASE * (z[idle] - real.flow[idle]) * ~free[idle]
+        network = replace(network, gain=gain)
     p, count = _warm_start(network, free), _FIRST_LIST * len(real.p)
     z = _at(network, p)
-    flow, listed = _rounded(network, z), np.zeros(z.shape, bool)
+    flow = _rounded(network, z)
     while (need := network.supply - network.totals(flow, flow)).any():
         listed, count = listed | _cheapest(network, z, flow, count), 3 * count
         where = np.nonzero(listed)

@@ -13,15 +13,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hsops._arrays import Array
+from hsops._arrays import Array, Pair
 from hsops.balancing._loops._ascent import Graph, fill_incidence
 from hsops.containers._dense._passes import native
+
+EASE = 2.0**20
 
 
 class Cells(NamedTuple):
     """Cells of a table, in arrays that broadcast: all of it as a matrix, or some as flat lists.
 
-    A cell of zero variance has both its bounds at its value.
+    A cell of zero variance keeps its value.
     """
 
     row: Array
@@ -31,9 +33,31 @@ class Cells(NamedTuple):
     lower: Array
     upper: Array
 
+    def pinned(self) -> Cells:
+        """Put both bounds of each fixed cell at its value, as all but `by_passes` need."""
+        if self.variance.all():
+            return self
+        lower, upper = pinned(self.value, self.variance, self.lower, self.upper)
+        return self._replace(lower=lower, upper=upper)
+
     def pick(self, mask: Array) -> Cells:
         """Return some of the cells, as flat lists."""
         return Cells(*(np.broadcast_to(a, mask.shape)[mask] for a in self))
+
+
+def pinned(value: Array, variance: Array, lower: Array, upper: Array) -> Pair:
+    """Return the bounds, with both at the value where there is no variance."""
+    held = variance == 0
+    return np.where(held, value, lower), np.where(held, value, upper)
+
+
+class Slack(NamedTuple):
+    """For each line, its supply as a cell. A gain of 0 binds, and an infinite one costs nothing."""
+
+    start: Array
+    gain: Array
+    lower: Array
+    upper: Array
 
 
 class Side(NamedTuple):
@@ -68,6 +92,10 @@ class Network:
     lower: Array
     upper: Array
     supply: Array
+    #: The node that takes the totals which may move, if any may.
+    ground: int | None = None
+    #: The indices of the edges that are to cost nothing. Their gain is ``EASE`` times their line's.
+    costless: tuple[Array, ...] | None = None
 
     def totals(self, out: Array, into: Array) -> Array:
         """Sum ``out`` over each node's out-edges, less ``into`` over its in-edges."""

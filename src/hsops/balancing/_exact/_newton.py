@@ -57,7 +57,8 @@ class Ascent:
         while not self._measure():
             out_of_steps = goal.steps >= goal.max_iter or taken >= steps
             blocked = not out_of_steps and self._step()
-            goal.steps, taken = goal.steps + (not out_of_steps), taken + 1
+            goal.count_step(not out_of_steps)
+            taken += 1
             doubtful = blocked or taken == _SUSPICIOUS or goal.steps >= goal.max_iter
             if doubtful and not self._checked:
                 self._checked = True
@@ -109,7 +110,7 @@ class Ascent:
     def _is_feasible(self) -> bool:
         network, g, level = self._network, self.graph, self._goal.level
         if len(g.z) == network.start.size:
-            self.supply = feasible_supply(network, g, level)
+            self.supply = feasible_supply(network, g, level)[0]
             return True
         self._measure()
         left = unmet_supply(network, g, self._need, 2 * EPS * self.size, level)

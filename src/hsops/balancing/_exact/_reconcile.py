@@ -11,8 +11,15 @@ from hsops._arrays import Array, norm
 from hsops.balancing._exact._conflict import refute
 from hsops.balancing._exact._network import Network
 from hsops.balancing._loops._ascent import crossing, label_components
-from hsops.balancing._two_way._setting import Rounding
 from hsops.containers._dense._passes import native
+
+
+class Rounding(NamedTuple):
+    """How much of a gap rounding can explain."""
+
+    targets: float = 0.0  #: Relative to the targets in it.
+    data: float = 0.0  #: Relative to the cells and bounds in it.
+    sums: float = 0.0  #: Relative to the answer: the sums of a centred table are all rounding.
 
 
 class Reconciled(NamedTuple):
@@ -36,6 +43,8 @@ def reconcile(
     level, slack, sums = rounding
     least = network.totals(network.lower, network.upper)
     most = network.totals(network.upper, network.lower)
+    if network.ground is not None:
+        least[network.ground], most[network.ground] = -np.inf, np.inf
     supply = np.clip(network.supply, least, most)
     beyond = np.abs(network.supply - supply)
     for v in np.flatnonzero(beyond > slack * np.abs(supply)):
@@ -52,6 +61,9 @@ def reconcile(
     terms = supply - between, level * np.abs(supply) + slack * fixed + beyond
     gaps, excused = (np.add.reduceat(own[order], starts) for own in terms)
     size = np.abs(supply) + fixed + traffic
+    if network.ground is not None:  # It takes whatever its block has over.
+        own = blocks[order[starts]] == blocks[network.ground]
+        supply[network.ground], gaps[own] = -gaps[own].item(), 0
     faulty, ends = None, np.append(starts[1:], len(order))
     for k in np.flatnonzero((gaps != 0) & (ends - starts > 1)):
         nodes, gap, sign = order[starts[k] : ends[k]], abs(gaps[k]), -np.sign(gaps[k])
@@ -76,11 +88,26 @@ def _shared(gap: float, weight: Array, room: Array) -> Array:
 def _blocks(network: Network) -> Array:
     """Label the parts of the table that cells which are not fixed hold together."""
     size = len(network.supply)
-    if network.start.ndim == 2 and network.gain.all():
-        return np.zeros(size, np.intp)
-    movable, labels = np.broadcast_to(network.gain > 0, network.start.shape), np.arange(size)
-    tail, head = (
-        np.broadcast_to(end, movable.shape)[movable] for end in (network.tail, network.head)
-    )
+    movable = np.broadcast_to(network.gain > 0, network.start.shape)
+    if movable.ndim == 2:
+        return dense_blocks(movable)
+    return _labelled(network.tail[movable], network.head[movable], np.arange(size))
+
+
+def dense_blocks(movable: Array) -> Array:
+    """Label each row and then each column by the first line that it is connected to."""
+    m, n = movable.shape
+    if movable.strides == (0, 0) and movable[0, 0]:
+        return np.zeros(m + n, np.intp)
+    # Two steps from one row reach most of a full table. Only the other rows need listing.
+    rows = (movable & movable[m // 2]).any(axis=1)
+    cols = movable.any(axis=0, where=rows[:, None]) if not rows.all() else movable.any(axis=0)
+    labels, left = np.arange(m + n), np.flatnonzero(~rows)
+    labels[np.concatenate([rows, cols])] = np.argmax(rows)
+    row, col = np.nonzero(movable[left])
+    return _labelled(left[row], m + col, labels)
+
+
+def _labelled(tail: Array, head: Array, labels: Array) -> Array:
     label_components(native(tail, np.uint32), native(head, np.uint32), labels)
     return labels

@@ -4,7 +4,7 @@
 one for all. Every loop takes the rows from ``start`` to ``stop``.
 """
 
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 
@@ -13,10 +13,12 @@ from hsops._native._jit import inline, jit
 from hsops._native._simd import WIDTH, at_most, clip, load, splat, store, trailing_zeros
 from hsops.containers._dense._loops import clamp
 
+Cells: TypeAlias = tuple[Array, ...]
+
 
 @jit
 def solve_rows(
-    cells: Any, start: int, stop: int, a: Array, b: Array, targets: Array, few: int
+    cells: Cells, start: int, stop: int, a: Array, b: Array, targets: Array, few: int
 ) -> int:
     """Bring each row near its target by Newton's method. Returns the number of free cells.
 
@@ -63,7 +65,7 @@ def solve_rows(
 
 @jit
 def evaluate(
-    cells: Any,
+    cells: Cells,
     start: int,
     stop: int,
     a: Array,
@@ -109,7 +111,7 @@ def neighbours(gains: Array, free: Array, a: Array, b: Array, y: Array, x: Array
 
 
 @inline
-def _slack(cells: Any, i: int, own: float, b: Array, slack: Array) -> None:
+def _slack(cells: Cells, i: int, own: float, b: Array, slack: Array) -> None:
     """Find how far the potentials must move to free each cell of a row; at most 0 if it is free."""
     T, gains, lowers, uppers = cells
     t, gain = T[i], gains[i % len(gains)]
@@ -122,7 +124,7 @@ def _slack(cells: Any, i: int, own: float, b: Array, slack: Array) -> None:
 
 @inline
 def least_slacks(
-    cells: Any, start: int, stop: int, a: Array, b: Array, slack: Array, y: Array, x: Array
+    cells: Cells, start: int, stop: int, a: Array, b: Array, slack: Array, y: Array, x: Array
 ) -> None:
     """Deal each line's cells into groups, and lower ``y[i, group]`` and ``x[group, j]`` to them.
 
@@ -142,7 +144,14 @@ def least_slacks(
 
 @inline
 def collect(
-    cells: Any, start: int, stop: int, a: Array, b: Array, slack: Array, limits: Any, found: Array
+    cells: Cells,
+    start: int,
+    stop: int,
+    a: Array,
+    b: Array,
+    slack: Array,
+    limits: tuple[Array, Array],
+    found: Array,
 ) -> int:
     """List the cells whose slack is within the limit of their row or column, and count them."""
     count, (in_row, in_column) = 0, limits

@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from hsops._arrays import Array, is_sparse
 from hsops.algebra._stored import Factors
-from hsops.balancing._cells import Conditions
+from hsops.balancing._request import Conditions
 from hsops.containers._align import read_cells
 from hsops.containers._layout import Layout
 from hsops.containers._targets import Targets
@@ -28,7 +26,7 @@ class Fields:
         X, Y = rule_of(T.domain), rule_of(T.codomain)
         self.at_nodes = self.at(Y.points(Y.nodes).new_axis(), X.points(X.nodes[None]), given)
 
-    def _function(self, value: Any, name: str) -> Any:
+    def _function(self, value: object, name: str) -> object:
         if isinstance(value, HSOperator):
             require_like(self._T, value, name)
             return value.kernel
@@ -57,14 +55,14 @@ class _Between:
     def __init__(self, cells: Array, T: HSOperator) -> None:
         self._cells, self._rules = cells, (rule_of(T.codomain), rule_of(T.domain))
 
-    def __call__(self, *points: Any) -> Any:
+    def __call__(self, *points: Array) -> Array:
         from scipy.spatial import KDTree
 
         nearest = []
         for rule, own in zip(self._rules, points, strict=True):
             tree = KDTree(rule.nodes.reshape(len(rule.nodes), -1))
             nearest.append(tree.query(own if rule.nodes.ndim == 2 else np.expand_dims(own, -1))[1])
-        return self._cells[tuple(nearest)]
+        return np.asarray(self._cells[tuple(nearest)])
 
 
 class Clipped(Sampled):
@@ -87,8 +85,9 @@ class Clipped(Sampled):
         return self.at(rule_of(self.codomain).read(y, "y"), rule_of(self.domain).read(x, "x"))
 
     def at(self, y: Points, x: Points) -> Array:
-        lower, upper, variance, fixed = self._fields.at(y, x)
-        gain = np.where(False if fixed is None else fixed, 0, 1 if variance is None else variance)
+        given = zip(self._fields.at(y, x), (-np.inf, np.inf, 1, False), strict=True)
+        lower, upper, variance, fixed = (np.asarray(d if c is None else c) for c, d in given)
+        gain = np.where(fixed, 0, variance)
         values = kernel(self._source, y, x) + gain * kernel(self._shift, y, x)
         return np.asarray(np.clip(values, lower, upper))
 

@@ -5,25 +5,32 @@ Its rounding errors follow the largest numbers in the data, and may swamp a smal
 
 from __future__ import annotations
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from hsops._arrays import EPS, Array
+from hsops._arrays import EPS, Array, Pair
 from hsops.algebra._entries import matrix
 from hsops.algebra._stored import Dense
+from hsops.balancing._bounds import require_clippable
+from hsops.balancing._request import Request
 from hsops.balancing._solution import Solution, Stopping, figures
-from hsops.balancing._two_way._verdict import Lines, verdict
+from hsops.balancing._two_sum import grown
+from hsops.balancing._two_way._verdict import verdict
 from hsops.containers._adapters._array import ArrayTable
 from hsops.containers._adapters._operator import OperatorTable
 from hsops.containers._dense import _products
 from hsops.containers._open import open_table
 from hsops.containers._table import Table, Term
+from hsops.containers._targets import Targets
 from hsops.margins._closed_form import ClosedForm
 from hsops.margins._consistency import rounding_level
 from hsops.margins._constraint import Constraint, quietly
+from hsops.operators._kinds import MatrixOperator
 from hsops.operators._operator import HSOperator, form_of, wrap_hs
 
+_MOST_CELLS = 2**24  # A larger operator is not made dense unasked.
 _PROBES = 4
 _MOST_PASSES = 64  # About 40 span the float range.
 
@@ -31,18 +38,39 @@ _MOST_PASSES = 64  # About 40 span the float range.
 class _Measures(NamedTuple):
     """For each line, scaled: its margin, the target that it can meet, and its size."""
 
-    margins: Lines
-    targets: Lines
-    sizes: Lines
+    margins: Pair
+    targets: Pair
+    sizes: Pair
+
+
+def solve_free(table: Table, targets: Targets, request: Request) -> Solution | None:
+    """Solve, and give the answer in the kind of the table. None: only its cells can mend it."""
+    C = Constraint(targets)
+    solution = _solve(C, table, request.stopping(table.dtype))
+    if not np.all(solution.converged) and _has_cells(table, targets):
+        return None
+    by_cells = isinstance(table, ArrayTable) or isinstance(solution.x, MatrixOperator)
+    C.report_conflict(request.inconsistent, open_table(solution.x) if by_cells else table)
+    return solution
+
+
+def _has_cells(table: Table, targets: Targets) -> bool:
+    """Tell whether an operator that is lost in the rounding of its terms can be solved by cells."""
+    if not isinstance(table, OperatorTable) or math.prod(table.layout.shape) > _MOST_CELLS:
+        return False
+    try:
+        require_clippable(targets.X, targets.Y, operator=table.data)
+    except ValueError:
+        return False
+    return True
 
 
 @quietly
-def solve_free(C: Constraint, table: Table[Any], stopping: Stopping) -> Solution:
-    """Solve for any kind of table, and give the answer in that kind. Conflicts are not reported."""
+def _solve(C: Constraint, table: Table[Any], stopping: Stopping) -> Solution:
     A, X, (v, _, _, u, _) = C.A, C.project(table), C.correction(table)
     T = _bare(table.between(A.X, A.Y) if isinstance(table, OperatorTable) else table.data)
 
-    def judged() -> tuple[Array, Array, Lines, Lines]:
+    def judged() -> tuple[Array, Array, Pair, Pair]:
         margins, met, sizes = (A.unscaled(*own) for own in _measure(C, _bare(X)))
         judgement = verdict(stopping, _flat(margins), _flat(met), lambda: _flat(sizes))
         return *judgement, met, _flat(A.scaled(*sizes))
@@ -64,9 +92,9 @@ def solve_free(C: Constraint, table: Table[Any], stopping: Stopping) -> Solution
     )
 
 
-def _flat(lines: Lines) -> Lines:
+def _flat(lines: Pair) -> Pair:
     """Lay the vectors of each side end to end."""
-    y, x = (own.reshape(*own.shape[:-2], -1) for own in lines)
+    y, x = (own.reshape(*own.shape[:-2], math.prod(own.shape[-2:])) for own in lines)
     return y, x
 
 
@@ -88,21 +116,10 @@ def _line_by_line(C: Constraint, T: Array, which: Array) -> tuple[Array, Array, 
         dv, du = A.pinv(*_agreeing(A, (y, x), sizes))
         left, e, f, right = Term(-dv, A.e, A.f, -du).factors()
         for term in left.mT @ e, f.T @ right:
-            parts = _grown(parts, term)
+            parts = grown(parts, term)
         M, v, u = np.asarray(sum(parts)), v + dv, u + du
         M[np.abs(M) < dust] = 0  # Or a line would near zero without end.
     return M, np.asarray(v), np.asarray(u)
-
-
-def _grown(parts: list[Array], term: Array) -> list[Array]:
-    """Add to a sum that is held exactly, in parts of rising size: Knuth's two-sum."""
-    errors = []
-    for part in parts:
-        total = term + part
-        taken = total - term
-        term, error = total, (term - (total - taken)) + (part - taken)
-        errors += [error] * bool(error.any())
-    return [*errors, term]
 
 
 def _measure(C: Constraint, S: Array | HSOperator, which: Array | None = None) -> _Measures:
@@ -124,13 +141,13 @@ def _measure(C: Constraint, S: Array | HSOperator, which: Array | None = None) -
     return _Measures(margins, (s, r), sizes)
 
 
-def _gap_share(A: ClosedForm, pair: Lines, sizes: Lines) -> Array:
+def _gap_share(A: ClosedForm, pair: Pair, sizes: Pair) -> Array:
     """Return the gap between the two totals, over the size of their terms."""
     whole = sizes[0] @ np.abs(A.f.dual.T) + sizes[1] @ np.abs(A.e.dual.T)
     return np.asarray((A.f.inner(pair[0]) - A.e.inner(pair[1])) / np.where(whole > 0, whole, 1))
 
 
-def _agreeing(A: ClosedForm, pair: Lines, sizes: Lines) -> Lines:
+def _agreeing(A: ClosedForm, pair: Pair, sizes: Pair) -> Pair:
     """Make the totals agree, moving each line in step with its size."""
     share = _gap_share(A, pair, sizes)
     return (
@@ -143,11 +160,11 @@ def _bare(S: Array | HSOperator) -> Array | HSOperator:
     return matrix(form_of(S)) if isinstance(S, HSOperator) and isinstance(form_of(S), Dense) else S
 
 
-def _margins(A: ClosedForm, S: Array | HSOperator) -> Lines:
+def _margins(A: ClosedForm, S: Array | HSOperator) -> Pair:
     return open_table(S).margins(A.e, A.f)
 
 
-def _magnitudes(A: ClosedForm, S: Array | HSOperator) -> Lines:
+def _magnitudes(A: ClosedForm, S: Array | HSOperator) -> Pair:
     """Sum the magnitudes in each line. Where they are not at hand, random signs give a floor."""
     rng = np.random.default_rng(0)
 

@@ -12,8 +12,6 @@ from hsops.balancing._two_way._setting import Setting
 from hsops.errors import InfeasibleError
 from hsops.margins._consistency import totals_disagree, two_numbers
 
-TRY_SPLITTING = "Try douglas_rachford with Box(integer=True), which looks for any such matrix."
-
 
 def _lines(nodes: Array, setting: Setting) -> tuple[list[object], list[object]]:
     """Return the labels of the rows and of the columns among some nodes."""
@@ -42,12 +40,10 @@ def disagreement(block: Array, given: Network, setting: Setting, where: str) -> 
     return totals_disagree(supply[is_row].sum(), -supply[~is_row].sum(), setting.targets, where)
 
 
-def infeasible(
-    conflict: Conflict, network: Network, setting: Setting, where: str
-) -> InfeasibleError:
+def infeasible(conflict: Conflict, setting: Setting, where: str) -> InfeasibleError:
     """Say what some lines need, and what they can hold."""
     nodes, m = np.flatnonzero(conflict.inside), len(setting.rows.direction)
-    rows, cols = _lines(nodes, setting)
+    (rows, cols), network = _lines(nodes, setting), conflict.network
     # Speak of what the rows need if they have too much to send, and otherwise of the columns.
     of_rows = bool(rows) and (conflict.sign > 0 or not cols)
     lead, others = (("row", rows), ("column", cols))[:: 1 if of_rows else -1]
@@ -66,8 +62,11 @@ def infeasible(
     given = (
         f", given the target{'s' * (len(others[1]) > 1)} of {_named(*others)}" if others[1] else ""
     )
+    kind = (
+        "within the bounds" if setting.request.method == "nearest" else "with these zeros and signs"
+    )
     return InfeasibleError(
-        f"No matrix within the bounds has these margins{where}: {_named(*lead)} {verb} "
+        f"No matrix {kind} has these margins{where}: {_named(*lead)} {verb} "
         f"{figures[0]}{in_all}, but {whose} cells {hold} {figures[1]}{given}.",
         rows,
         cols,

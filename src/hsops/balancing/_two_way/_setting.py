@@ -2,25 +2,25 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from functools import cached_property
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from hsops._arrays import Array
+from hsops._arrays import Array, DType, largest, precision
 from hsops.balancing._exact._goal import Goal
 from hsops.balancing._exact._network import Side
+from hsops.balancing._exact._reconcile import Rounding
+from hsops.balancing._request import Request
 from hsops.balancing._solution import Stopping
 from hsops.containers._targets import Targets
 from hsops.margins._consistency import rounding_level
+from hsops.spaces._space import is_plain
 
-
-class Rounding(NamedTuple):
-    """How much of a gap rounding can explain."""
-
-    targets: float = 0.0  #: Relative to the targets in it.
-    data: float = 0.0  #: Relative to the cells and bounds in it.
-    sums: float = 0.0  #: Relative to the answer: the sums of a centred table are all rounding.
+TRY_SPLITTING = "Try douglas_rachford with Box(integer=True), which looks for any such matrix."
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,22 +28,61 @@ class Setting:
     """What all problems of a call share. ``e`` and ``f`` are divided by ``scales``, to near 1."""
 
     targets: Targets
+    request: Request
     rows: Side
     cols: Side
     scales: tuple[float, float]
     stopping: Stopping
-    integer: bool
-    refuse: bool
-    #: The precision of the cells' dtype, and the coarser of the bounds'.
-    cell_eps: float
-    bound_eps: float
+    rounding: Rounding
+    count: Callable[[int], object]
 
-    @property
+    @classmethod
+    def of(
+        cls,
+        targets: Targets,
+        request: Request,
+        dtype: DType,
+        bound_eps: float,
+        count: Callable[[int], object],
+    ) -> Setting:
+        """Return it for cells of some dtype, whose bounds came in the precision ``bound_eps``."""
+        X, Y, e, f = targets.X, targets.Y, targets.e, targets.f
+        if e.ndim > 1 or f.ndim > 1:
+            raise ValueError("With conditions on cells or totals, e and f must be one vector each.")
+        (m, n), eps, cell_eps = targets.layout.shape[-2:], targets.eps, precision(dtype)
+        sizes = largest(e) or 1.0, largest(f) or 1.0
+        if request.integer:
+            if not is_plain(X, Y) or any(len(np.unique(np.abs(d[d != 0]))) > 1 for d in (e, f)):
+                raise ValueError(
+                    "integer=True needs plain sums: Euclidean spaces without weights, and in each "
+                    "of e and f, entries of one size or zero. Others are no flow problem. "
+                    f"{TRY_SPLITTING}"
+                )
+            scales, rounding = sizes, Rounding()
+        else:
+            scales = 2.0 ** (math.frexp(sizes[0])[1] - 1), 2.0 ** (math.frexp(sizes[1])[1] - 1)
+            levels = (rounding_level(own, m, n) for own in (eps, max(eps, cell_eps, bound_eps)))
+            rounding = Rounding(next(levels), next(levels), 4 * min(eps, cell_eps))
+        rows = Side(f / scales[1], np.asarray(Y.gram_diagonal))
+        cols = Side(e / scales[0], np.asarray(X.gram_diagonal))
+        return cls(targets, request, rows, cols, scales, request.stopping(dtype), rounding, count)
+
+    def line(self, v: int) -> tuple[str, Hashable]:
+        """Return the side and the label of a node."""
+        rows, cols = self.targets.layout.axes[-2:]
+        return ("rows", rows.label(v)) if v < rows.size else ("cols", cols.label(v - rows.size))
+
+    @cached_property
     def factors(self) -> Array:
         """What each line's target is multiplied by, to be a supply."""
         return np.concatenate([self.rows.factor, self.cols.factor])
 
-    def by_side(self, pair: Any) -> Array:
+    @property
+    def plain(self) -> bool:
+        """Whether each cell is its own flow."""
+        return bool(np.all(self.factors == 1))
+
+    def by_side(self, pair: ArrayLike) -> Array:
         """Repeat one value for each row, and another for each column."""
         return np.repeat(pair, self.targets.layout.shape[-2:])
 
@@ -53,24 +92,18 @@ class Setting:
         own = self.factors * np.concatenate([self.rows.unit, self.cols.unit])
         return np.asarray(own * self.by_side(units))
 
-    def rounding(self) -> Rounding:
-        """Return the allowances for rounding. Integers get none."""
-        if self.integer:
-            return Rounding()
-        eps, (m, n) = self.targets.eps, self.targets.layout.shape[-2:]
-        return Rounding(
-            rounding_level(eps, m, n),
-            rounding_level(max(eps, self.cell_eps, self.bound_eps), m, n),
-            4 * min(eps, self.cell_eps),
-        )
-
-    def goal(self, nodes: int) -> Goal:
+    def goal(self) -> Goal:
         """Return where to stop: well within the user's tolerance, to leave room for rounding."""
         atol, rtol = self.stopping.atol, self.stopping.rtol
-        if self.integer:  # The real optimum is only a start, so no tolerance of the user's applies.
+        if (
+            self.request.integer
+        ):  # The real optimum is only a start, so no tolerance of the user's applies.
             atol, rtol = 1e-9, 1e-14
         each = np.abs(self.factors) * self.by_side(atol / np.array(self.scales))
-        # np.resize gives each twin the value of its line.
         return Goal(
-            np.resize(each / 4, nodes), rtol / 8, self.rounding().data, self.stopping.max_iter
+            each / 4,
+            rtol / 8,
+            self.rounding.data,
+            self.stopping.max_iter,
+            self.count,
         )

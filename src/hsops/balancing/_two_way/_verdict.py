@@ -3,27 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TypeAlias
 
 import numpy as np
 
-from hsops._arrays import Array
+from hsops._arrays import Array, Pair
 from hsops.balancing._solution import Stopping
-
-#: One array for the rows, and one for the columns.
-Lines: TypeAlias = tuple[Array, Array]
 
 
 def verdict(
-    stopping: Stopping, margins: Lines, targets: Lines, magnitudes: Callable[[], Lines]
-) -> tuple[Array, Array]:
+    stopping: Stopping, margins: Pair, targets: Pair, magnitudes: Callable[[], Pair]
+) -> Pair:
     """Return ``converged`` and ``residual`` for each problem, whatever its solver believed.
 
     ``magnitudes`` sums those of the terms in each margin. It is called only where sums cancel.
     """
     errors = [np.abs(own - target) for own, target in zip(margins, targets, strict=True)]
 
-    def within(sizes: Lines) -> Array:
+    def within(sizes: Pair) -> Array:
         y, x = (
             stopping.accepts(error, np.maximum(np.abs(target), size)).all(axis=-1)
             for error, target, size in zip(errors, targets, sizes, strict=True)

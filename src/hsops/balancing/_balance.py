@@ -1,0 +1,82 @@
+"""The way of a table through `nearest` and `rescale`: open, state, solve, report."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from hsops._arrays import is_sparse, working_dtype
+from hsops._checks import overflow, unmasked
+from hsops.balancing._request import Request
+from hsops.balancing._solution import Solution, meter, report_unfinished
+from hsops.balancing._totals import read_totals
+from hsops.balancing._two_way._free import solve_free
+from hsops.containers._adapters._array import ArrayTable
+from hsops.containers._adapters._operator import OperatorTable
+from hsops.containers._open import open_table
+from hsops.containers._table import Table
+
+_SKIP = " To leave such cells out, pass skipna=True."
+_UNKNOWN = " If that total is unknown, pass {0}=hs.Totals({0}) to nearest."
+#: The door refuses these in the same words for every caller. Only here is there a mend.
+_MENDS = {"T": _SKIP, "rows": _UNKNOWN.format("rows"), "cols": _UNKNOWN.format("cols")}
+
+
+def balance(T: object, request: Request) -> Solution:
+    """Solve for any container. The arrays of JAX and PyTorch come back here in NumPy."""
+    return _on_host(T, request)
+
+
+def _on_host(T: object, request: Request) -> Solution:
+    masked = request.skipna and isinstance(T, np.ma.MaskedArray)
+    try:
+        solution = _solve(_open(unmasked(T) if request.skipna else T, request), request)
+    except ValueError as error:
+        name, _, fault = str(error).partition(" has ")
+        if name in _MENDS and fault.startswith(("NaN", "a masked entry")):
+            raise ValueError(f"{error}{_MENDS[name]}") from None
+        raise
+    if masked and isinstance(T, np.ma.MaskedArray):
+        np.copyto(solution.x, T.data, where=T.mask)
+        return replace(solution, x=np.ma.array(solution.x, mask=T.mask.copy()))
+    return solution
+
+
+def _open(T: object, request: Request) -> Table:
+    lower, upper, variance, _ = request.conditions
+    stored = is_sparse(T) and (request.method == "rescale" or is_sparse(variance))
+    finite = not stored and lower is None and upper is None
+    table = open_table(T, least_axes=2 if request.margins is None else 1, finite=finite)
+    if isinstance(table, OperatorTable) and request.margins is None:
+        if request.skipna and not stored:
+            raise TypeError("skipna needs a dense T, or a sparse T with a sparse variance.")
+        if stored or request.method == "nearest":
+            return table
+    if 0 in table.layout.shape and request.margins is not None:
+        raise ValueError(f"T has shape {table.layout.shape}, but must have some entries.")
+    user = request.method + " with margins" * (request.margins is not None)
+    return ArrayTable(table.in_numpy(user), table.layout, table.name, T)
+
+
+def _solve(table: Table, request: Request) -> Solution:
+    """Take the closed form if it applies. The other ways load compiled loops."""
+    if request.margins is None:
+        targets, ranges = read_totals(request.arguments, table.layout, table.space)
+        plain = request.method == "nearest" and not request.integer and ranges is None
+        plain &= all(condition is None for condition in request.conditions)
+        if plain and request.skipna:
+            plain = not np.isnan(table.in_numpy("nearest")).any()
+        if plain and (solution := solve_free(table, targets, request)) is not None:
+            advice = "T is too large beside the answer. Raise the tolerance."
+            report_unfinished(solution, request.method, advice)
+            return solution
+    with meter(request.progress, None, "step") as count:
+        if request.margins is None:
+            from hsops.balancing._two_way._stack import solve_two_way
+
+            solution = solve_two_way(table, targets, ranges, request, count)
+    if request.method == "rescale" and not np.isfinite(solution.residual).all():
+        raise overflow(working_dtype(table.dtype))
+    report_unfinished(solution, request.method, "Raise max_iter or the tolerance.")
+    return solution

@@ -1,0 +1,69 @@
+"""What the user asked of `nearest` or `rescale`."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple
+
+from hsops._arrays import EPS, DType, precision, working_dtype
+from hsops.balancing._solution import Stopping
+from hsops.containers._targets import Arguments
+from hsops.margins._consistency import Policy, require_policy
+
+
+class Conditions(NamedTuple):
+    """The conditions on single cells."""
+
+    lower: object = None
+    upper: object = None
+    variance: object = None
+    fixed: object = None
+
+
+@dataclass(slots=True, kw_only=True)
+class Request:
+    """All the arguments but the table. They are read against it later."""
+
+    method: Literal["nearest", "rescale"]
+    arguments: Arguments
+    margins: Mapping[Any, object] | None
+    conditions: Conditions
+    integer: bool = False
+    log: bool = False
+    skipna: bool
+    inconsistent: Policy
+    atol: float
+    rtol: float | None
+    max_iter: int
+    progress: bool
+
+    def __post_init__(self) -> None:
+        require_policy(self.inconsistent)
+        if self.margins is None:
+            return
+        if not isinstance(self.margins, Mapping):
+            raise TypeError(
+                f"margins is a {type(self.margins).__name__}, but must be a dict whose keys are "
+                "the axes that each margin keeps, such as {0: a, (1, 2): M}."
+            )
+        if given := self.arguments.given():
+            raise TypeError(
+                f"margins stands in place of rows, cols, e and f, but {given[0][0]} was given too."
+            )
+        if self.integer:
+            raise ValueError(
+                "integer=True needs rows and cols, not margins: with three ways or more, it is "
+                "NP-hard even to tell whether a table of whole numbers exists. Try "
+                "scipy.optimize.milp."
+            )
+
+    def stopping(self, dtype: DType) -> Stopping:
+        """Return when to stop, for a table of this dtype."""
+        default = 1e-6 if precision(working_dtype(dtype)) > EPS else 1e-12
+        return Stopping.checked(self.max_iter, self.atol, self.rtol, default)
+
+    def require_gradients(self) -> None:
+        """Refuse a backward pass that would mean nothing."""
+        if self.integer:
+            raise TypeError("With integer=True the answer is a step function, without gradients.")
