@@ -1,0 +1,89 @@
+"""The loop that steps the duals until every line is met."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+import numpy as np
+
+from hsops._arrays import EPS, Array, largest
+from hsops.balancing._damped._sums import Sums, System
+from hsops.balancing._exact._goal import Goal
+
+
+class Climb(ABC):
+    """The state of the method. The cells are to sum to ``target``.
+
+    ``rest`` is what else counts in the size of each line: its own target, and its fixed cells.
+    """
+
+    #: For each line, as last measured: what it lacks, and its size.
+    need: Array
+    size: Array
+    #: The direction of the latest Newton step.
+    direction: Array
+
+    def __init__(self, sums: Sums, target: Array, rest: Array, goal: Goal) -> None:
+        self._sums, self._target, self._rest, self._goal = sums, target, rest, goal
+        self.direction, self._caution = np.zeros(sums.count), 1e-2
+
+    @abstractmethod
+    def _step(self) -> None:
+        """Move the duals, and measure anew."""
+
+    @property
+    def error(self) -> float:
+        """The largest need, in units of its line's tolerance."""
+        return largest(self.need / self._goal.tolerance(self.size))
+
+    @property
+    def relative(self) -> float:
+        """The largest need, beside the size of its line."""
+        return largest(self.need / (self.size + self._goal.tolerance(self.size)))
+
+    def climb(
+        self,
+        *,
+        steps: float = np.inf,
+        patience: int = 100,
+        watch: Callable[[Climb], object] | None = None,
+    ) -> bool:
+        """Step until the lines are met, and tell if they are.
+
+        It gives up after ``steps``, or when ``patience`` steps have not halved the error. Now
+        and then it lets ``watch`` look for a proof that the lines cannot be met.
+        """
+        goal, best, idle, last = self._goal, np.inf, 0, self._goal.steps + steps
+        while not (error := self.error) <= 1:
+            best, idle = (error, 0) if error < best / 2 else (best, idle + 1)
+            if idle > 1 and error <= 4:  # Long sums have that much rounding.
+                break
+            if idle >= patience or goal.steps >= min(last, goal.max_iter):
+                return False
+            self._step()
+            goal.count_step()
+            if watch and idle and not idle % 3:
+                watch(self)
+        return True
+
+    def _newton(self, weights: Array, slope: Array, damped: Array) -> Array:
+        """Set the direction, and return the need that it is for.
+
+        The damping vanishes with the error (Levenberg and Marquardt). It bounds the step where the
+        equations are singular or nearly so, and leaves the last steps their speed.
+        """
+        tol, relative = self._goal.tolerance(self.size), min(self.relative, 1)
+        # The rounding of the large lines would drown the small ones.
+        need = self.need * (np.abs(self.need) > 2 * EPS * self.size)
+        # A line's tolerance follows the answer. Until that is near, its size is the fairer weight.
+        fair = tol + 1e-3 * relative * self.size
+        importance = np.minimum(fair.max() / fair, 1e100) * (self.size > 0)
+        shrink = max(min(0.1, relative), 0.1 / self.error)
+        extra = max(self._caution * relative, 1e-14) * damped
+        self.direction = self._sums.solve(System(weights, slope, extra, need, importance, shrink))
+        return np.asarray(need)
+
+    def _learn(self, whole: bool) -> None:
+        """Damp less after a whole step, and more after one that had to be cut."""
+        self._caution = min(max(self._caution * (0.3 if whole else 5), 1e-6), 10)

@@ -1,0 +1,226 @@
+"""The cost of `rescale`: a cell is ``sign * exp(log + sign * (A' duals))``.
+
+The positive and the negative cells are two parts, each a table of magnitudes. Steps multiply a
+factor for each line, and take no exponential of a cell. Only when the factors grow large are they
+folded into the cells, anew from the logarithms, so that those which had underflowed can return.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from hsops._arrays import EPS, Array, largest
+from hsops._native._threads import run, spans
+from hsops.balancing._damped._climb import Climb
+from hsops.balancing._damped._sums import Scalable
+from hsops.balancing._exact._goal import Goal
+
+#: A dual that empties its line. Unlike an infinity, it can be multiplied by a sign of zero.
+EMPTY = 1e30
+
+_REACH = 150.0  # The logarithm of all the factors of a cell, at which they are folded.
+_FAR = 30.0  # The logarithm of the most that a line's largest cell may start from its target.
+_COOLING = 4.0
+_SUSPICIOUS = 12  # Steps after which it is worth asking why they were not enough.
+
+
+class Prior(NamedTuple):
+    """The cells to scale, or their logarithms. One that is to stay as it is has 0, or ``-inf``."""
+
+    cells: Array
+    log: bool
+    signed: bool
+
+    def without(self, mask: Array) -> Prior:
+        """Return it with some cells at zero."""
+        return self._replace(cells=np.where(mask, -np.inf if self.log else 0.0, self.cells))
+
+
+class Entropy(Climb):
+    """The state of the method. The logarithms of the prior are divided by ``heat``."""
+
+    def __init__(
+        self,
+        sums: Scalable,
+        prior: Prior,
+        target: Array,
+        rest: Array,
+        goal: Goal,
+        start: Array | None = None,
+        heat: float = 1.0,
+    ) -> None:
+        super().__init__(sums, target, rest, goal)
+        self._lines, self._prior, self._heat = sums, prior, heat
+        self._signs, self._reach = (1, -1)[: 1 + prior.signed], _REACH / len(sums.families)
+        self._folded = np.zeros(sums.count) if start is None else start
+        self._factors, self._parts = (
+            np.ones(sums.count),
+            [np.empty_like(prior.cells) for _ in self._signs],
+        )
+        if prior.log or start is not None:
+            self._fold()
+        else:
+            T = prior.cells
+            self._bases = [np.maximum(T, 0), np.maximum(-T, 0)] if prior.signed else [T]
+        if not prior.signed:
+            factors = sums.quick_sweeps(self._bases[0], target, goal.rtol / 2)
+            if largest(np.log(factors)) < self._reach:
+                self._factors = factors
+        self._apply(self._factors)
+        self._swept = np.inf
+        if not np.isfinite(self.size).all():  # Folding scales the lines without summing them.
+            self._fold()
+            self._apply(self._factors)
+
+    @property
+    def duals(self) -> Array:
+        return np.asarray(self._folded + np.log(self._factors))
+
+    @property
+    def cells(self) -> Array:
+        return self._parts[0] - self._parts[1] if self._prior.signed else self._parts[0]
+
+    @property
+    def _weights(self) -> Array:
+        return self._parts[0] + self._parts[1] if self._prior.signed else self._parts[0]
+
+    def vanishing(self) -> Array:
+        """Mark the cells that the latest Newton step still shrank by a good part."""
+        return np.asarray(np.sign(self.cells) * self._lines.spread(self.direction) < -0.2)
+
+    def _apply(self, factors: Array) -> None:
+        """Scale the cells, and measure them."""
+        self._factors = factors
+        parts = zip(self._signs, self._bases, self._parts, strict=True)
+        self._totals = [self._lines.scale(base, factors**sign, out) for sign, base, out in parts]
+        self._totals += [np.zeros(len(factors))] * (not self._prior.signed)
+        up, down = self._totals
+        self._slope = up + down
+        self.need, self.size = self._target - (up - down), self._rest + self._slope
+
+    def _fold(self) -> None:
+        sums, (T, log, signed) = self._lines, self._prior
+        self._folded, self._factors = self.duals, np.ones(sums.count)
+        Z = T if log else np.log(np.abs(T))
+        Z = Z if self._heat == 1 else Z / self._heat
+        if signed:
+            cells = np.exp(Z + np.sign(T) * sums.spread(self._folded))
+            self._bases = [np.where(T > 0, cells, 0), np.where(T < 0, cells, 0)]
+            return
+        Z = Z + sums.spread(self._folded) if self._folded.any() else Z
+        for k, family in enumerate(sums.families):  # No line may overflow, or underflow as a whole.
+            off, shift = np.log(self._target[family]) - sums.maxima(Z, k), np.zeros(sums.count)
+            shift[family] = np.where(np.isfinite(off) & (np.abs(off) > _FAR), off, 0)
+            if shift.any():
+                Z, self._folded = Z + sums.spread(shift), self._folded + shift
+        self._bases = [_exp(Z)]
+
+    def _refresh(self) -> None:
+        if largest(np.log(self._factors)) > self._reach:
+            self._fold()
+            self._apply(self._factors)
+
+    def _sweep(self) -> None:
+        """Meet each family in turn: the factor ``u`` of a line solves ``up u - down / u = b``."""
+        for family in self._lines.families:
+            b, factors = self._target[family], self._factors.copy()
+            up, down = (own[family] for own in self._totals)
+            root = np.abs(b) / 2 + np.hypot(b / 2, np.sqrt(up) * np.sqrt(down))
+            u = np.where(b >= 0, root / up, down / root)
+            factors[family] *= np.where(u >= 0, u, 1).clip(*np.exp([-self._reach, self._reach]))
+            # A line that is met must not be driven off by the rounding of its fixed cells.
+            met = np.abs(self.need) <= self._goal.tolerance(self.size) / 16
+            self._apply(np.where(met, self._factors, factors))
+            self._refresh()
+
+    def _step(self) -> None:
+        # Sweeps are cheap, and mend at once a line that is far off. Newton does the rest.
+        if (before := self.relative) > 0.2 or self._swept < 0.3:
+            self._sweep()
+            self._swept = self.relative / before
+            if self._swept < 0.3 or self.error <= 1:
+                return
+        rise = (self._newton(self._weights, self._slope, self._slope) * self.direction).sum()
+        d, factors, slope, size = self.direction, self._factors, self._slope, self.size
+        t, ways = min(1, self._reach / (largest(d) or 1)), len(self._lines.families)
+        for cuts in range(30):
+            self._apply(factors * np.exp(t * d))
+            paid = t * d * self._target
+            fall = (slope - self._slope).sum() / ways + paid.sum()
+            noise = 16 * EPS * (size.sum() + np.abs(paid).sum())
+            # The dual is blind to small lines, so each must also keep near its size.
+            if fall >= 1e-3 * t * rise - noise and np.all(self.size <= 3 * size):
+                self._learn(whole=not cuts)
+                return self._refresh()
+            t *= 0.3
+        self._apply(factors)
+        return self._sweep()
+
+
+def _exp(Z: Array) -> Array:
+    out = np.empty_like(Z)
+    run(lambda part: _exp_into(Z[part], out[part]), spans(len(Z), Z.size, grain=2**17))
+    return out
+
+
+@np.errstate(all="ignore")  # In a thread of its own.
+def _exp_into(Z: Array, out: Array) -> None:
+    np.exp(Z, out=out)
+
+
+def solve_entropy(
+    sums: Scalable,
+    prior: Prior,
+    target: Array,
+    rest: Array,
+    goal: Goal,
+    doubt: Callable[[Entropy], tuple[Prior, Array] | None],
+    watch: Callable[[Climb], None] | None = None,
+) -> Entropy:
+    """Scale the cells to the targets.
+
+    If that is slow, ``doubt`` is asked once. It raises if there is no answer, and may return a
+    prior without the cells that are forced to zero, with the targets for it.
+    """
+    state = Entropy(sums, prior, target, rest, goal)
+    if state.climb(steps=_SUSPICIOUS) and largest(state.direction) < 0.1:
+        return state
+    if mended := doubt(state):
+        prior, target = mended
+        state = Entropy(sums, prior, target, rest, goal)
+    if state.climb(steps=_SUSPICIOUS, patience=3) or goal.steps >= goal.max_iter:
+        return state
+    if not prior.signed and (heat := _first_heat(sums, prior)) > 1:
+        state = _cooled(heat, lambda *more: Entropy(sums, prior, target, rest, *more), goal)
+    state.climb(watch=watch)
+    return state
+
+
+def _first_heat(sums: Scalable, prior: Prior) -> float:
+    """Return a divisor of the logarithms that leaves most cells within sight of the largest."""
+    Z = prior.cells if prior.log else np.log(prior.cells)
+    for k, family in enumerate(sums.families):
+        shift = np.zeros(sums.count)
+        shift[family] = np.nan_to_num(sums.maxima(Z, k), neginf=0)
+        Z = Z - sums.spread(shift)
+    Z = np.where(Z < 0, Z, -np.inf)
+    gaps = -sums.maxima(Z, 0)
+    if not np.isfinite(gaps).any():
+        return 1.0
+    # Cells far below all others are barred. To heat those would cost the duals their digits.
+    depths = -Z[-1e5 * np.median(gaps[np.isfinite(gaps)]) <= Z]
+    return float(np.median(depths[:: 1 + len(depths) // 10_000])) / 10
+
+
+def _cooled(heat: float, state_at: Callable[[Goal, Array, float], Entropy], goal: Goal) -> Entropy:
+    """Solve roughly with flatter logarithms, and steepen them by stages."""
+    potentials = 0 * goal.atol
+    while heat > 1:
+        with goal.loosened(1e-3):
+            state = state_at(goal, potentials / heat, heat)
+            state.climb(steps=4 * _SUSPICIOUS)
+        potentials, heat = state.duals * heat, heat / _COOLING
+    return state_at(goal, potentials, 1.0)

@@ -1,0 +1,99 @@
+"""The row and column sums of a dense table. The rows are the first lines."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from hsops._arrays import Array, Shape, largest
+from hsops._native._threads import run, spans
+from hsops.balancing._damped._sums import BIPARTITE_FACTORED, Scalable, System, by_graph, gradients
+from hsops.balancing._loops import _scaling
+
+_QUICK = 0.4  # Sweeps go on while each leaves no more than this share of the error.
+
+
+class Grid(Scalable):
+    """The sums of a C-contiguous matrix of float64."""
+
+    factored = BIPARTITE_FACTORED
+
+    def __init__(self, shape: Shape) -> None:
+        m, n = self._shape = shape
+        self._rows, self._cols = slice(m), slice(m, m + n)
+        self._parts = spans(m, m * n, grain=2**19, most=8)
+        super().__init__(m + n, (self._rows, self._cols))
+
+    def _pass(self, loop: Callable[..., None], W: Array, *more: object) -> tuple[Array, Array]:
+        y = np.empty(self._shape[0])
+
+        def work(rows: slice) -> Array:
+            x = np.zeros(self._shape[1])
+            loop(W, rows.start, rows.stop, *more, y, x)
+            return x
+
+        return y, np.add.reduce(run(work, self._parts))
+
+    def take(self, cells: Array) -> Array:
+        return np.concatenate([cells.sum(axis=1), cells.sum(axis=0)])
+
+    def spread(self, duals: Array) -> Array:
+        return np.asarray(duals[self._rows, None] + duals[self._cols])
+
+    def product(self, weights: Array, duals: Array) -> Array:
+        a, b = duals[self._rows], duals[self._cols]
+        across = np.einsum("ij,j->i", weights, b), np.einsum("i,ij->j", a, weights)
+        return np.asarray(self.take(weights) * duals + np.concatenate(across))
+
+    def scale(self, cells: Array, factors: Array, out: Array) -> Array:
+        u, v = factors[self._rows], factors[self._cols]
+        return np.concatenate(self._pass(_scaling.scale, cells, u, v, out))
+
+    def maxima(self, cells: Array, k: int) -> Array:
+        return np.asarray(cells.max(axis=1 - k))
+
+    def quick_sweeps(self, cells: Array, target: Array, rtol: float) -> Array:
+        s, r, v, before = target[self._rows], target[self._cols], np.ones(self._shape[1]), np.inf
+        while True:
+            u, x = self._pass(_scaling.relay, cells, v, s, True)
+            change = np.where(r > 0, r / (v * x), 1)
+            v, error = v * change, largest(change - 1)
+            # The next sweep would gain as much as this one did, so it may not be needed.
+            if not rtol < error * (error / before or 1) or not error < _QUICK * before:
+                return np.concatenate([np.where(s > 0, u, 1), v])
+            before = error
+
+    def _normal(self, weights: Array) -> Array:
+        matrix = np.zeros((self.count, self.count))
+        matrix[self._rows, self._cols], matrix[self._cols, self._rows] = weights, weights.T
+        return matrix
+
+    def _iterate(self, system: System, steps: int) -> tuple[Array, bool]:
+        """Eliminate the rows, which halves the steps and lets each read the table once."""
+        rows, cols, W, inverse = self._rows, self._cols, system.weights, system.inverse
+        diagonal, own = (system.slope + system.extra)[cols], (inverse * system.need)[rows]
+
+        ones = np.ones(len(diagonal))
+
+        def relayed(b: Array) -> tuple[Array, Array]:
+            return self._pass(_scaling.relay, W, b, inverse[rows], False)
+
+        b, done = gradients(
+            lambda b: diagonal * b - relayed(b)[1],
+            inverse[cols],
+            system.need[cols]
+            - self._pass(_scaling.relay, W, ones, own * system.slope[rows], True)[1],
+            system.importance[cols],
+            system.enough,
+            steps,
+        )
+        return np.concatenate([own - relayed(b)[0], b]), done
+
+    def _last_resort(self, system: System) -> Array:
+        """Leave out the cells that are nothing beside the damping."""
+        m, n = self._shape
+        least = np.minimum(system.extra, 1e-3 * system.slope) / 16
+        W = system.weights
+        row, col = np.nonzero((least[self._rows, None] < W) | (least[self._cols] < W))
+        return by_graph(system, (row, m + col), W[row, col], slice(m, m + n))

@@ -1,0 +1,221 @@
+"""The map ``A`` from cells to the lines that sum them, and Newton's equations for it."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from hsops._arrays import Array, SparseArray, largest
+
+_AT_ONCE = 150  # Lines. For so few, a factorisation is quicker than conjugate gradients.
+_STEPS = 200  # Conjugate gradients that need more get a factorisation.
+#: The most lines in two families to factor densely. More get approximate factors of their graph.
+BIPARTITE_FACTORED = 400
+
+
+class System(NamedTuple):
+    """``(A diag(weights) A' + diag(extra)) d = need``, where ``slope`` is the first diagonal."""
+
+    weights: Array
+    slope: Array
+    extra: Array
+    need: Array
+    #: It is solved when the residual, weighed by ``importance``, has shrunk by ``shrink``.
+    importance: Array
+    shrink: float
+
+    @property
+    def inverse(self) -> Array:
+        """The inverse of the diagonal, and zero for a line without weight."""
+        diagonal = self.slope + self.extra
+        return np.asarray(1 / np.where(diagonal > 1e-305, diagonal, np.inf))
+
+    @property
+    def enough(self) -> float:
+        """The weighed residual at which to stop."""
+        return self.shrink * float(np.linalg.norm(self.need * self.importance))
+
+
+class Sums(ABC):
+    """``count`` lines, in ``families`` that each take every cell once."""
+
+    #: The most lines for which a dense factorisation is the last resort.
+    factored = 3000
+
+    def __init__(self, count: int, families: Sequence[slice | Array] = ()) -> None:
+        self.count, self.families, self._stiff = count, families, False
+
+    @abstractmethod
+    def take(self, cells: Array) -> Array:
+        """Return ``A @ cells``."""
+
+    @abstractmethod
+    def spread(self, duals: Array) -> Array:
+        """Return ``A.T @ duals``."""
+
+    @abstractmethod
+    def _normal(self, weights: Array) -> Array:
+        """Return ``A diag(weights) A'`` as a dense matrix."""
+
+    @abstractmethod
+    def _iterate(self, system: System, steps: int) -> tuple[Array, bool]:
+        """Run conjugate gradients, and tell whether they got there."""
+
+    def product(self, weights: Array, duals: Array) -> Array:
+        """Return ``A diag(weights) A' @ duals``."""
+        return self.take(weights * self.spread(duals))
+
+    def _last_resort(self, system: System) -> Array:
+        return self._iterate(system, 10 * _STEPS)[0]
+
+    def solve(self, system: System) -> Array:
+        """Return Newton's step."""
+        root = np.sqrt(system.inverse)
+        if not 0 < (unit := largest(system.need * root)) < np.inf:
+            return np.zeros(self.count)
+        need = system.need / unit  # In units that keep squares within the float range.
+        importance = system.importance / (largest(need * system.importance) or 1)
+        return unit * self._solve(system._replace(need=need, importance=importance), root)
+
+    def _solve(self, system: System, root: Array) -> Array:
+        if self.count > _AT_ONCE and not self._stiff:
+            step, done = self._iterate(system, _STEPS)
+            if done:
+                return step
+            self._stiff = True
+        if self.count > self.factored:
+            return self._last_resort(system)
+        matrix = root[:, None] * self._normal(system.weights) * root
+        np.fill_diagonal(matrix, 1 + 1e-15)
+        return np.asarray(root * np.linalg.solve(matrix, root * system.need))
+
+
+def gradients(
+    apply: Callable[[Array], Array],
+    inverse: Array,
+    r: Array,
+    weigh: Array,
+    enough: float,
+    steps: int,
+) -> tuple[Array, bool]:
+    """Solve ``apply(x) = r`` by conjugate gradients, with the preconditioner ``inverse``."""
+    x, p, before, weigh = np.zeros(len(r)), np.zeros(len(r)), 1.0, weigh * (inverse > 0)
+    for _ in range(steps):
+        z = inverse * r
+        # Not a dot product: BLAS would wake its threads, which then spin beside ours.
+        if ((r * weigh) ** 2).sum() <= enough**2 or not (now := (r * z).sum()) > 0:
+            return x, True
+        p = z + now / before * p
+        q = apply(p)
+        if not (curvature := (p * q).sum()) > 0:
+            break
+        x, r, before = x + now / curvature * p, r - now / curvature * q, now
+    return x, False
+
+
+class Sparse(Sums):
+    """Any sparse ``A``, on a flat list of cells."""
+
+    def __init__(self, A: SparseArray, families: Sequence[slice | Array] = ()) -> None:
+        super().__init__(A.shape[0], families)
+        self.A, self._transposed = A, A.T
+
+    def take(self, cells: Array) -> Array:
+        return np.asarray(self.A @ cells)
+
+    def traffic(self, magnitudes: Array) -> Array:
+        """Return ``abs(A) @ magnitudes``."""
+        return np.asarray(self._unsigned @ magnitudes)
+
+    @cached_property
+    def _unsigned(self) -> SparseArray:
+        return abs(self.A) if self.A.data.min(initial=0) < 0 else self.A
+
+    def spread(self, duals: Array) -> Array:
+        return np.asarray(self._transposed @ duals)
+
+    def _normal(self, weights: Array) -> Array:
+        return np.asarray((self.A @ scipy.sparse.diags_array(weights) @ self._transposed).toarray())
+
+    def _iterate(self, system: System, steps: int) -> tuple[Array, bool]:
+        def apply(d: Array) -> Array:
+            return np.asarray(self.product(system.weights, d) + system.extra * d)
+
+        return gradients(
+            apply, system.inverse, system.need, system.importance, system.enough, steps
+        )
+
+
+class Scalable(Sums):
+    """Plain sums, whose cells can be scaled line by line."""
+
+    @abstractmethod
+    def scale(self, cells: Array, factors: Array, out: Array) -> Array:
+        """Write each cell times the factors of its lines into ``out``, and return the sums."""
+
+    @abstractmethod
+    def maxima(self, cells: Array, k: int) -> Array:
+        """Return the largest cell of each line of a family."""
+
+    def quick_sweeps(self, cells: Array, target: Array, rtol: float) -> Array:
+        """Return the factors from sweeps that need not write the cells, if there are such."""
+        return np.ones(self.count)
+
+
+class Listed(Sparse, Scalable):
+    """Plain sums of a list of cells. Cell ``c`` lies in the lines ``lines[:, c]``."""
+
+    def __init__(self, lines: Array, count: int, families: Sequence[slice | Array]) -> None:
+        self.lines, (ways, cells) = lines, lines.shape
+        kind = np.int32 if lines.size < 2**31 else np.intp
+        indices, starts = lines.T.astype(kind, order="C"), np.arange(cells + 1, dtype=kind) * ways
+        data = np.ones(lines.size), indices.ravel(), starts
+        super().__init__(scipy.sparse.csc_array(data, (count, cells)), families)
+        self.factored = Sums.factored if ways > 2 else BIPARTITE_FACTORED
+
+    def scale(self, cells: Array, factors: Array, out: Array) -> Array:
+        for own in self.lines:
+            cells = np.multiply(cells, factors.take(own), out=out)
+        return self.take(out)
+
+    def maxima(self, cells: Array, k: int) -> Array:
+        most = np.full(self.count, -np.inf)
+        np.maximum.at(most, self.lines[k], cells)
+        return most[self.families[k]]
+
+    def _last_resort(self, system: System) -> Array:
+        if len(self.lines) != 2:
+            return super()._last_resort(system)
+        return by_graph(system, self.lines, system.weights, self.families[1])
+
+
+def by_graph(
+    system: System, ends: Sequence[Array] | Array, weight: Array, heads: slice | Array
+) -> Array:
+    """Solve for two families, whose matrix is a Laplacian once the second has changed sign.
+
+    What the listed cells leave of the diagonal becomes an edge to one more node, the ground.
+    """
+    from hsops.balancing._loops._cholesky import approximate_cholesky, factored_gradients
+
+    size, sign = len(system.need), np.ones(len(system.need))
+    sign[heads] = -1
+    listed = np.bincount(ends[0], weight, size) + np.bincount(ends[1], weight, size)
+    weight = np.concatenate([weight, system.extra + np.maximum(system.slope - listed, 0)])
+    tail = np.concatenate([ends[0], np.arange(size)])
+    head = np.concatenate([ends[1], np.full(size, size)])
+    live, strongest, unit = weight > 0, weight.max(), largest(system.need)
+    graph = tail[live].astype(np.uint32), head[live].astype(np.uint32), weight[live] / strongest
+    work, need = np.zeros((6, size + 1)), sign * system.need / unit
+    work[0] = np.append(need, -need.sum())
+    importance, factor = (
+        np.append(system.importance * unit, 0),
+        approximate_cholesky(*graph, size + 1),
+    )
+    factored_gradients(*graph, importance, system.shrink, factor, _STEPS, work)
+    return np.asarray(sign * (work[1, :-1] - work[1, -1]) * (unit / strongest))
