@@ -1,5 +1,6 @@
 from . import plot as plot
 from .balancing._nearest import nearest as nearest
+from .balancing._rescale import rescale as rescale
 from .balancing._solution import Solution as Solution
 from .balancing._totals import Totals as Totals
 from .comparison._compare import compare_solvers as compare_solvers

@@ -227,6 +227,7 @@ def test_a_missing_cell_is_one_fixed_at_zero_whatever_its_conditions(m, n, seed)
     found = hs.nearest(T, **targets, lower=1, upper=T + 1, variance=T)
     expected = hs.nearest(zeros, **targets, lower=np.sign(zeros), upper=zeros + 1, variance=zeros)
     assert_allclose(found.x, expected.x + 0 * T, rtol=1e-11)
+    assert_allclose(hs.rescale(T, **targets).x, hs.rescale(zeros, **targets).x + 0 * T)
 
 
 def test_a_line_without_cells_can_only_sum_to_zero():

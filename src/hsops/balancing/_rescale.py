@@ -1,0 +1,103 @@
+"""The projection onto given margins in the Kullback-Leibler divergence."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, TypedDict, Unpack, overload
+
+from hsops._arrays import Array
+from hsops.balancing._balance import balance
+from hsops.balancing._request import Conditions, Request
+from hsops.balancing._solution import Solution, TableT
+from hsops.balancing._totals import Totals
+from hsops.containers._open import InNumPy
+from hsops.containers._targets import Arguments, Line
+from hsops.margins._consistency import Policy
+
+
+class Keywords(TypedDict, total=False):
+    """The keywords of `rescale`, for its overloads."""
+
+    rows: Line | None
+    cols: Line | None
+    margins: Mapping[Any, Line] | None
+    fixed: object
+    log: bool
+    skipna: bool
+    inconsistent: Policy
+    atol: float
+    rtol: float | None
+    max_iter: int
+    progress: bool
+
+
+@overload
+def rescale(T: InNumPy, /, **options: Unpack[Keywords]) -> Solution[Array, Array]: ...
+@overload
+def rescale(T: TableT, /, **options: Unpack[Keywords]) -> Solution[TableT]: ...
+def rescale(
+    T: object,
+    /,
+    *,
+    rows: Line | None = None,
+    cols: Line | None = None,
+    margins: Mapping[Any, Line] | None = None,
+    fixed: object = None,
+    log: bool = False,
+    skipna: bool = False,
+    inconsistent: Policy = "warn",
+    atol: float = 0,
+    rtol: float | None = None,
+    max_iter: int = 10_000,
+    progress: bool = False,
+) -> Solution:
+    """Scale the lines of a table until it has the given margins.
+
+    This is RAS, raking, iterative proportional fitting (IPF) or Sinkhorn scaling, and GRAS if there
+    are negative cells. A cell becomes ``T * exp(sign(T) * (a[i] + b[j]))``, so zeros, signs and
+    odds ratios are kept. Cells that the margins force to zero come back as zero.
+
+    Parameters
+    ----------
+    T : array, DataFrame, DataArray or sparse matrix
+        Leading axes are a stack of problems, unless ``margins`` is given. A sparse matrix stays
+        sparse. Arrays of JAX and PyTorch carry gradients.
+    rows, cols, margins, fixed, skipna, inconsistent, atol, rtol, max_iter, progress
+        As for `nearest`, but without `Totals`.
+    log : bool
+        Whether ``T`` holds the logarithms of the cells, with ``-inf`` for a zero. The answer is
+        still the table itself. For entropic transport, pass ``-cost / eps``.
+
+    Returns
+    -------
+    Solution
+        With the ``duals`` ``a`` and ``b``, and with ``rows`` and ``cols``, the targets that were
+        met.
+
+    Raises
+    ------
+    InfeasibleError
+        If no table with the zeros and signs of ``T`` has the margins. It names lines that conflict.
+
+    Examples
+    --------
+    >>> hs.rescale([[1, 2], [3, 8]], rows=[4, 8], cols=[5, 7]).x.round(3)
+    array([[1.854, 2.146],
+           [3.146, 4.854]])
+    """
+    if isinstance(rows, Totals) or isinstance(cols, Totals):
+        raise TypeError("rescale needs exact totals. For Totals, use nearest with variance=abs(T).")
+    request = Request(
+        method="rescale",
+        arguments=Arguments(rows, cols, None, None),
+        margins=margins,
+        conditions=Conditions(fixed=fixed),
+        log=bool(log),
+        skipna=bool(skipna),
+        inconsistent=inconsistent,
+        atol=atol,
+        rtol=rtol,
+        max_iter=max_iter,
+        progress=progress,
+    )
+    return balance(T, request)

@@ -1,0 +1,49 @@
+"""`rescale` on a network: the same edges and supplies, with the entropy for their cost."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from hsops._arrays import Array
+from hsops.balancing._damped._entropy import EMPTY, Entropy, Prior, solve_entropy
+from hsops.balancing._damped._grid import Grid
+from hsops.balancing._damped._sums import Listed, Scalable
+from hsops.balancing._exact._conflict import forced_to_zero
+from hsops.balancing._exact._goal import Answer, Goal
+from hsops.balancing._exact._network import Network
+from hsops.containers._dense._passes import native
+
+
+def scale_network(network: Network, tight: Array, goal: Goal, log: bool) -> Answer:
+    """Scale the edges that have a gain. Their ``start`` is the prior, and a bound is its sign."""
+    size, way = len(network.supply), np.ones(len(network.supply))
+    way[network.head] = -1  # A line's sum is a node's outflow, or its inflow.
+    sums: Scalable
+    if network.start.ndim == 2:
+        sums = Grid(network.start.shape)
+    else:
+        families = np.flatnonzero(way > 0), np.flatnonzero(way < 0)
+        sums = Listed(np.array([network.tail, network.head]), size, families)
+    prior = Prior(native(network.start), log, signed=bool(np.any(network.lower == -np.inf)))
+    held, carried, rest = None, np.zeros(size), np.abs(network.supply)
+    if not network.gain.all():
+        held, prior = network.held(), prior.without(network.gain == 0)
+        carried, rest = network.totals(held, held), rest + network.traffic(held)
+    if tight.any():
+        prior = prior.without((tight != 0)[network.tail] | (tight != 0)[network.head])
+    supply = network.supply
+
+    def target() -> Array:
+        return np.asarray(way * (supply - carried) * (tight == 0))
+
+    def doubt(_: Entropy) -> tuple[Prior, Array] | None:
+        nonlocal supply
+        if network.start.ndim == 2 and held is None and not prior.signed:
+            return None  # A table without zeros has any totals that agree.
+        supply, forced = forced_to_zero(network, goal.level)
+        changed = forced.any() or not np.array_equal(supply, network.supply)
+        return (prior.without(forced), target()) if changed else None
+
+    state = solve_entropy(sums, prior, target(), rest, goal, doubt)
+    flow = state.cells if held is None else state.cells + held
+    return Answer(flow, np.where(tight, tight * EMPTY, way * state.duals), supply)
