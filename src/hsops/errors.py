@@ -3,7 +3,7 @@
 import os
 import sys
 import warnings
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 
 import numpy as np
 
@@ -23,14 +23,22 @@ class InfeasibleError(ValueError):
     ----------
     rows, cols : list
         The lines that conflict: labels if the table has them, and positions otherwise.
+    margins : dict
+        For a K-way problem: the margins that conflict, each with a list of its entries that do.
     """
 
     def __init__(
-        self, message: str, rows: Iterable[Hashable] = (), cols: Iterable[Hashable] = ()
+        self,
+        message: str,
+        rows: Iterable[Hashable] = (),
+        cols: Iterable[Hashable] = (),
+        *,
+        margins: Mapping[Hashable, Sequence[Hashable]] | None = None,
     ) -> None:
         super().__init__(message)
         self.rows = list(rows)
         self.cols = list(cols)
+        self.margins = dict(margins or {})
 
 
 class SingularError(np.linalg.LinAlgError):

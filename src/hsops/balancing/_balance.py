@@ -76,6 +76,10 @@ def _solve(table: Table, request: Request) -> Solution:
             from hsops.balancing._two_way._stack import solve_two_way
 
             solution = solve_two_way(table, targets, ranges, request, count)
+        else:
+            from hsops.balancing._k_way._solve import solve_k_way
+
+            solution = solve_k_way(table, request, count)
     if request.method == "rescale" and not np.isfinite(solution.residual).all():
         raise overflow(working_dtype(table.dtype))
     report_unfinished(solution, request.method, "Raise max_iter or the tolerance.")

@@ -37,6 +37,7 @@ class Keywords(TypedDict, total=False):
     fixed: object
     integer: bool
     skipna: bool
+    margins: Mapping[Any, Line] | None
     inconsistent: Policy
     atol: float
     rtol: float | None
@@ -74,6 +75,7 @@ def nearest(
     fixed: object = None,
     integer: bool = False,
     skipna: bool = False,
+    margins: Mapping[Any, Line] | None = None,
     inconsistent: Policy = "warn",
     atol: float = 0,
     rtol: float | None = None,
@@ -105,6 +107,8 @@ def nearest(
         Whether to find the nearest matrix of whole numbers. It needs plain or signed sums.
     skipna : bool
         Whether a NaN or masked cell is no cell: it adds to no sum, and comes back as it went in.
+    margins : dict, optional
+        The margins of a K-way array, as for `project_tensor`, in place of ``rows`` and ``cols``.
     atol, rtol : float
         Each margin may be off by ``atol + rtol * size``, where ``size`` sums the magnitudes
         in that line of the answer. ``rtol`` is 1e-12 by default, or 1e-6 for float32.
@@ -132,7 +136,7 @@ def nearest(
     request = Request(
         method="nearest",
         arguments=Arguments(rows, cols, e, f),
-        margins=None,
+        margins=margins,
         conditions=Conditions(lower, upper, variance, fixed),
         integer=bool(integer),
         skipna=bool(skipna),

@@ -58,7 +58,7 @@ def project_tensor(
         raise ValueError(f"T has shape {table.layout.shape}, but must have some entries.")
     as_numbers(np.zeros(0, table.dtype), "T")
     targets = read_tensor_targets(margins, table.layout)
-    if inconsistent != "reconcile" and (finding := _conflict(targets, table)):
+    if inconsistent != "reconcile" and (finding := conflict(targets, table)):
         report(finding, inconsistent)
     if live := [target.given for target in targets if is_live(target.given)]:
         table = table.carrying(live[0])
@@ -77,7 +77,7 @@ def _project(T: Table, targets: list[TensorTarget]) -> object:
     return T.minus_all(corrections(margins, residuals, shape, library.xp))
 
 
-def _conflict(targets: list[TensorTarget], table: Table) -> str | None:
+def conflict(targets: list[TensorTarget], table: Table) -> str | None:
     """Describe the worst disagreement. Margins can all hold exactly when each two of them can."""
     layout, shape, worst, finding = table.layout, table.layout.shape, 0.0, None
     for pair in itertools.combinations([t for t in targets if not is_traced(t.given)], 2):

@@ -1,0 +1,171 @@
+"""One K-way problem, from its cells to its answer."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from hsops._arrays import EPS, Array, precision
+from hsops.balancing._cells import DenseCells, Stated
+from hsops.balancing._damped._climb import Climb
+from hsops.balancing._damped._entropy import EMPTY, Entropy, Prior, solve_entropy
+from hsops.balancing._damped._quadratic import Quadratic, Ramps
+from hsops.balancing._damped._refute import Question
+from hsops.balancing._damped._sums import Listed
+from hsops.balancing._exact._goal import Goal
+from hsops.balancing._exact._network import pinned
+from hsops.balancing._k_way._margins import Margins
+from hsops.balancing._request import Request
+from hsops.balancing._solution import Solution, figures
+from hsops.containers._adapters._array import ArrayTable
+from hsops.containers._table import Table
+from hsops.errors import InfeasibleError
+from hsops.margins._consistency import report, rounding_level
+from hsops.margins._k_way._project import conflict
+
+
+@np.errstate(all="ignore")
+def solve_k_way(table: Table, request: Request, count: Callable[[int], object]) -> Solution:
+    """Solve, and give the answer in the kind of the table."""
+    T, margins = table.in_numpy(request.method), Margins(request.margins, table.layout)
+    source = DenseCells(T, None, request.conditions, request, margins.layout)
+    cells = Stated._make(np.broadcast_to(a, T.shape).ravel() for a in source.stated)
+    eps = max(precision(T.dtype), source.bound_eps, *(target.eps for target in margins.targets))
+    stopping, level = request.stopping(T.dtype), rounding_level(eps, max(T.shape), min(T.shape))
+    atol = np.full(len(margins.values), stopping.atol / 4)
+    goal = Goal(atol, stopping.rtol / 8, 2 * level, stopping.max_iter, count)
+    finding = conflict(margins.targets, ArrayTable(np.broadcast_to(0.0, T.shape), margins.layout))
+    try:
+        problem = _Problem(margins, cells, goal, least_squares=bool(finding))
+        values, duals = (
+            problem.scaled(request.log) if request.method == "rescale" else problem.nearest()
+        )
+    except InfeasibleError:
+        if finding and request.inconsistent == "raise":
+            report(finding, "raise")
+        raise
+    x, sums = source.matrix(values.reshape(T.shape)), margins.sums
+    # Only the answer tells how much its sums cancel.
+    if finding and (finding := conflict(margins.targets, ArrayTable(x, margins.layout))):
+        report(finding, request.inconsistent)
+    error = np.abs(sums.take(x.ravel()) - problem.met)
+    size = np.maximum(np.abs(problem.met), sums.take(np.abs(x).ravel()))
+    return Solution(
+        x=table.rebuild(source.with_missing(x)),
+        **figures(stopping.accepts(error, size).all(), goal.steps, error.max()),
+        duals=margins.labelled(duals),
+    )
+
+
+class _Problem:
+    """Targets that agree and that each line can reach, and the cells that are left to move."""
+
+    def __init__(self, margins: Margins, cells: Stated, goal: Goal, least_squares: bool) -> None:
+        self._margins, self._cells, self._goal = margins, cells, goal
+        sums, (lower, upper) = margins.sums, pinned(*cells)
+        self._whole = self._question(sums, lower, upper, margins.values)
+        least, most = sums.take(lower), sums.take(upper)
+        self.met = self._within(margins.values, least, most, first=True)
+        self.met = self._reconciled(least, most, least_squares)
+        self._whole = self._whole._replace(target=self.met)
+        # A line at the end of its reach puts all its cells on a bound, which may do so to another.
+        self._rounds: list[tuple[Array, Array]] = []
+        while (tight := (least < most) * (1.0 * (self.met >= most) - (self.met <= least))).any():
+            up, down = (sums.spread(1.0 * (tight == way)) > 0 for way in (1, -1))
+            self._rounds.append((tight, (up | down) & (lower < upper)))
+            lower = np.where(up, upper, lower)
+            upper = np.where(down, lower, upper)
+            least, most = sums.take(lower), sums.take(upper)
+            self.met = self._within(self.met, least, most, first=False)
+        self._moving, self._held = lower < upper, np.where(lower < upper, 0, lower)
+        self._sums, self._rest, target = sums, np.abs(self.met), self.met
+        if not self._moving.all():
+            self._sums = Listed(sums.lines[:, self._moving], sums.count, sums.families)
+            lower, upper = lower[self._moving], upper[self._moving]
+            target, self._rest = (
+                target - sums.take(self._held),
+                self._rest + sums.take(np.abs(self._held)),
+            )
+        self._left = Question(self._sums, lower, upper, target, self._whole.slack)
+
+    def _question(self, sums: Listed, lower: Array, upper: Array, target: Array) -> Question:
+        traffic = sums.take(np.abs(np.clip(0, lower, upper)))
+        return Question(sums, lower, upper, target, self._goal.level * (np.abs(target) + traffic))
+
+    def _within(self, target: Array, least: Array, most: Array, first: bool) -> Array:
+        """Draw targets in that rounding has put beyond their reach. Refuse any others."""
+        near = np.clip(target, least, most)
+        if (beyond := np.abs(target - near) > self._whole.slack).any():
+            line = np.arange(len(target)) == np.argmax(beyond)
+            if first:
+                raise self._margins.infeasible(1.0 * line, near[line].item())
+            self._refuse(1.0 * line)
+        return np.asarray(near)
+
+    def _refuse(self, weights: Array) -> None:
+        """Raise, given a proof for the cells that are left. It rests on the tight lines too."""
+        if (proof := self._whole.shortest_proof()) is None:
+            sums, proof = self._margins.sums, np.abs(weights)
+            for tight, put in reversed(self._rounds):
+                crossed = sums.take(1.0 * (put & (sums.spread(proof) > 1e-6 * proof.max())))
+                proof = proof + proof.max() * (tight * crossed != 0)
+        raise self._margins.infeasible(proof, None)
+
+    def _reconciled(self, least: Array, most: Array, least_squares: bool) -> Array:
+        """Close the gaps between margins, by least squares or, if they are rounding, by size.
+
+        That is itself a nearest point within bounds: its cells are the lines.
+        """
+        overlaps, b = self._margins.overlaps, self.met
+        ease = (least < most) * (1.0 if least_squares else np.abs(b))
+        goal, zero = Goal(np.zeros(overlaps.count), 4 * EPS, 0, 100), np.zeros(overlaps.count)
+        state = Quadratic(overlaps, Ramps(b, ease, least, most), zero, zero, goal)
+        return state.cells if state.climb(patience=10) or state.relative < 1e-13 else b
+
+    def _watch(self, state: Climb) -> None:
+        for guess in state.direction, state.need / (state.size + 1e-300):
+            if self._left.is_proof(guess):
+                self._refuse(guess)
+
+    def _finish(self, state: Climb, cells: Array) -> Array:
+        if state.error > 8 and self._goal.steps:
+            self._watch(state)
+            if (proof := self._whole.shortest_proof()) is not None:
+                raise self._margins.infeasible(proof, None)
+        values = self._held.copy()
+        values[self._moving] = cells
+        return values
+
+    def nearest(self) -> tuple[Array, Array]:
+        """Return the cells and the duals for the quadratic cost."""
+        (start, gain, _, _), left, sums = self._cells, self._left, self._margins.sums
+        ramps = Ramps(start[self._moving], gain[self._moving], left.lower, left.upper)
+        state = Quadratic(self._sums, ramps, left.target, self._rest, self._goal)
+        state.settle(self._sums.lines, self._watch)
+        values, duals = self._finish(state, state.cells), state.duals.copy()
+        for tight, put in reversed(self._rounds):  # Move each dual until its cells are clipped.
+            lack = ((values - start) / gain - sums.spread(duals))[put]
+            more = np.zeros(len(duals))
+            for own in sums.lines[:, put]:
+                np.maximum.at(more, own, tight[own] * lack)
+            duals += tight * more
+        return values, duals
+
+    def scaled(self, log: bool) -> tuple[Array, Array]:
+        """Return the cells and the duals for the entropy."""
+        left, goal = self._left, self._goal
+        prior = Prior(self._cells.value[self._moving], log, signed=bool(np.any(left.lower < 0)))
+        state = solve_entropy(
+            self._sums, prior, left.target, self._rest, goal, self._watch, self._watch
+        )
+        # Cells that the margins force to zero shrink by a factor at every step, to the very end.
+        if state.error <= 4 and np.abs(state.direction).max() > 0.01:
+            tol = goal.tolerance(state.size)[self._sums.lines].min(axis=0)
+            if (gone := state.vanishing() & (np.abs(state.cells) <= 1e3 * tol)).any():
+                without = Entropy(
+                    self._sums, prior.without(gone), left.target, self._rest, goal, state.duals
+                )
+                state = without if without.climb(patience=3) else state
+        duals = state.duals + sum(tight * EMPTY for tight, _ in self._rounds)
+        return self._finish(state, state.cells), duals

@@ -1,0 +1,146 @@
+"""`nearest` and `rescale` with ``margins``."""
+
+import itertools
+
+import numpy as np
+import pytest
+import xarray as xr
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy import inf, nan
+from numpy.testing import assert_allclose, assert_array_equal
+
+import hsops as hs
+
+from witnesses import least_squares_within, sweeps
+from zoo import seeds
+
+T = np.array([[[1.0, 20], [20, 40]], [[20, 40], [40, 5]]])
+PAIRS = [(0, 1), (0, 2), (1, 2)]
+shapes = st.lists(st.integers(2, 4), min_size=2, max_size=4).map(tuple)
+
+
+def margins_of(M, keys):
+    return {key: np.einsum(M, range(M.ndim), key) for key in keys}
+
+
+def some_keys(rng, ways):
+    keys = [key for size in range(ways) for key in itertools.permutations(range(ways), size)]
+    return [keys[k] for k in rng.permutation(len(keys))[: rng.integers(1, 5)]]
+
+
+def flat(margins):
+    return np.concatenate([np.ravel(own) for own in margins.values()])
+
+
+def as_matrix(shape, keys):
+    units = np.eye(np.prod(shape)).reshape(-1, *shape)
+    return np.array([flat(margins_of(unit, keys)) for unit in units]).T
+
+
+def test_known_answers():
+    margins = dict.fromkeys(PAIRS, ((11, 70), (70, 100)))
+    assert hs.nearest(T, margins=margins, variance=T).x[0, 0, 0] == pytest.approx(217 / 57, 1e-11)
+    assert hs.rescale(T, margins=margins).x[0, 0, 0] == pytest.approx(0.3727658706, 1e-9)
+
+
+@given(shapes, st.booleans(), seeds)
+def test_nearest_against_clarabel(shape, spoilt, seed):
+    rng = np.random.default_rng(seed)
+    T, inside = rng.normal(size=shape), rng.integers(3, size=shape) * (rng.random(shape) < 0.6)
+    lower, upper = rng.choice([0, 0, -inf], shape[-1]), rng.choice([2, inf], shape)
+    fixed, variance = rng.random(shape) < 0.1, rng.lognormal(size=shape)
+    T, keys = np.where(fixed, inside, T), some_keys(rng, len(shape))
+    margins, A = (
+        margins_of(inside + spoilt * rng.integers(-1, 2, shape), keys),
+        as_matrix(shape, keys),
+    )
+    cells = [np.broadcast_to(a, shape).ravel() for a in (T, variance * ~fixed, lower, upper)]
+    options = {"lower": lower, "upper": upper, "variance": variance, "fixed": fixed}
+    if (expected := least_squares_within(A, flat(margins), *cells)) is None:
+        with pytest.raises(hs.InfeasibleError) as caught:
+            hs.nearest(T, margins=margins, **options)
+        named = {key: margins[key] for key in caught.value.margins}
+        assert least_squares_within(as_matrix(shape, named), flat(named), *cells) is None
+        return
+    found = hs.nearest(T, margins=margins, **options)
+    assert_allclose(found.x.ravel(), expected, atol=1e-4)
+    shifted = cells[0] + cells[1] * (flat(found.duals) @ A)
+    assert_allclose(found.x.ravel(), np.clip(shifted, *cells[2:]), atol=1e-9)
+    assert_array_equal(found.x[fixed], T[fixed])
+
+
+@given(shapes, seeds)
+def test_rescale_is_the_limit_of_plain_sweeps(shape, seed):
+    rng = np.random.default_rng(seed)
+    T, later = rng.lognormal(0, 0.5, (2, *shape)) * (rng.random(shape) < 0.9)
+    margins = margins_of(later, some_keys(rng, len(shape)))
+    found = hs.rescale(T, margins=margins)
+    assert_allclose(found.x, sweeps(T, margins), rtol=1e-8)
+    factors = np.exp(flat(found.duals) @ as_matrix(shape, margins))
+    assert_allclose(found.x.ravel(), T.ravel() * factors, rtol=1e-10)
+
+
+@pytest.mark.parametrize("unit", [1, 1e-200, 1e200])
+@pytest.mark.parametrize(("far", "first"), [(1e8, 2), (-1e30, 0), (-inf, 0)])
+def test_a_far_cell_costs_the_others_no_digits(far, first, unit):
+    M = np.arange(8.0).reshape(2, 2, 2)
+    M[0, 0, 0] = far
+    x = hs.nearest(M * unit, margins={0: 4 * unit, (1, 2): 2 * unit}, lower=0).x
+    assert_allclose(x[0].ravel() / unit, [first, *[(4 - first) / 3] * 3], rtol=1e-11)
+
+
+def test_cells_are_forced_to_zero_though_no_margin_is():
+    M = T.copy()
+    M[0, 0, 0] = M[1, 1, 1] = 0  # Haberman's table, which is the only one with its margins.
+    x = hs.rescale(np.ones((2, 2, 2)), margins=margins_of(M, PAIRS)).x
+    assert_allclose(x, M, rtol=1e-10, atol=0)
+
+
+@pytest.mark.parametrize("copies", [1, 14], ids=["small", "too large for a linear program"])
+def test_margins_that_agree_may_still_conflict(copies):
+    same = np.kron(np.eye(2), np.ones((copies, copies))) + 0.1
+    margins = {(0, 1): same, (1, 2): same, (0, 2): same[::-1], 0: same.sum(1)}
+    ones = np.ones((2 * copies,) * 3)
+    for method, options in (hs.nearest, {"lower": 0}), (hs.rescale, {}):
+        with pytest.raises(hs.InfeasibleError, match="cannot all hold") as caught:
+            method(ones, margins=margins, **options)
+        assert set(PAIRS) <= set(caught.value.margins)
+
+
+def test_margins_that_disagree_are_reconciled_as_by_the_closed_form():
+    margins = {0: [4, 12], (2, 1): [[2, 2], [4, 9]]}
+    with pytest.warns(hs.InconsistentMarginsWarning, match="16 and 17"):
+        x = hs.nearest(T, margins=margins).x
+    assert_allclose(x, hs.project_tensor(T, margins, inconsistent="reconcile"))
+    with pytest.raises(hs.InconsistentMarginsError):
+        hs.rescale(T, margins=margins, inconsistent="raise")
+    rounded = {key: own.astype("f4") for key, own in margins_of(np.sqrt(T), PAIRS).items()}
+    assert hs.rescale(T, margins=rounded).converged
+
+
+def test_labels_and_missing_cells():
+    coords = {"sex": ["f", "m"], "age": ["old", "young"], "town": ["a", "b"]}
+    survey = xr.DataArray(np.where(T == 1, nan, T), coords)
+    census = survey * [2, 3]
+    margins = {"sex": census.sum(["age", "town"])[::-1], ("town", "age"): census.sum("sex")}
+    found = hs.rescale(survey, margins=margins, skipna=True)
+    xr.testing.assert_allclose(found.x, census)
+    assert found.duals["town", "age"].dims == ("town", "age")
+    with pytest.raises(hs.InfeasibleError, match="margin 'sex' at 'f' needs 220") as caught:
+        hs.nearest(survey, margins=margins, skipna=True, upper=70)
+    assert caught.value.margins == {"sex": ["f"]}
+
+
+@pytest.mark.parametrize(
+    ("options", "error", "message"),
+    [
+        ({"margins": {0: 1}, "integer": True}, ValueError, "NP-hard"),
+        ({"margins": {0: 1}, "rows": 1}, TypeError, "rows was given too"),
+        ({"margins": [1, 2]}, TypeError, "must be a dict"),
+        ({"margins": {}}, ValueError, "empty"),
+    ],
+)
+def test_bad_input(options, error, message):
+    with pytest.raises(error, match=message):
+        hs.nearest(T, **options)
