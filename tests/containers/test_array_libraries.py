@@ -60,8 +60,8 @@ def test_checks_run_wherever_there_are_values():
         jax.jit(lambda T: hs.project(T, rows=1, cols=1))(T)
     with pytest.raises(ValueError, match="swapped"):
         jax.jit(hs.project)(T, rows=e, cols=f)
-    with pytest.raises(TypeError, match=r"np.asarray\(T\)"):
-        hs.nearest(jnp.asarray(T), rows=1, lower=0)
+    with pytest.raises(TypeError, match=r"np.asarray\(T0\)"):
+        hs.dykstra(hs.Box(0), hs.MarginSet(1, space=(3, 4)), jnp.asarray(T))
     with pytest.raises(TypeError, match="plain Euclidean"):
         hs.project(jnp.asarray(T), rows=hs.L2(0, 1, 3).zero())
     assert hs.project(jnp.eye(2, dtype=int), rows=2).dtype == jnp.float32
@@ -83,10 +83,14 @@ def test_gradients_flow_through_pytorch():
 def test_a_traced_argument_is_used_or_refused_but_never_ignored():
     found = jax.jit(lambda a: hs.project_tensor(T, {0: a}))(f)
     assert_allclose(found.sum(1), f, rtol=1e-5)
-    for call in [
-        lambda a: hs.Box(upper=a).project(T),
+    for call in (
         lambda a: hs.nearest(T, rows=1, variance=a).x,
         lambda a: hs.nearest(T, rows=a, lower=0).x,
+    ):
+        assert_allclose(jax.jit(call)(5.0), call(5.0), rtol=1e-6)
+    for call in [
+        lambda a: hs.Box(upper=a).project(T),
+        lambda a: hs.nearest(T, rows=1, e=a).x,
         lambda a: hs.dykstra(hs.Box(0), hs.MarginSet(a, space=(3, 4)), T).x,
         lambda a: hs.project(T, rows=[a, 1, 1]),
     ]:

@@ -8,6 +8,7 @@ import numpy as np
 
 from hsops._arrays import is_sparse, working_dtype
 from hsops._checks import overflow, unmasked
+from hsops.balancing._gradients._call import Call, library_of
 from hsops.balancing._request import Request
 from hsops.balancing._solution import Solution, meter, report_unfinished
 from hsops.balancing._totals import read_totals
@@ -25,6 +26,15 @@ _MENDS = {"T": _SKIP, "rows": _UNKNOWN.format("rows"), "cols": _UNKNOWN.format("
 
 def balance(T: object, request: Request) -> Solution:
     """Solve for any container. The arrays of JAX and PyTorch come back here in NumPy."""
+    library = library_of(T, request)
+    if library == "jax":
+        from hsops.balancing._gradients import _jax
+
+        return _jax.solve(Call(T, request, _on_host), T)
+    if library == "torch":
+        from hsops.balancing._gradients import _torch
+
+        return _torch.solve(Call(T, request, _on_host), T)
     return _on_host(T, request)
 
 

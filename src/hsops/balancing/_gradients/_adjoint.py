@@ -1,0 +1,177 @@
+"""The backward pass: one more solve of Newton's equations, at the answer.
+
+Near the answer, ``dx = J dT + D A' dy``, where ``y`` are the duals. For `nearest`, ``D`` is the
+variance of the cells that are off their bounds, and for `rescale` the magnitude of the cells. With
+``V`` for the variances of the totals, the cotangent ``g`` of ``x`` gives
+
+    mu = (A D A' + V)^-1 A D g        the gradient for the targets
+    w = g - A' mu                     that for a cell, wherever it gets its value from
+
+Targets are reconciled by least squares first, so of all such ``mu`` it is the shortest.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Sequence
+
+import numpy as np
+import scipy.sparse
+
+from hsops._arrays import Array, largest
+from hsops.balancing._cells import DenseCells, Stated
+from hsops.balancing._damped._grid import Grid
+from hsops.balancing._damped._sums import Listed, Sparse, Sums, System
+from hsops.balancing._exact._reconcile import dense_blocks
+from hsops.balancing._k_way._margins import Margins
+from hsops.balancing._request import Request
+from hsops.balancing._totals import Ranges, read_totals
+from hsops.containers._layout import Layout
+from hsops.errors import ConvergenceWarning, _warn
+
+_FEW = 0.15  # The share of free cells below which they are listed.
+
+
+@np.errstate(all="ignore")
+def pull_back(
+    T: Array,
+    request: Request,
+    x: Array,
+    lines: Sequence[Array],
+    cotangents: Sequence[Array],
+    wanted: Collection[str],
+) -> dict[str, Array]:
+    """Return gradients by the names of `operands`. ``lines`` are the duals, and the totals met."""
+    layout, g = Layout.of(T.shape), cotangents[0].astype(np.float64, copy=False)
+    kind = _TwoWay if request.margins is None else _KWay
+    sums = kind(request, layout, lines)
+    source = DenseCells(T, None, request.conditions, request, sums.layout)
+    cells, (lower, upper, _) = source.stated, source.narrow
+    if source.missing is not None:
+        x, g = np.where(source.missing, 0, x), np.where(source.missing, 0, g)
+    if any(own.any() for own in cotangents[1:]):  # The totals are sums of x.
+        g = g + sums.spread(cotangents[1:])
+    if request.method == "rescale":
+        D = (
+            np.abs(x, dtype=np.float64)
+            if np.any(cells.lower < 0)
+            else x.astype(np.float64, copy=False)
+        )
+        D = D if cells.variance.all() else D * cells.variance
+    else:
+        D = ((lower < x) & (x < upper)) * cells.variance
+    found, mu = sums.solve(D, g, cells, 10 * request.stopping(T.dtype).rtol)
+    w = g - sums.spread(mu)
+    if source.missing is not None:
+        w[source.missing] = 0
+    if request.method == "rescale":
+        fixed = source.fixed
+        return found | {"T": w * (x if request.log else np.where(T != 0, x / T, fixed))}
+    held = cells.variance == 0
+    found["T"] = w * (D > 0 if not held.any() else (D > 0) | (held & (source.barred == 0)))
+    if {"lower", "upper", "variance"} & set(wanted):
+        shift = sums.spread(lines[: len(mu)])
+        clipped = (D == 0) & (~held | source.barred)
+        above = (x >= upper) & ((x > lower) | (T + cells.variance * shift > upper))
+        found["lower"], found["upper"] = w * (clipped & ~above), w * (clipped & above)
+        found["variance"] = w * shift * ((lower < x) & (x < upper) & (source.fixed == 0))
+    return found
+
+
+def _solved(sums: Sums, D: Array, slope: Array, need: Array, soft: Array, rtol: float) -> Array:
+    """Solve ``(A D A' + diag(soft)) mu = need``, which may be singular."""
+    extra = np.minimum(soft, 1e18 * slope) + 1e-14 * slope
+    importance = 1 / np.where(slope > 0, slope, np.inf)
+    system = System(D, slope, extra, need, importance, min(max(rtol, 1e-11), 1e-5))
+    mu = sums.solve(system)
+    left = need - sums.product(D, mu) - extra * mu
+    if not largest(left * importance) <= 1e3 * system.enough + 1e-11 * largest(mu):
+        _warn(
+            "The backward pass did not converge, so the gradients are inexact.", ConvergenceWarning
+        )
+    return mu
+
+
+class _TwoWay:
+    def __init__(self, request: Request, layout: Layout, lines: Sequence[Array]) -> None:
+        self._targets, self._ranges = read_totals(request.arguments, layout, None)
+        self.layout, self._given = self._targets.layout, request.arguments
+        self._duals, self._met = np.concatenate(lines[:2], -1), np.concatenate(lines[2:], -1)
+
+    def spread(self, lines: Sequence[Array]) -> Array:
+        a, b, e, f = lines[0][..., None], lines[1][..., None, :], self._targets.e, self._targets.f
+        return np.asarray(
+            (a if np.all(e == 1) else a * e) + (b if np.all(f == 1) else f[:, None] * b)
+        )
+
+    def solve(
+        self, D: Array, g: Array, cells: Stated, rtol: float
+    ) -> tuple[dict[str, Array], list[Array]]:
+        met, m = self._met, g.shape[-2]
+        ranges = self._ranges or Ranges(met, 0 * met, met, met)
+        lower, upper = (bound.astype(met.dtype) for bound in ranges[2:])
+        inside = (lower < met) & (met < upper)
+        soft, mu = np.where(inside, ranges.variance, 0), np.empty(met.shape)
+        moving = np.broadcast_to(cells.variance > 0, g.shape)
+        for k in np.ndindex(g.shape[:-2]):
+            mu[k] = self._solve_one(D[k], g[k], moving[k], soft[k], rtol)
+        clipped = ~inside & (ranges.variance > 0)
+        above = (met >= upper) & ((met > lower) | (self._duals < 0))
+        parts = {
+            "": mu,
+            ".values": mu * (~clipped & (ranges.variance < np.inf)),
+            ".variance": -mu * self._duals * (~clipped & (ranges.variance < np.inf)),
+            ".lower": mu * (clipped & ~above),
+            ".upper": mu * (clipped & above),
+        }
+        sides = {"rows": slice(m), "cols": slice(m, None)}
+        found = {
+            name + k: own[..., side] for name, side in sides.items() for k, own in parts.items()
+        }
+        return found, [found["rows"], found["cols"]]
+
+    def _solve_one(self, D: Array, g: Array, moving: Array, soft: Array, rtol: float) -> Array:
+        e, f, (m, n) = self._targets.e, self._targets.f, D.shape
+        plain, free = np.all(e == 1) and np.all(f == 1), D > 0
+        sums: Sums
+        if plain and np.count_nonzero(free) > _FEW * D.size:
+            sums, D = Grid(D.shape), np.ascontiguousarray(D)
+            slope = sums.take(D)
+            need = np.concatenate([np.einsum("ij,ij->i", D, g), np.einsum("ij,ij->j", D, g)])
+        else:
+            row, col = np.divmod(np.flatnonzero(free), n)
+            D, ends = D[row, col], np.array([row, m + col])
+            sums = listed = Listed(ends, m + n, (slice(m), slice(m, None)))
+            A = listed.A
+            if not plain:
+                A = scipy.sparse.csc_array(
+                    (np.ravel([e[col], f[row]], "F"), A.indices, A.indptr), A.shape
+                )
+                sums = Sparse(A)
+            slope, need = A.power(2) @ D, sums.take(D * g[row, col])
+        mu = _solved(sums, D, slope, need, soft, rtol)
+        blocks = dense_blocks(moving if plain else moving & np.outer(f != 0, e != 0))
+        idle = np.concatenate([f, -e]) * (slope > 0) * (np.bincount(blocks, soft > 0) == 0)[blocks]
+        along, square = (np.bincount(blocks, idle * own)[blocks] for own in (mu, idle))
+        return np.asarray(mu - idle * along / np.where(square > 0, square, 1))
+
+
+class _KWay:
+    def __init__(self, request: Request, layout: Layout, lines: Sequence[Array]) -> None:
+        self._margins = Margins(request.margins, layout)
+        self.layout = self._margins.layout
+
+    def spread(self, lines: Sequence[Array]) -> Array:
+        flat = np.concatenate([own.ravel() for own in lines])
+        return self._margins.sums.spread(flat).reshape(self.layout.shape)
+
+    def solve(
+        self, D: Array, g: Array, cells: Stated, rtol: float
+    ) -> tuple[dict[str, Array], list[Array]]:
+        sums, overlaps, D = self._margins.sums, self._margins.overlaps, D.ravel()
+        slope = sums.take(D)
+        mu = _solved(sums, D, slope, sums.take(D * g.ravel()), 0 * slope, rtol)
+        ease = (slope > 0).astype(np.float64)
+        count, need = overlaps.traffic(ease), overlaps.take(ease * mu)
+        mu = ease * (mu - overlaps.spread(_solved(overlaps, ease, count, need, 0 * count, rtol)))
+        lines = self._margins.split(mu)
+        return {f"margins.{k}": own for k, own in enumerate(lines)}, lines
