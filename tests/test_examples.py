@@ -36,6 +36,7 @@ SHOWS = {
     "benchmarks/equations": "rank 10",
     "benchmarks/splitting": "dykstra",
     "benchmarks/nearest": "Birkhoff at",
+    "benchmarks/tables": "Sparse rescale at",
     "benchmarks/containers": "0 bytes spilled",
 }
 
