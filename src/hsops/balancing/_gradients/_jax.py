@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import fields
 from functools import partial
 
@@ -17,6 +18,11 @@ from hsops.errors import ConvergenceWarning, InconsistentMarginsError, Infeasibl
 
 # So that a transformed function can return a Solution.
 jax.tree_util.register_dataclass(Solution, [own.name for own in fields(Solution)], [])
+
+# XLA calls back with subnormal numbers flushed to zero. That would spoil the solve, and for good any
+# module compiled or thread started meanwhile. So the work goes to a thread that is started here.
+_HOST = ThreadPoolExecutor(1, "hsops-jax")
+_HOST.submit(int)
 
 
 def solve(call: Call, T: object) -> Solution:
@@ -66,10 +72,14 @@ def _on_host(
     dtype: DType,
     arrays: Sequence[Array],
 ) -> list[Array]:
-    def in_numpy(*arrays: Array) -> list[Array]:
-        given = map(np.asarray, arrays)
-        return function(*(a.astype(dtype) if a.dtype.name == "bfloat16" else a for a in given))
+    def in_numpy(arrays: Sequence[Array]) -> list[Array]:
+        return [
+            a.astype(dtype) if a.dtype.name == "bfloat16" else a for a in map(np.asarray, arrays)
+        ]
+
+    def called_back(*arrays: Array) -> list[Array]:
+        return _HOST.submit(function, *in_numpy(arrays)).result()
 
     if not any(map(is_traced, arrays)):  # Then errors and warnings are as they are for NumPy.
-        return list(map(jax.numpy.asarray, in_numpy(*arrays)))
-    return list(jax.pure_callback(in_numpy, kinds, *arrays, vmap_method="sequential"))
+        return list(map(jax.numpy.asarray, function(*in_numpy(arrays))))
+    return list(jax.pure_callback(called_back, kinds, *arrays, vmap_method="sequential"))
