@@ -28,6 +28,11 @@ class Climb(ABC):
         self._sums, self._target, self._rest, self._goal = sums, target, rest, goal
         self.direction, self._caution = np.zeros(sums.count), 1e-2
 
+    @property
+    @abstractmethod
+    def duals(self) -> Array:
+        """The dual of each line."""
+
     @abstractmethod
     def _step(self) -> None:
         """Move the duals, and measure anew."""

@@ -32,11 +32,15 @@ class Quadratic(Climb):
     def __init__(self, sums: Sparse, ramps: Ramps, target: Array, rest: Array, goal: Goal) -> None:
         super().__init__(sums, target, rest, goal)
         self._lines, self._ramps, self._z = sums, ramps, ramps.start.copy()
-        self.duals, self._all_gain = np.zeros(sums.count), sums.traffic(ramps.gain)
+        self._duals, self._all_gain = np.zeros(sums.count), sums.traffic(ramps.gain)
         self._travel = np.zeros(sums.count)
         least = min(a.min(where=a > 0, initial=1e300) for a in map(np.abs, (target, ramps.start)))
         self._dust = 64 * EPS * least
         self._measure()
+
+    @property
+    def duals(self) -> Array:
+        return self._duals
 
     def _measure(self) -> None:
         sums, (_, _, lower, upper) = self._lines, self._ramps
@@ -69,7 +73,7 @@ class Quadratic(Climb):
             noise = 8 * EPS * (np.abs(d / length) * self.size).sum()
             t = max(self._top(speed, change, rise - noise), 1) if left > noise else 1
         self._learn(whole=t > 0.3)
-        self._z, self.duals = z + t * speed, self.duals + t * d
+        self._z, self._duals = z + t * speed, self._duals + t * d
         self._travel += t * np.abs(d)
         return self._measure()
 
@@ -87,15 +91,15 @@ class Quadratic(Climb):
             if np.all(EPS * gain * self._lines.spread(self._travel) <= tol):
                 break
             for own in lines:
-                exact = grown(exact, self.duals[own])
+                exact = grown(exact, self._duals[own])
             z = gain * sum(exact)
             if not np.any(np.abs(np.clip(z, lower, upper) - self.cells) > tol):
                 break
-            moves.append(self.duals)
-            self._z, self.duals = np.where(np.isnan(z), self._z, z), np.zeros(len(self.duals))
+            moves.append(self._duals)
+            self._z, self._duals = np.where(np.isnan(z), self._z, z), np.zeros(len(self._duals))
             self._travel[:] = 0
             self._measure()
-        self.duals = sum(moves, self.duals)
+        self._duals = sum(moves, self._duals)
 
     def _top(self, speed: Array, change: Array, rise: float) -> float:
         """Return the step to the top of the dual, which is piecewise quadratic."""

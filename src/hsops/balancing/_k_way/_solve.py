@@ -124,7 +124,7 @@ class _Problem:
         return state.cells if state.climb(patience=10) or state.relative < 1e-13 else b
 
     def _watch(self, state: Climb) -> None:
-        for guess in state.direction, state.need / (state.size + 1e-300):
+        for guess in state.direction, state.duals, state.need / (state.size + 1e-300):
             if self._left.is_proof(guess):
                 self._refuse(guess)
 
