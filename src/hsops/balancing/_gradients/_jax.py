@@ -19,7 +19,7 @@ from hsops.errors import ConvergenceWarning, InconsistentMarginsError, Infeasibl
 # So that a transformed function can return a Solution.
 jax.tree_util.register_dataclass(Solution, [own.name for own in fields(Solution)], [])
 
-# XLA calls back with subnormal numbers flushed to zero. That would spoil the solve, and for good any
+# XLA calls back with subnormal numbers flushed to zero. That would spoil the solve, and any
 # module compiled or thread started meanwhile. So the work goes to a thread that is started here.
 _HOST = ThreadPoolExecutor(1, "hsops-jax")
 _HOST.submit(int)
