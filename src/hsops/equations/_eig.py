@@ -42,7 +42,8 @@ class Pairs(NamedTuple):
         if self.values.dtype.kind != "c":
             return self.rows
         side = np.sign(self.values.imag).astype(int)
-        return np.asarray(self.rows + 1j * side[:, None] * self.rows[np.arange(len(side)) + side])
+        partners = self.rows[np.arange(len(side)) + side]  # b + ia is i times a - ib.
+        return np.asarray(self.rows + 1j * np.abs(side)[:, None] * partners)
 
 
 def eigenpairs(T: Form, k: int) -> Pairs:
