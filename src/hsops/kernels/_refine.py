@@ -48,6 +48,8 @@ def search(origin: Origin, judge: Judge, tol: float, name: str) -> tuple[Origin,
         origin, before, found = step, found, judge(step, ())
         # While a function is far from resolved, what is computed from it may wander.
         nearer = _worst(before) > max(1e-3, 1.1 * _worst(found)) and found.error > found.size / 10
+        if found.error > max(10 * least, 1e-6 * found.size):
+            least = np.inf  # Something has come into view, which the coarser spaces had missed.
         stalled = 0 if found.error < least / 1.1 or nearer else stalled + 1
         if found.error < least:
             best, least = step, found.error
