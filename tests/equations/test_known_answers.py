@@ -179,6 +179,43 @@ def test_spectra_of_degenerate_kernels():
     near((K @ a).values, -np.pi * b.values, 1e-12)
 
 
+@pytest.mark.parametrize("tol", [None, 1e-10])
+def test_both_vectors_of_a_conjugate_pair_hold_between_the_nodes(tol):
+    values, (a, b) = (V - V.H).eig(2, tol=tol)
+    near(values, [2j / np.pi, -2j / np.pi], 1e-12)
+    z = a(T) + 1j * b(T)
+    near(z / z[0], np.exp(-1j * np.pi * T), 1e-10)
+
+
+def test_a_conjugate_pair_takes_its_values_from_the_equation():
+    K = hs.KernelOperator(lambda y, x: np.sin(20 * (y - x)), hs.L2(0, np.pi, 56))
+    values, (a, b) = K.eig(2)
+    near(values, [0.5j * np.pi, -0.5j * np.pi], 1e-8)
+    z = a(T) + 1j * b(T)
+    near(z / z[0], np.exp(-20j * T), 1e-8)
+
+
+def test_a_small_eigenvalue_needs_more_nodes_than_a_large_one():
+    unsplit = hs.KernelOperator(lambda y, x: np.minimum(x, y) - x * y, X)
+    near(unsplit.eig(1).values, np.pi**-2, 1e-4)
+    with pytest.warns(hs.ConvergenceWarning, match="do not resolve"):
+        unsplit.eig(30)
+
+
+@pytest.mark.parametrize("gap", [0, 1e-6])
+@pytest.mark.parametrize("call", [lambda S: S.solve(1), lambda S: S.inv()])
+def test_a_multiplication_that_all_but_vanishes_between_the_nodes_is_noticed(gap, call):
+    M = hs.Multiplication(X.element(lambda x: (x - 0.5) ** 2 + gap))
+    with pytest.warns(hs.ConvergenceWarning, match="do not resolve"):
+        call(M + hs.KernelOperator(np.multiply, X))
+
+
+def test_tol_follows_a_peak_of_which_the_first_nodes_saw_only_the_foot():
+    S = Id - hs.KernelOperator(np.multiply, X)
+    u = S.solve(lambda y: 1 + np.exp(-(((y - 0.4) / 1e-3) ** 2)), tol=1e-9)
+    near(u(1), 1.75 + 6e-4 * np.pi**0.5, 1e-10)
+
+
 def test_spurious_eigenvalues_are_not_returned_in_silence():
     with pytest.warns(hs.ConvergenceWarning):
         V.eig(2)

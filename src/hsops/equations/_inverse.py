@@ -12,6 +12,8 @@ from hsops.algebra._form import Form
 from hsops.algebra._rules import combine, remember, split_low_rank
 from hsops.algebra._stored import Diagonal, Factors
 from hsops.equations._least_squares import data_precision
+from hsops.equations._nystrom import has_formula
+from hsops.equations._resolution import misfit_of_terms
 from hsops.equations._solvers import Solver, solver_for
 from hsops.errors import ConvergenceWarning, SingularError, _warn
 from hsops.kernels._galerkin import interval_of
@@ -54,6 +56,20 @@ class Inverse(Compound):
         if not np.isfinite(x).all():
             raise SingularError(f"{self.S!r} is singular, or the solution overflows. {_USE_LSTSQ}")
         return x
+
+    @property
+    def misfit(self) -> float:
+        """A rough estimate of the relative error that the nodes cause in a solution."""
+        S, rule = self.S, rule_of(self.S.domain)
+        error = self.solver.gain * misfit_of_terms(S)
+        if S.multiplier is None or not (S.multiplier.ndim and rule.bounded and has_formula(S)):
+            return error
+        # A multiplier that the nodes resolve may still all but vanish between them.
+        with np.errstate(divide="ignore"):
+            coarse, fine = (
+                R.weights @ np.abs(1 / multiplier_at(S, R.at_nodes())) for R in (rule, rule.finer())
+            )
+        return max(error, float(1 - min(coarse, fine) / max(coarse, fine)))
 
     def _require_possible(self) -> None:
         """Refuse an operator that has no inverse, however fine its spaces."""

@@ -17,7 +17,6 @@ from hsops.equations._inverse import Inverse
 from hsops.equations._nystrom import SAME, Nystrom, has_formula
 from hsops.equations._resolution import (
     misfit,
-    misfit_of_terms,
     relative,
     settled,
     warn_if_unresolved,
@@ -84,7 +83,7 @@ def solve(inverse: Inverse, F: Form, tol: float | None) -> Solved:
         return found
     inverse.require_regular()
     found = ask(S, F)
-    error = max(inverse.solver.gain * misfit_of_terms(S), misfit(F))
+    error = max(inverse.misfit, misfit(F))
     weights = np.cos(np.arange(len(found.u)))
     if S.singular and (formula := found.formula(weights)):
         error = max(error, formula.gaps(formula.u)[1])

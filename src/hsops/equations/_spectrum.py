@@ -39,11 +39,12 @@ def eig(T: Form, k: int, tol: float | None) -> Eigenpairs:
     found = ask(T) if tol is None else settled(ask, partial(_change, tol), (T,), tol, "eig")
     T, values, z, doubts = found
     vectors, top = [T.domain.element(own) for own in z.real], abs(values[0]) or 1.0
-    error = misfit_of_terms(T) / top if tol is None else 0.0
     g = np.asarray(0.0 if T.multiplier is None else T.multiplier)
+    shares = np.abs(values - (0 if g.ndim else g)) / top
+    clear = np.flatnonzero(shares > 1e-6)  # Dividing by the others would magnify rounding.
+    least = np.abs(values[clear]).clip(1e-6 * top).min(initial=top)
+    error = misfit_of_terms(T) / least if tol is None else 0.0
     if has_formula(T) and not g.ndim:
-        shares = np.abs(values - g) / top
-        clear = np.flatnonzero(shares > 1e-6)  # Dividing by the others would magnify rounding.
         if T.singular and tol is None and len(clear):
             error = max(error, _gaps(found, clear, np.ones(k))[1])
 

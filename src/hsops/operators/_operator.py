@@ -21,7 +21,7 @@ from hsops.algebra._svd import leading
 from hsops.equations._determinant import Determinant, determinant
 from hsops.equations._inverse import Inverse, simplified
 from hsops.equations._least_squares import LeastSquares
-from hsops.equations._resolution import REFINE, misfit, misfit_of_terms, warn_if_unresolved
+from hsops.equations._resolution import REFINE, misfit, warn_if_unresolved
 from hsops.equations._solve import as_columns, solve
 from hsops.equations._spectrum import Eigenpairs, eig
 from hsops.equations._truncation import compress, pseudoinverse
@@ -274,7 +274,7 @@ class Operator(ABC):
     def inv(self) -> Operator:
         """Return the inverse. ``(I - K).inv() - I`` is an `HSOperator`, the resolvent kernel."""
         (inverse := self._its_inverse).require_regular()
-        warn_if_unresolved(inverse.S, inverse.solver.gain * misfit_of_terms(inverse.S), REFINE)
+        warn_if_unresolved(inverse.S, inverse.misfit, REFINE)
         return wrap(simplified(inverse))
 
     @overload
