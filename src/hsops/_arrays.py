@@ -7,7 +7,7 @@ from functools import cache, partial
 from typing import TYPE_CHECKING, Any, TypeAlias, TypeGuard
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 if TYPE_CHECKING:
     import scipy.sparse
@@ -36,6 +36,11 @@ def frozen(a: Array) -> Array:
     view = a.view()
     view.flags.writeable = False
     return view
+
+
+def native(a: Array, dtype: DTypeLike = np.float64) -> Array:
+    """Return ``a`` as compiled loops read it. Read-only always, so that each is compiled once."""
+    return frozen(np.require(a, dtype, ["C", "A", "E"]))
 
 
 @cache

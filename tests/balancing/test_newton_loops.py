@@ -6,10 +6,10 @@ from hypothesis import given
 from numpy.testing import assert_allclose
 
 import hsops as hs
+from hsops._arrays import native
 from hsops.balancing._loops._ascent import crossing
 from hsops.balancing._loops._cholesky import approximate_cholesky, factored_gradients
 from hsops.balancing._loops._laplacian import reduced_gradients
-from hsops.containers._dense._passes import native
 
 from problems import assert_optimal
 from witnesses import peak_memory

@@ -15,12 +15,11 @@ import math
 
 import numpy as np
 
-from hsops._arrays import Array, largest
+from hsops._arrays import Array, largest, native
 from hsops._native._threads import run, spans
 from hsops.balancing._bounds import Bounds
 from hsops.balancing._solution import Solution, figures, meter
 from hsops.containers._adapters._array import ArrayTable
-from hsops.containers._dense._passes import native
 from hsops.margins._constraint import Constraint
 from hsops.splitting import _loops
 from hsops.splitting._driver import START_SHARE, Options, drive, require_room

@@ -15,14 +15,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
-from hsops._arrays import EPS, Array, largest
+from hsops._arrays import EPS, Array, largest, native
 from hsops._native._threads import Result, run, spans
 from hsops.balancing._exact._edges import settle, solve_edges
 from hsops.balancing._exact._goal import Answer, Goal
 from hsops.balancing._exact._network import Network, Slack
 from hsops.balancing._exact._newton import Ascent
 from hsops.balancing._loops import _grid
-from hsops.containers._dense import _passes
 
 _MOSTLY_FREE = 0.1
 _GROUPS = 64  # A line offers about 0.7 times as many cells to the first list.
@@ -92,7 +91,7 @@ class _Grid:
         wide = (
             np.atleast_2d(a) for a in (network.start, network.gain, network.lower, network.upper)
         )
-        self._cells = tuple(_passes.native(np.broadcast_to(a, (len(a), n))) for a in wide)
+        self._cells = tuple(native(np.broadcast_to(a, (len(a), n))) for a in wide)
         self._parts = spans(m, m * n, grain=2**19, most=8)
         self.p, self.out = np.concatenate([np.full(m, np.nan), np.zeros(n)]), np.empty((m, n))
         self._a, self._b = self.p[:m], self.p[m:]

@@ -10,12 +10,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from hsops._arrays import EPS, Array
+from hsops._arrays import EPS, Array, native
 from hsops.balancing._exact._goal import Answer, Goal
 from hsops.balancing._exact._network import Network
 from hsops.balancing._exact._newton import Ascent
 from hsops.balancing._loops._folding import beside, refold
-from hsops.containers._dense._passes import native
 
 _MOST_MOVES = 64  # About 40 span the float range.
 

@@ -13,9 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hsops._arrays import Array, Pair
+from hsops._arrays import Array, Pair, native
 from hsops.balancing._loops._ascent import Graph, fill_incidence
-from hsops.containers._dense._passes import native
 
 EASE = 2.0**20
 

@@ -12,14 +12,13 @@ from functools import cached_property
 
 import numpy as np
 
-from hsops._arrays import EPS, Array, largest
+from hsops._arrays import EPS, Array, largest, native
 from hsops._checks import overflow
 from hsops.balancing._exact._conflict import feasible_supply, unmet_supply
 from hsops.balancing._exact._goal import Goal
 from hsops.balancing._exact._network import Network
 from hsops.balancing._loops import _ascent
 from hsops.balancing._loops._laplacian import reduced_gradients
-from hsops.containers._dense._passes import native
 
 _SUSPICIOUS = 12  # Steps after which feasibility is worth a check.
 _STEPS = 200  # Conjugate gradients that need more get a real preconditioner.

@@ -7,11 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hsops._arrays import Array, norm
+from hsops._arrays import Array, native, norm
 from hsops.balancing._exact._conflict import refute
 from hsops.balancing._exact._network import Network
 from hsops.balancing._loops._ascent import crossing, label_components
-from hsops.containers._dense._passes import native
 
 
 class Rounding(NamedTuple):

@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from hsops._arrays import Array
+from hsops._arrays import Array, native
 from hsops.balancing._damped._entropy import EMPTY, Entropy, Prior, solve_entropy
 from hsops.balancing._damped._grid import Grid
 from hsops.balancing._damped._sums import Listed, Scalable
 from hsops.balancing._exact._conflict import forced_to_zero
 from hsops.balancing._exact._goal import Answer, Goal
 from hsops.balancing._exact._network import Network
-from hsops.containers._dense._passes import native
 
 
 def scale_network(network: Network, tight: Array, goal: Goal, log: bool) -> Answer:

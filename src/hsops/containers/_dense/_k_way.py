@@ -7,10 +7,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from hsops._arrays import Array, Shape, working_dtype
+from hsops._arrays import Array, Shape, native, working_dtype
 from hsops._native._jit import inline, jit
 from hsops._native._threads import run, spans
-from hsops.containers._dense._passes import native
 
 
 @inline

@@ -4,9 +4,8 @@ An array that the loops cannot read in place is converted a tile at a time.
 """
 
 import numpy as np
-from numpy.typing import DTypeLike
 
-from hsops._arrays import Array, frozen, working_dtype
+from hsops._arrays import Array, frozen, native, working_dtype
 from hsops._native._threads import run, spans
 from hsops.containers._dense import _loops
 
@@ -19,11 +18,6 @@ _STREAM_ROW = 512  # Shorter rows spend too long on the cells outside whole line
 def is_native(a: Array) -> bool:
     """Tell whether the loops can work on ``a`` where it lies."""
     return a.flags.c_contiguous and a.flags.aligned and a.dtype in (np.float32, np.float64)
-
-
-def native(a: Array, dtype: DTypeLike = np.float64) -> Array:
-    """Return ``a`` as the loops read it. Read-only always, so that each is compiled once."""
-    return frozen(np.require(a, dtype, ["C", "A", "E"]))
 
 
 def by_columns(a: Array) -> bool:

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from hsops._arrays import Array, Pair, largest, working_dtype
+from hsops._arrays import Array, Pair, largest, native, working_dtype
 from hsops._native._threads import run
 from hsops.containers._adapters._array import ArrayTable
-from hsops.containers._dense._passes import batches, is_native, magnitude, native
+from hsops.containers._dense._passes import batches, is_native, magnitude
 from hsops.containers._dense._products import SMALL
 from hsops.margins._closed_form import ClosedForm
 from hsops.margins._small import _lanes
