@@ -1,10 +1,13 @@
 """How loops are compiled."""
 
+import sys
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.core import event
+from numba.extending import register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -13,11 +16,39 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _REORDER = {"reassoc", "contract"}
 
 
+# Serial loops that release the GIL; see _threads for the reason. None is called from C.
+_ALWAYS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+
+
+class _Notice(event.Listener):  # type: ignore[misc]
+    """Tell a user at a terminal, once, why nothing happens. A cached loop raises no event."""
+
+    told = False
+
+    def on_start(self, started: event.Event) -> None:
+        module = started.data["dispatcher"].py_func.__module__ or ""
+        if module.startswith("hsops.") and not self.told and _at_a_terminal():
+            self.told = True
+            print("hsops is compiling its loops. This takes a few seconds, once.", file=sys.stderr)
+
+    def on_end(self, ended: event.Event) -> None:
+        pass
+
+
+def _at_a_terminal() -> bool:
+    try:
+        return sys.stderr.isatty()
+    except (AttributeError, ValueError):  # There is no such stream, or it has been closed.
+        return False
+
+
+event.register("numba:compile", _Notice())
+
+
 def _compile(function: Function, **options: Any) -> Function:
     if numba.config.DISABLE_JIT:  # Compiled arithmetic gives NaN and infinity without a warning.
         return np.errstate(all="ignore")(function)
-    # Serial loops that release the GIL; see _threads for the reason.
-    options |= {"nogil": True, "error_model": "numpy"}
+    options |= _ALWAYS
     try:
         return cast(Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # No folder can be written, so compile anew in each process.
@@ -29,9 +60,14 @@ def jit(function: Function) -> Function:
     return _compile(function, fastmath=_REORDER)
 
 
-def jit_exact(function: Function) -> Function:
-    """Compile a loop that does its arithmetic exactly as written."""
-    return _compile(function, fastmath=False)
+def jit_as(function: Function, *, any_order: bool, allocates: bool) -> Function:
+    """Compile a loop. Unless sums may go in ``any_order``, its arithmetic is exactly as written."""
+    return _compile(function, fastmath=_REORDER if any_order else False, _nrt=allocates)
+
+
+def lend(function: Function) -> None:
+    """Let compiled loops call a plain function, which makes no array."""
+    register_jitable(fastmath=False, forceinline=True, _nrt=False, error_model="numpy")(function)
 
 
 def inline_exact(function: Function) -> Function:

@@ -9,14 +9,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hsops._arrays import Array, Shape, SparseArray, first, is_sparse, precision, working_dtype
+from hsops._arrays import (
+    Array,
+    Shape,
+    SparseArray,
+    first,
+    is_sparse,
+    precision,
+    squares,
+    working_dtype,
+)
 from hsops._checks import overflow, require_finite, require_memory
 from hsops.algebra._storage import read_sparse
 from hsops.balancing._bounds import read_bounds
 from hsops.balancing._exact._network import Cells
 from hsops.balancing._request import Conditions, Request
 from hsops.containers._align import read_cells, settle_cells
-from hsops.containers._dense._passes import magnitude
 from hsops.containers._layout import Axis, Layout
 from hsops.errors import InfeasibleError
 
@@ -301,7 +309,7 @@ def _barred(
 ) -> Array | None:
     """Mark the cells at the end of the float range, or past it, that have a bound on that side."""
     end = float(np.finfo(working_dtype(entries.dtype)).max)
-    if not values.size or magnitude(np.atleast_2d(values)) < end / 2**64:
+    if squares(values) < end:
         return None
     barred = (entries <= -end) | (values == -np.inf), (entries >= end) | (values == np.inf)
     held = (barred[0] & (lower > -np.inf)) | (barred[1] & (upper < np.inf))

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hsops._arrays import EPS, Array
-from hsops._native._jit import inline_exact, jit_exact
+from hsops._native._patience import loop, part
 
 
 class Graph(NamedTuple):
@@ -26,7 +26,7 @@ class Graph(NamedTuple):
     incident: Array
 
 
-@jit_exact
+@loop
 def fill_incidence(tail: Array, head: Array, starts: Array, incident: Array) -> None:
     """List the edges of each node. ``starts`` comes with two more zeros than there are nodes."""
     for k in range(len(tail)):
@@ -40,7 +40,7 @@ def fill_incidence(tail: Array, head: Array, starts: Array, incident: Array) -> 
             starts[v + 1] += 1
 
 
-@jit_exact
+@loop
 def label_components(tail: Array, head: Array, labels: Array) -> None:
     """Turn ``labels`` from 0, 1, 2, ... into the least node that each node is connected to."""
     for k in range(len(tail)):
@@ -56,7 +56,7 @@ def label_components(tail: Array, head: Array, labels: Array) -> None:
         labels[v] = labels[labels[v]]
 
 
-@inline_exact
+@part
 def _add(total: Array, lost: Array, v: int, term: float) -> None:
     """Add, and keep the rounding error: Knuth's two-sum."""
     before = total[v]
@@ -65,7 +65,7 @@ def _add(total: Array, lost: Array, v: int, term: float) -> None:
     lost[v] += (before - (after - taken)) + (term - taken)
 
 
-@jit_exact
+@loop
 def balance(g: Graph, need: Array, lost: Array, size: Array, free: Array) -> int:
     """Take each node's outflow from ``need``, and add its traffic to ``size``.
 
@@ -87,7 +87,7 @@ def balance(g: Graph, need: Array, lost: Array, size: Array, free: Array) -> int
     return count
 
 
-@jit_exact
+@loop
 def crossing(ramps: Array, count: int, need: float) -> tuple[float, bool]:
     """Return the least ``t`` at which some ramps add up to ``need``, and whether there is one.
 
@@ -127,7 +127,7 @@ def crossing(ramps: Array, count: int, need: float) -> tuple[float, bool]:
     return left, right < np.inf
 
 
-@inline_exact
+@part
 def _add_ramp(
     ramps: Array, count: int, z: float, lower: float, upper: float, speed: float, weight: float
 ) -> int:
@@ -142,7 +142,7 @@ def _add_ramp(
     return count + ((start < stop) & (slope > 0))
 
 
-@jit_exact
+@loop
 def line_search(g: Graph, p: Array, rise: float, most: float, near: Array, ramps: Array) -> float:
     """Step along ``p``, on which the dual has slope ``rise``, to its top or at ``most`` so far.
 
@@ -168,7 +168,7 @@ def line_search(g: Graph, p: Array, rise: float, most: float, near: Array, ramps
     return t
 
 
-@jit_exact
+@loop
 def shift_groups(
     g: Graph, labels: Array, order: Array, need: Array, tol: Array, p: Array, ramps: Array
 ) -> int:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hsops._arrays import Array
-from hsops._native._jit import jit
+from hsops._native._patience import loop, part
 
 
 class Factor(NamedTuple):
@@ -23,7 +23,7 @@ class Factor(NamedTuple):
     shares: Array
 
 
-@jit
+@part
 def _precondition(factor: Factor, r: Array, x: Array) -> None:
     inverse_pivots, order, ends, nodes, shares = factor
     for v in range(len(r)):
@@ -38,7 +38,7 @@ def _precondition(factor: Factor, r: Array, x: Array) -> None:
             x[order[k]] += shares[at] * x[nodes[at]]
 
 
-@jit
+@loop
 def factored_gradients(
     tail: Array,
     head: Array,
@@ -78,7 +78,7 @@ def factored_gradients(
     return False
 
 
-@jit
+@loop
 def eliminate(
     far: Array, weight: Array, links: Array, nodes: Array, draws: Array, f: Factor
 ) -> bool:
@@ -138,7 +138,7 @@ def eliminate(
     return True
 
 
-@jit
+@part
 def _sort(halves: Array, count: int, weight: Array) -> None:
     """Sort by falling weight, by Shell's method: NumPy's sort takes seconds to compile."""
     gap = count

@@ -5,23 +5,23 @@ import heapq
 import numpy as np
 
 from hsops._arrays import Array
-from hsops._native._jit import inline_exact, jit_exact
+from hsops._native._patience import loop, loop_that_allocates, part
 from hsops.balancing._loops._ascent import Graph
 
 
-@inline_exact
+@part
 def _across(g: Graph, k: int, v: int) -> int:
     """Return the other end of edge ``k``."""
     return int(np.int64(g.tail[k]) + np.int64(g.head[k]) - v)
 
 
-@inline_exact
+@part
 def _room(g: Graph, flow: Array, k: int, v: int) -> float:
     """Return how much more can leave node ``v`` by edge ``k``."""
     return float(g.upper[k] - flow[k] if g.tail[k] == v else flow[k] - g.lower[k])
 
 
-@jit_exact
+@loop
 def spread(g: Graph, flow: Array, backwards: bool, level: Array, queue: Array) -> None:
     """Give each node its distance, along edges with room, from those of level 0. Others have -1."""
     count = 0
@@ -37,7 +37,7 @@ def spread(g: Graph, flow: Array, backwards: bool, level: Array, queue: Array) -
                 level[u], queue[count], count = level[v] + 1, u, count + 1
 
 
-@jit_exact
+@loop
 def push(g: Graph, flow: Array, need: Array, noise: Array, level: Array, work: Array) -> int:
     """Send what nodes need to send down ``level``, to those short of flow: one phase of Dinic.
 
@@ -75,7 +75,7 @@ def push(g: Graph, flow: Array, need: Array, noise: Array, level: Array, work: A
     return paths
 
 
-@inline_exact
+@part
 def _next_unit(g: Graph, flow: Array, p: Array, k: int, v: int) -> float:
     """Return the reduced cost of one more unit out of node ``v`` by edge ``k``."""
     if _room(g, flow, k, v) <= 0:
@@ -84,7 +84,7 @@ def _next_unit(g: Graph, flow: Array, p: Array, k: int, v: int) -> float:
     return float(max((ahead + 0.5) / g.gain[k] - (p[v] - p[_across(g, k, v)]), 0.0))
 
 
-@jit_exact
+@loop_that_allocates
 def cheapest_paths(
     g: Graph, flow: Array, need: Array, p: Array, source: int, distance: Array, work: Array
 ) -> int:

@@ -6,11 +6,11 @@ A number is held exactly as a sum of floats that do not overlap, after Shewchuk.
 import numpy as np
 
 from hsops._arrays import EPS, Array
-from hsops._native._jit import jit_exact
+from hsops._native._patience import loop, loop_that_allocates, part
 from hsops.balancing._loops._ascent import Graph
 
 
-@jit_exact
+@part
 def _grow(parts: Array, count: int, term: float) -> int:
     """Add a term to the sum of ``parts[:count]``, and return the new count."""
     kept = 0
@@ -23,7 +23,7 @@ def _grow(parts: Array, count: int, term: float) -> int:
     return kept + 1
 
 
-@jit_exact
+@part
 def _halves(a: float) -> tuple[float, float]:
     """Split a number in two whose products with other halves are exact: Veltkamp's way."""
     scale = 2.0**30 if abs(a) > 1e290 else 1.0
@@ -32,7 +32,7 @@ def _halves(a: float) -> tuple[float, float]:
     return high, a - high
 
 
-@jit_exact
+@part
 def _folded(start: float, gain: float, tail: int, head: int, moves: Array, work: Array) -> float:
     """Return ``start + gain * (p[tail] - p[head])``, where ``p`` is the exact sum of ``moves``.
 
@@ -51,7 +51,7 @@ def _folded(start: float, gain: float, tail: int, head: int, moves: Array, work:
     return total
 
 
-@jit_exact
+@loop_that_allocates
 def beside(node: int, moves: Array, work: Array) -> Array:
     """Return the potentials, less that of one node."""
     p = np.empty(moves.shape[1])
@@ -60,7 +60,7 @@ def beside(node: int, moves: Array, work: Array) -> Array:
     return p
 
 
-@jit_exact
+@loop
 def refold(g: Graph, start: Array, moves: Array, tol: Array, z: Array, work: Array) -> bool:
     """Write ``z`` for the potentials, and tell if its flows are those of ``g`` within ``tol``."""
     agree = True

@@ -1,10 +1,10 @@
 """Conjugate gradients for the weighted Laplacian of a bipartite graph."""
 
 from hsops._arrays import Array
-from hsops._native._jit import jit
+from hsops._native._patience import loop
 
 
-@jit
+@loop
 def reduced_gradients(
     tail: Array,
     head: Array,

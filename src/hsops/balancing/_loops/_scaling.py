@@ -1,10 +1,10 @@
 """Fused passes over the rows from ``start`` to ``stop`` of a dense table ``W``."""
 
 from hsops._arrays import Array
-from hsops._native._jit import jit
+from hsops._native._patience import loop_in_any_order
 
 
-@jit
+@loop_in_any_order
 def scale(
     W: Array, start: int, stop: int, u: Array, v: Array, out: Array, y: Array, x: Array
 ) -> None:
@@ -18,7 +18,7 @@ def scale(
         y[i] = total
 
 
-@jit
+@loop_in_any_order
 def relay(
     W: Array, start: int, stop: int, v: Array, c: Array, divide: bool, t: Array, x: Array
 ) -> None:
