@@ -15,7 +15,12 @@ known = {
     ("area", "travel"): population.sum("age"),
     ("age", "travel"): population.sum("area"),
 }
-fitted = hs.project_tensor(survey, known)
-print(fitted.to_series().unstack().round())
-for name, table in ("survey", survey), ("fitted", fitted):
-    print(f"mean error of the {name}: {float(abs(table - population).mean()):.0f}")
+raked = hs.rescale(survey, margins=known).x
+print(raked.to_series().unstack().round())
+for name, table in {
+    "survey": survey,
+    "rescale": raked,
+    "nearest": hs.nearest(survey, margins=known, variance=survey, lower=0).x,
+    "project_tensor": hs.project_tensor(survey, known),
+}.items():
+    print(f"mean error of {name}: {float(abs(table - population).mean()):.0f}")

@@ -9,17 +9,14 @@ from figures import save
 
 T = 100 * np.random.default_rng(3).dirichlet(np.ones(20)).reshape(4, 5)
 
-
-def rounded(M, **totals):
-    return hs.nearest(M, **totals, lower=np.floor(M), upper=np.ceil(M), integer=True).x
-
-
-# First the totals, as tables of one row that add up to 100, and then the cells.
-rows, cols = (rounded(T.sum(axis)[None], rows=100)[0] for axis in (1, 0))
+# The row totals are rounded first, to add up to 100. Those of the columns go with the cells.
+rows = hs.nearest([T.sum(1)], rows=100, integer=True).x[0]
+cols = hs.Totals(lower=np.floor(T.sum(0)), upper=np.ceil(T.sum(0)))
+found = hs.nearest(T, rows=rows, cols=cols, lower=np.floor(T), upper=np.ceil(T), integer=True)
 tables = {
     "exact": T,
     "each cell rounded": T.round(),
-    "controlled": rounded(T, rows=rows, cols=cols),
+    "controlled": found.x,
 }
 
 figure, panels = plt.subplots(1, 3, figsize=(12, 3.2), layout="constrained")

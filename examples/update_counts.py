@@ -13,15 +13,11 @@ old = rng.poisson(rate)
 new = rng.poisson(rate * np.outer(*rng.lognormal(0, 0.15, (2, 40))))
 totals = {"rows": new.sum(axis=1), "cols": new.sum(axis=0)}
 
-ras = old.astype(float)
-for _ in range(200):
-    ras *= (totals["rows"] / ras.sum(axis=1))[:, None]
-    ras *= totals["cols"] / ras.sum(axis=0)
 estimates = {
     "no update": old,
     "project": hs.project(old, **totals),
     "nearest, variance=old": hs.nearest(old, **totals, variance=old, lower=0).x,
-    "RAS": ras,
+    "rescale (RAS)": hs.rescale(old, **totals).x,
 }
 
 figure, panels = plt.subplots(1, 4, figsize=(13, 3.6), sharey=True, layout="constrained")
