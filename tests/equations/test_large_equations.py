@@ -45,6 +45,18 @@ def test_a_singular_sparse_matrix_plus_the_term_that_mends_it(n):
         hs.MatrixOperator(L).solve(f)
 
 
+def test_a_sparse_operator_is_factored_under_a_gram_matrix_too():
+    n = 20_000
+    M = scipy.sparse.diags_array([1.0, 4.0, 1.0], offsets=[-1, 0, 1], shape=(n, n))
+    Z, L, f = hs.Euclidean(n, gram=M), path_laplacian(n), np.cos(np.arange(n))
+    A = L + scipy.sparse.eye_array(n, k=1) / n**2
+    ones = Z.element(1)
+    S = hs.MatrixOperator(A, Z, Z) + hs.RankOne(ones / n**2, ones)
+    u, w = S.solve(f), M @ S.H.solve(f)
+    assert_allclose(A @ u + (M @ u).sum() / n**2, f, atol=1e-9)
+    assert_allclose(A.T @ w + M.sum(1) * w.sum() / n**2, M @ f, atol=1e-8)
+
+
 def test_the_sign_of_a_sparse_determinant():
     for seed in range(6):
         M = np.random.default_rng(seed).permutation(np.diag(np.arange(1.0, 121)) + np.eye(120, k=3))

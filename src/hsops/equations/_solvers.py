@@ -4,17 +4,20 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 
 from hsops._arrays import Array, SparseArray, largest, norm
-from hsops.algebra._compound import Adjoint, Product, terms_of
+from hsops.algebra._compound import Adjoint, Compound, Product, Sum, parts_of, terms_of
 from hsops.algebra._entries import coords, sparse_coords
 from hsops.algebra._form import Form
+from hsops.algebra._graph import fold, walk
 from hsops.algebra._krylov import gauge
-from hsops.algebra._rules import split_low_rank
-from hsops.algebra._stored import Diagonal, Factors
+from hsops.algebra._rules import adjoint, split_low_rank
+from hsops.algebra._stored import Diagonal, Factors, Sparse
 from hsops.equations._iteration import iterate
+from hsops.spaces._euclidean import Euclidean
 from hsops.spaces._metric import along_last_axis
 
 _SMALL = 100  # Up to this size, a Krylov method would take as many products as the matrix does.
@@ -28,6 +31,10 @@ def solver_for(S: Form) -> Solver:
         return _Division(S)
     if S.dense or S.shape[0] <= _SMALL:
         return _DenseLU(S)
+    if any(X.gram_diagonal is None for X in (S.domain, S.codomain)):
+        for T in S, adjoint(S):
+            if _is_stored(T):
+                return _OnValues(S, T)
     low, rest = split_low_rank(S)
     entries = None if rest is None or isinstance(rest, Diagonal) else sparse_coords(rest)
     if isinstance(low, Factors) and 2 * low.rank >= S.shape[0]:
@@ -211,6 +218,40 @@ class _Chain(Solver):
 
     def pivots(self) -> Array:
         return np.concatenate([solver.pivots() for solver in self._solvers])
+
+
+class _OnValues(Solver):
+    """Under a Gram matrix, ``T`` is sparse on values alone. It is ``S``, or the adjoint."""
+
+    def __init__(self, S: Form, T: Form) -> None:
+        super().__init__(S)
+        self._T, self._plain = T, solver_for(fold(T, parts_of, _in_plain_spaces))
+
+    def solve(self, b: Array, transposed: bool = False) -> Array:
+        X, Y = self._T.domain, self._T.codomain
+        if transposed == (self._T is self.S):
+            return Y.whitened(Y.riesz_inverse(self._plain.solve(X.riesz(X.unwhitened(b)), True)))
+        return X.whitened(self._plain.solve(Y.unwhitened(b)))
+
+    def pivots(self) -> Array:
+        return self._plain.pivots()
+
+
+def _is_stored(S: Form) -> bool:
+    kinds = Sparse | Diagonal | Factors | Sum | Product
+    return all(isinstance(T, kinds) for T in walk(S, parts_of))
+
+
+def _in_plain_spaces(T: Form, parts: list[Form]) -> Form:
+    Y, X = map(Euclidean, T.shape)
+    match T:
+        case Sparse():
+            return Sparse(T.M, X, Y)
+        case Diagonal():
+            return Diagonal(T.g, X)
+        case Factors():
+            return Factors(T.V, T.domain.riesz(T.U), X, Y)
+    return cast(Compound, T).builder()(*parts)
 
 
 class _Krylov(Solver):
