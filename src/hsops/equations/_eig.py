@@ -89,16 +89,19 @@ def _within(T: Form, k: int, symmetric: bool, basis: Array) -> Pairs:
 
 
 def _of_matrix(M: Array, k: int, symmetric: bool) -> Pairs:
-    from scipy.linalg import eig
-
     if symmetric:
         values, right = np.linalg.eigh(M / 2 + M.T / 2)
         order = np.argsort(-np.abs(values), kind="stable")[:k]
         return Pairs(values[order], right.T[order], np.zeros(len(order)))
-    values, left, right = eig(M / (size := norm(M) or 1.0), left=True)
-    order = np.argsort(-np.abs(values), kind="stable")  # LAPACK's pairs stay together.
-    order = order[: k + (values[order[:k][-1]].imag > 0)]
-    values, left, right = values[order], left.T[order], right.T[order]
+    unit = M / (size := norm(M) or 1.0)
+    values, left, right = _by_lapack(unit, None, k)
+    residuals = (
+        right @ unit.T - values[:, None] * right,
+        left @ unit - values.conj()[:, None] * left,
+    )
+    if max(map(norm, residuals)) > 100 * len(M) * EPS:
+        # LAPACK's balancing ruins the vectors of a graded matrix. For a pencil it does none.
+        values, left, right = _by_lapack(unit, np.eye(len(M)), k)
     doubts = EPS / np.maximum(np.abs(np.sum(left.conj() * right, axis=1)), EPS)
     # Turn each complex vector until its two parts are equally long.
     turn = np.exp(0.5j * (np.pi / 2 * np.sign(values.imag) - np.angle(np.sum(right**2, axis=1))))
@@ -106,3 +109,14 @@ def _of_matrix(M: Array, k: int, symmetric: bool) -> Pairs:
     rows = np.where(values.imag[:, None] < 0, np.roll(right, 1, axis=0).imag, right.real)
     values = np.where(np.abs(values.imag) > 64 * EPS, values, values.real) * size
     return Pairs(values if values.imag.any() else values.real, rows / norms(rows)[:, None], doubts)
+
+
+def _by_lapack(M: Array, identity: Array | None, k: int) -> tuple[Array, Array, Array]:
+    """Return the leading values, with their left and right vectors as rows."""
+    from scipy.linalg import eig
+
+    values, left, right = eig(M, identity, left=True)
+    values = np.where(values.imag < 0, np.roll(values, 1).conj(), values)  # So pairs stay together.
+    order = np.argsort(-np.abs(values), kind="stable")
+    order = order[: k + (values[order[:k][-1]].imag > 0)]
+    return values[order], left.T[order], right.T[order]
