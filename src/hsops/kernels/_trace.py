@@ -14,7 +14,7 @@ from hsops.spaces._discrete import Given
 from hsops.spaces._sampling import Points
 from hsops.spaces._space import rule_of
 
-_GOAL, _ENOUGH = 1e-14, 1e-8
+_GOAL, _ENOUGH = 1e-13, 1e-8
 
 
 def require_trace_class(T: Form, wanted: str) -> None:
