@@ -195,6 +195,18 @@ def test_a_conjugate_pair_takes_its_values_from_the_equation():
     near(z / z[0], np.exp(-20j * T), 1e-8)
 
 
+def test_eigenvectors_of_a_graded_matrix():
+    Z = hs.L2.hermite(40)
+    values, (u,) = hs.KernelOperator(lambda y, x: np.cos(y) * np.exp(-(x**2)), Z).eig(1)
+    near(values, np.exp(-1 / 6) / 3**0.5, 1e-10)
+    near(u(T) ** 2, 2 * np.cos(T) ** 2 / (1 + np.exp(-2)), 1e-12)
+
+
+def test_tol_does_not_invent_a_multiplication_beyond_the_nodes():
+    with pytest.raises(ValueError, match="known only at the nodes"):
+        hs.Multiplication(hs.L2.laguerre(20).element(lambda x: 2 + np.exp(-x))).solve(1, tol=1e-8)
+
+
 def test_a_small_eigenvalue_needs_more_nodes_than_a_large_one():
     unsplit = hs.KernelOperator(lambda y, x: np.minimum(x, y) - x * y, X)
     near(unsplit.eig(1).values, np.pi**-2, 1e-4)

@@ -12,7 +12,7 @@ from hsops.algebra._form import Form
 from hsops.algebra._rules import combine, remember, split_low_rank
 from hsops.algebra._stored import Diagonal, Factors
 from hsops.equations._least_squares import data_precision
-from hsops.equations._nystrom import has_formula
+from hsops.equations._nystrom import has_formula, varies
 from hsops.equations._resolution import misfit_of_terms
 from hsops.equations._solvers import Solver, solver_for
 from hsops.errors import ConvergenceWarning, SingularError, _warn
@@ -62,7 +62,7 @@ class Inverse(Compound):
         """A rough estimate of the relative error that the nodes cause in a solution."""
         S, rule = self.S, rule_of(self.S.domain)
         error = self.solver.gain * misfit_of_terms(S)
-        if S.multiplier is None or not (S.multiplier.ndim and rule.bounded and has_formula(S)):
+        if not (varies(S) and rule.bounded and has_formula(S)):
             return error
         # A multiplier that the nodes resolve may still all but vanish between them.
         with np.errstate(divide="ignore"):

@@ -30,7 +30,8 @@ class Nystrom:
     shift: complex = 0.0
 
     def __call__(self, points: Points) -> Array:
-        if not (self.f is None or isinstance(self.f, Sampled)):  # It is interpolated.
+        interpolated = not (self.f is None or isinstance(self.f, Sampled))
+        if interpolated or varies(self.S):
             rule_of(self.S.domain).warn_if_far_out(points)
         return self._at(points)
 
@@ -56,6 +57,11 @@ class Nystrom:
         gaps = self._at(points) - rule.interpolate(values, points)
         typical = norm(self.S.domain.whitened(values)) / norm(np.sqrt(rule.weights)) or 1.0
         return largest(gaps) / (largest(values) or 1.0), norm(roots * gaps) / norm(roots) / typical
+
+
+def varies(S: Form) -> bool:
+    """Tell whether the multiplier is a function, which only its values at the nodes give."""
+    return S.multiplier is not None and S.multiplier.ndim > 0
 
 
 def has_formula(S: Form) -> bool:

@@ -14,7 +14,7 @@ from hsops.algebra._recipe import Forgotten
 from hsops.algebra._rules import compose
 from hsops.algebra._stored import Dense, Factors
 from hsops.equations._inverse import Inverse
-from hsops.equations._nystrom import SAME, Nystrom, has_formula
+from hsops.equations._nystrom import SAME, Nystrom, has_formula, varies
 from hsops.equations._resolution import (
     misfit,
     relative,
@@ -77,6 +77,11 @@ def solve(inverse: Inverse, F: Form, tol: float | None) -> Solved:
         return Solved(own, columns, own.apply(rows))
 
     if tol is not None:
+        if varies(S) and not rule_of(S.domain).bounded:
+            raise ValueError(
+                f"The Multiplication in {S!r} is known only at the nodes, and tol would need it "
+                "beyond them. Build the equation with more nodes, and compare the answers."
+            )
         inverse.require_regular(quietly=True)
         found = settled(ask, _change, _cut_at_jumps(S, F), tol, "solve")
         found.inverse.require_regular()
