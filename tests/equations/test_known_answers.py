@@ -207,6 +207,13 @@ def test_tol_does_not_invent_a_multiplication_beyond_the_nodes():
         hs.Multiplication(hs.L2.laguerre(20).element(lambda x: 2 + np.exp(-x))).solve(1, tol=1e-8)
 
 
+def test_a_list_of_vectors_is_not_taken_for_the_rows_of_a_matrix():
+    M = hs.MatrixOperator([[1, 2], [3, 4]])
+    for method in M.solve, M.lstsq:
+        with pytest.raises(TypeError, match="one at a time"):
+            method([M.codomain.element([1, 0]), M.codomain.element([1, 1])])
+
+
 def test_a_small_eigenvalue_needs_more_nodes_than_a_large_one():
     unsplit = hs.KernelOperator(lambda y, x: np.minimum(x, y) - x * y, X)
     near(unsplit.eig(1).values, np.pi**-2, 1e-4)

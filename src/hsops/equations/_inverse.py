@@ -96,7 +96,10 @@ class Inverse(Compound):
         if isinstance(self.S, Diagonal) and self.S.g.all():
             return  # A division is as good as its data.
         if condition > _SINGULAR:
-            raise SingularError(f"{self.S!r} is singular, to rounding. {_USE_LSTSQ}")
+            raise SingularError(
+                f"{self.S!r} is singular, to rounding. {_USE_LSTSQ} If only the units of its rows "
+                "or columns differ, scale them first."
+            )
         if condition > min(_NEARLY, 0.01 / eps) and not quietly:
             _warn(
                 f"{self.S!r} is nearly singular: its condition number is about {condition:.0e}, so "

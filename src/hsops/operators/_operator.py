@@ -398,6 +398,8 @@ class Operator(ABC):
     def _right_hand_sides(self, f: VectorLike, name: str) -> Array:
         if _is_element(f) or isinstance(f, tuple):
             return self.codomain.values_of(f, name)[None]
+        if isinstance(f, list) and any(map(callable, f)):  # NumPy would take them for rows.
+            raise TypeError(f"{name} is a list of Vectors or functions. Pass one at a time.")
         return np.atleast_2d(read_columns(f, name, self.codomain.dim, self.shape))
 
     def _determinant(self, tol: float | None) -> Determinant:
