@@ -55,12 +55,12 @@ def nearest(  # type: ignore[overload-overlap]
 ) -> Solution[Stored, Array]: ...
 @overload
 def nearest(
-    T: OperatorLike, /, *, variance: object = ..., **options: Unpack[Keywords]
-) -> Solution[HSOperator]: ...
-@overload
-def nearest(
     T: Container, /, *, variance: object = ..., **options: Unpack[Keywords]
 ) -> Solution[Container]: ...
+@overload
+def nearest(
+    T: OperatorLike, /, *, variance: object = ..., **options: Unpack[Keywords]
+) -> Solution[HSOperator]: ...
 def nearest(
     T: object,
     /,
