@@ -57,6 +57,12 @@ def test_a_sparse_operator_is_factored_under_a_gram_matrix_too():
     assert_allclose(A.T @ w + M.sum(1) * w.sum() / n**2, M @ f, atol=1e-8)
 
 
+def test_the_determinant_of_a_product_through_another_space():
+    G = scipy.sparse.diags_array([1.0, 4, 1], offsets=[-1, 0, 1], shape=(120, 120))
+    A = hs.MatrixOperator(scipy.sparse.eye_array(120), codomain=hs.Euclidean(120, gram=G))
+    assert_allclose((A.H @ A).slogdet(), np.linalg.slogdet(G.toarray()))
+
+
 def test_the_sign_of_a_sparse_determinant():
     for seed in range(6):
         M = np.random.default_rng(seed).permutation(np.diag(np.arange(1.0, 121)) + np.eye(120, k=3))

@@ -234,7 +234,8 @@ class _OnValues(Solver):
         return X.whitened(self._plain.solve(Y.unwhitened(b)))
 
     def pivots(self) -> Array:
-        return self._plain.pivots()
+        # Between two spaces, the determinant on coordinates has their Gram matrices in it.
+        return (self._plain if self.S.domain == self.S.codomain else _Krylov(self.S)).pivots()
 
 
 def _is_stored(S: Form) -> bool:
