@@ -214,6 +214,14 @@ def test_a_list_of_vectors_is_not_taken_for_the_rows_of_a_matrix():
             method([M.codomain.element([1, 0]), M.codomain.element([1, 1])])
 
 
+@pytest.mark.parametrize("step", [lambda A: -A, lambda A: A + A.H, lambda A: A @ A.H])
+def test_the_algebra_does_not_take_the_rounding_of_float32_for_data(step):
+    v = np.array([0.1, 0.2, 0.7])
+    single, double = (step(hs.MatrixOperator(np.outer(v, v).astype(t))) for t in ("f4", "f8"))
+    assert_allclose(single.lstsq(np.ones(3)), double.lstsq(np.ones(3)), rtol=1e-5)
+    assert single.pinv().rank == 1
+
+
 def test_a_small_eigenvalue_needs_more_nodes_than_a_large_one():
     unsplit = hs.KernelOperator(lambda y, x: np.minimum(x, y) - x * y, X)
     near(unsplit.eig(1).values, np.pi**-2, 1e-4)

@@ -35,6 +35,7 @@ class Compound(Form):
         self.singular = any(part.singular for part in parts)
         self.approximate = any(part.approximate for part in parts)
         self.nesting = max(part.nesting for part in parts)
+        self.precision = max(part.precision for part in parts)
         self.size = min(sum(map(size_of, parts)), 2**62)
         self.depth = 1 + max(
             part.depth - (type(part) is type(self)) if isinstance(part, Compound) else 0

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hsops._arrays import Array
+from hsops._arrays import EPS, Array
 from hsops.spaces._space import HilbertSpace
 
 if TYPE_CHECKING:
@@ -33,6 +33,8 @@ class Form(ABC):
     nesting = 0
     #: Whether the same steps on finer spaces would give another operator.
     approximate = False
+    #: The rounding level of the coarsest matrix that went into it, whatever it is held in now.
+    precision = EPS
     #: How its values came from other operators, if those were approximate.
     recipe: Recipe | None = None
 

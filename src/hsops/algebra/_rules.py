@@ -187,7 +187,8 @@ def without_multiplier(T: Form) -> Form:
 
 
 def remember(result: Form, step: Step, *operands: Form) -> Form:
-    """Note on a new ``result`` that it is ``step(*operands)``, if anything is approximate."""
+    """Note on a new ``result`` that it is ``step(*operands)``, with their kinds of error."""
+    result.precision = max(T.precision for T in (result, *operands))
     if result.approximate or any(T.approximate for T in operands):
         result.recipe = Recipe.within_limits(step, [recipe_of(T) for T in operands])
         result.approximate = True

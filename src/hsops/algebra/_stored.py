@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from hsops._arrays import Array, SparseArray, frozen, is_sparse, working_dtype
+from hsops._arrays import Array, SparseArray, frozen, is_sparse, precision, working_dtype
 from hsops._checks import as_numbers, require_finite, require_memory
 from hsops.algebra._form import Form
 from hsops.algebra._storage import Action, is_matrix_free, read_sparse
@@ -20,7 +20,7 @@ class Matrix(Form):
         self, M: Array | SparseArray | Action, domain: HilbertSpace, codomain: HilbertSpace
     ) -> None:
         super().__init__(domain, codomain)
-        self.M = M
+        self.M, self.precision = M, precision(M.dtype)
 
     def apply(self, x: Array) -> Array:
         return along_last_axis(self.M.__matmul__, x)

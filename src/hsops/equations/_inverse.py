@@ -11,7 +11,6 @@ from hsops.algebra._compound import Adjoint, Compound, leaves
 from hsops.algebra._form import Form
 from hsops.algebra._rules import combine, remember, split_low_rank
 from hsops.algebra._stored import Diagonal, Factors
-from hsops.equations._least_squares import data_precision
 from hsops.equations._nystrom import has_formula, varies
 from hsops.equations._resolution import misfit_of_terms
 from hsops.equations._solvers import Solver, solver_for
@@ -92,7 +91,7 @@ class Inverse(Compound):
     def require_regular(self, *, quietly: bool = False) -> None:
         """Refuse a singular operator too, and warn of one that is nearly so."""
         self._require_possible()
-        condition, eps = self.solver.condition, data_precision(self.S)
+        condition, eps = self.solver.condition, self.S.precision
         if isinstance(self.S, Diagonal) and self.S.g.all():
             return  # A division is as good as its data.
         if condition > _SINGULAR:

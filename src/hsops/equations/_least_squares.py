@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from hsops._arrays import EPS, Array, norm, precision
+from hsops._arrays import EPS, Array, norm
 from hsops.algebra._compound import leaves
 from hsops.algebra._form import Form
 from hsops.algebra._krylov import gauge, scaled
@@ -18,12 +18,7 @@ from hsops.errors import ConvergenceWarning, _warn
 
 def default_cutoff(T: Form) -> float:
     """Return the share of the largest singular value below which the others are rounding."""
-    return max(T.shape) * data_precision(T) if T.dense else max(max(T.shape) * EPS, 4 * rounding(T))
-
-
-def data_precision(T: Form) -> float:
-    """Return the rounding level of the matrices in an operator."""
-    return max((precision(S.M.dtype) for S in leaves(T) if isinstance(S, Matrix)), default=EPS)
+    return max(T.shape) * T.precision if T.dense else max(max(T.shape) * EPS, 4 * rounding(T))
 
 
 def rounding(T: Form) -> float:
