@@ -222,6 +222,14 @@ def test_the_algebra_does_not_take_the_rounding_of_float32_for_data(step):
     assert single.pinv().rank == 1
 
 
+@pytest.mark.parametrize("call", [lambda S: S.inv(), lambda S: S.lstsq(1), lambda S: S.pinv()])
+def test_too_few_nodes_for_a_split_kernel_are_noticed_too(call):
+    Z = hs.L2(0, 1, 8)
+    K = split(lambda y, x: np.cos(40 * (x - y)) * np.exp(-abs(x - y)), Z)
+    with pytest.warns(hs.ConvergenceWarning, match="do not resolve"):
+        call(hs.Identity(Z) - K)
+
+
 def test_a_small_eigenvalue_needs_more_nodes_than_a_large_one():
     unsplit = hs.KernelOperator(lambda y, x: np.minimum(x, y) - x * y, X)
     near(unsplit.eig(1).values, np.pi**-2, 1e-4)

@@ -11,6 +11,7 @@ from hsops._checks import require_memory
 from hsops.algebra._compound import Adjoint
 from hsops.algebra._entries import cells, matrix
 from hsops.algebra._form import Form
+from hsops.algebra._svd import leading
 from hsops.kernels import _diagonal
 from hsops.kernels._galerkin import galerkin, interval_of
 from hsops.kernels._limit import with_limits
@@ -46,13 +47,27 @@ class Sampled(Form):
 
     @cached_property
     def misfit(self) -> float:
-        """The relative change in the integrals of some rows and columns, under a finer rule."""
+        """The relative change in the integrals of some rows and columns, under a finer rule.
+
+        Those of a split kernel are exact. Its error goes with the square of what its leading
+        singular functions have beyond the degree of the nodes, which the last degrees foretell.
+        """
+        if self.singular:
+            left, (value,), right = leading(self, 1)
+            tails = _tail(left[0], self.codomain), _tail(right[0], self.domain)
+            return max(tails) ** 2 if value else 0.0
         sides = (self, self.values), (Adjoint(self), self.values.T)
-        return 0.0 if self.singular else max(_misfit(*side) for side in sides)
+        return max(_misfit(*side) for side in sides)
 
     def __str__(self) -> str:
         name = getattr(self.function, "__name__", "").strip("<>")
         return f"KernelOperator {name}".strip() + ", split at the diagonal" * self.singular
+
+
+def _tail(coords: Array, space: HilbertSpace) -> float:
+    rule, values = rule_of(space), space.unwhitened(coords)
+    coarser = rule.coarser()
+    return norm(space.whitened(values - coarser.transfer(rule.transfer(values, coarser), rule)))
 
 
 def _misfit(T: Form, values: Array) -> float:

@@ -159,7 +159,7 @@ class Operator(ABC):
         return _norms.hs_norm(hs_form(self, "Hilbert-Schmidt norm, though it has an opnorm()"))
 
     def opnorm(self) -> float:
-        """Return the operator norm, the largest singular value."""
+        """Return the largest singular value of the discretised operator; see also `error`."""
         return float(leading(form_of(self), 1).values[0])
 
     def trace(self) -> float:
