@@ -230,6 +230,13 @@ def test_too_few_nodes_for_a_split_kernel_are_noticed_too(call):
         call(hs.Identity(Z) - K)
 
 
+def test_a_kernel_that_interpolates_warns_far_out_as_a_vector_does():
+    u = hs.L2.hermite(40).element(np.cos)
+    near(hs.KernelOperator(np.add, u.space).kernel(16, 1), 17, 0)
+    with pytest.warns(hs.ConvergenceWarning, match="far into the tail"):
+        hs.RankOne(u, u).kernel(16, 0)
+
+
 def test_a_small_eigenvalue_needs_more_nodes_than_a_large_one():
     unsplit = hs.KernelOperator(lambda y, x: np.minimum(x, y) - x * y, X)
     near(unsplit.eig(1).values, np.pi**-2, 1e-4)

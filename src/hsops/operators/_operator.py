@@ -14,9 +14,10 @@ from numpy.typing import ArrayLike
 from hsops._arrays import Array
 from hsops._checks import as_count, as_real, as_scalar, require_memory
 from hsops.algebra import _entries, _norms, _rules
+from hsops.algebra._compound import leaves
 from hsops.algebra._form import Form
 from hsops.algebra._recipe import AtNodes
-from hsops.algebra._stored import Matrix
+from hsops.algebra._stored import Diagonal, Matrix
 from hsops.algebra._svd import leading
 from hsops.equations._determinant import Determinant, determinant
 from hsops.equations._inverse import Inverse, simplified
@@ -27,7 +28,7 @@ from hsops.equations._spectrum import Eigenpairs, eig
 from hsops.equations._truncation import compress, pseudoinverse
 from hsops.errors import ConvergenceWarning, _warn
 from hsops.kernels import _accuracy, _kernel_norm, _refine, _trace, _values
-from hsops.kernels._sampled import Constant, as_column
+from hsops.kernels._sampled import Constant, Sampled, as_column
 from hsops.operators._custom import Custom
 from hsops.spaces._space import HilbertSpace, require_same, require_space, rule_of
 from hsops.spaces._vector import Vector, VectorLike
@@ -344,6 +345,9 @@ class Operator(ABC):
                 "For a grid, pass y[:, None]."
             ) from None
         require_memory(shape, "Ask for fewer points at a time.")
+        if not all(isinstance(part, Sampled | Diagonal) for part in leaves(T)):  # It interpolates.
+            rule_of(self.codomain).warn_if_far_out(ys)
+            rule_of(self.domain).warn_if_far_out(xs)
         values = _values.kernel(T, ys, xs)
         return values if shape else float(values)
 
