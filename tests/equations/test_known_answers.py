@@ -237,6 +237,14 @@ def test_a_kernel_that_interpolates_warns_far_out_as_a_vector_does():
         hs.RankOne(u, u).kernel(16, 0)
 
 
+def test_a_multiplication_that_changes_sign_on_the_line_or_a_box():
+    with pytest.raises(hs.SingularError, match="vanishes near"):
+        hs.Multiplication(hs.L2.hermite(40).element(lambda x: x)).solve(1)
+    box = hs.L2.tensor(hs.L2(0, 1, 10), hs.L2(0, 1, 10))
+    with pytest.warns(hs.ConvergenceWarning, match="do not resolve"):
+        hs.Multiplication(box.element(lambda x: x[..., 0] - 0.4)).solve(1)
+
+
 def test_a_small_eigenvalue_needs_more_nodes_than_a_large_one():
     unsplit = hs.KernelOperator(lambda y, x: np.minimum(x, y) - x * y, X)
     near(unsplit.eig(1).values, np.pi**-2, 1e-4)

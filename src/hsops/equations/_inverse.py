@@ -19,6 +19,7 @@ from hsops.kernels._galerkin import interval_of
 from hsops.kernels._resample import resampled
 from hsops.kernels._sampled import Sampled
 from hsops.kernels._values import kernel, multiplier_at
+from hsops.spaces._discrete import Given, Indices
 from hsops.spaces._interval import Piecewise
 from hsops.spaces._sampling import Points
 from hsops.spaces._space import HilbertSpace, rule_of, with_rule
@@ -123,8 +124,11 @@ def _a_zero(g: Array, space: HilbertSpace) -> object:
     rule = rule_of(space)
     if not g.all():
         return rule.nodes[np.abs(g).argmin()]
-    if not (g.ndim and isinstance(rule, Piecewise)):
+    if not g.ndim or isinstance(rule, Indices | Given):
         return None
+    if not isinstance(rule, Piecewise):  # On a box, it may as well jump at a break.
+        changes = rule.nodes.ndim == 1 and g.min() < 0 < g.max()
+        return f"{rule.nodes[np.diff(np.sign(g)).nonzero()[0][0]]:.4g}" if changes else None
     for k, piece in enumerate(g.reshape(-1, rule.n)):
         at_ends = rule.on_piece(k, np.array([0.0, 1.0])) @ piece
         if piece.min() < 0 < piece.max():

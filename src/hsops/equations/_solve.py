@@ -77,7 +77,8 @@ def solve(inverse: Inverse, F: Form, tol: float | None) -> Solved:
         return Solved(own, columns, own.apply(rows))
 
     if tol is not None:
-        if varies(S) and not rule_of(S.domain).bounded:
+        rule = rule_of(S.domain)
+        if varies(S) and not (rule.bounded or isinstance(rule, Piecewise)):
             raise ValueError(
                 f"The Multiplication in {S!r} is known only at the nodes, and tol would need it "
                 "beyond them. Build the equation with more nodes, and compare the answers."
