@@ -311,3 +311,14 @@ def test_single_precision_does_not_excuse_a_gap_between_integers():
     assert hs.douglas_rachford(box, hs.MarginSet([4e5, 8e5], [5e5, 7e5]), T0).converged
     with pytest.warns(hs.ConvergenceWarning):
         hs.douglas_rachford(box, hs.MarginSet([4e5 + 0.5, 8e5 - 0.5], [5e5, 7e5]), T0, max_iter=50)
+
+
+def test_a_subclass_that_keeps_its_projection_is_the_same_set():
+    class Unit(hs.Box):
+        pass
+
+    C = hs.MarginSet(rows=[3, 3], e=hs.Euclidean(2, weights=[1, 4]).element(1))
+    for box in hs.Box(0, 1), Unit(0, 1):
+        assert hs.dykstra(box, C, np.zeros((2, 2))).x == pytest.approx(
+            np.full((2, 1), 0.6) * [1, 4]
+        )

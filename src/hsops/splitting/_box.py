@@ -24,7 +24,8 @@ from hsops.spaces._vector import Vector
 class Box:
     """All arrays with ``lower <= T <= upper``, entry by entry.
 
-    For an operator, the entries are the values of its kernel at the nodes.
+    For an operator, the entries are the values of its kernel at the nodes. So they are for a matrix
+    in a splitting method whose other set has a weighted domain: those are ``T / weights``.
 
     Parameters
     ----------

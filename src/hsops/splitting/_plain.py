@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Generic, Protocol, cast
+from typing import Generic, Protocol, TypeGuard, TypeVar, cast
 
 import numpy as np
 
@@ -26,6 +26,14 @@ class Set(Protocol):
 
     @property
     def project(self) -> Callable[..., object]: ...
+
+
+Ours = TypeVar("Ours", Box, MarginSet, AffineSet)
+
+
+def acts_as(C: Set, kind: type[Ours]) -> TypeGuard[Ours]:
+    """Tell whether a set is one of ours, and has not been given another projection."""
+    return isinstance(C, kind) and type(C).project is kind.project
 
 
 class PlainRun(Generic[Point]):
@@ -104,9 +112,9 @@ class Geometry:
 
 def on_arrays(C: Set, name: str, table: ArrayTable, geometry: Geometry) -> Projection[Array]:
     """Return the projection onto a set for bare arrays, in the order of the table's labels."""
-    if type(C) is Box:
+    if acts_as(C, Box):
         return geometry.on_cells(bounds_of(C, geometry.layout, table.data.dtype).project)
-    if type(C) is MarginSet:
+    if acts_as(C, MarginSet):
         constraint = C._for(table)
         return lambda T: constraint.project(table.holding(T))
 

@@ -21,7 +21,7 @@ from hsops.splitting import _methods
 from hsops.splitting._box import Box, bounds_of
 from hsops.splitting._driver import Options, drive
 from hsops.splitting._methods import Iterates, Method
-from hsops.splitting._plain import Geometry, PlainRun, Set, on_arrays
+from hsops.splitting._plain import Geometry, PlainRun, Set, acts_as, on_arrays
 
 _FUSED_FROM = 10_000  # Cells. A smaller run is over before Numba is imported.
 
@@ -211,7 +211,7 @@ def _solve(method: Method, first: Set, second: Set, T0: object, settings: Settin
 
 def _recurrence(method: Method, second: Set) -> Callable[..., Iterates[Any]]:
     if method == "dykstra":
-        affine = isinstance(second, MarginSet | AffineSet)
+        affine = acts_as(second, MarginSet) or acts_as(second, AffineSet)
         return _methods.dykstra_affine if affine else _methods.dykstra
     reflects = method == "douglas_rachford"
     return _methods.douglas_rachford if reflects else _methods.alternating_projections
@@ -225,7 +225,7 @@ def _on_arrays(method: Method, first: Set, second: Set, table: Table, options: O
         raise ValueError(f"T0 has shape {T.shape}, but a MarginSet holds matrices.")
     geometry = Geometry((first, second), table)
     large = T.size >= _FUSED_FROM and options.callback is None
-    if large and type(first) is Box and type(second) is MarginSet:
+    if large and acts_as(first, Box) and acts_as(second, MarginSet):
         from hsops.splitting import _fused
 
         if _fused.suits(C := second._for(table), T):
