@@ -32,11 +32,11 @@ class Compound(Form):
         super().__init__(domain, codomain)
         self._parts = tuple(parts)
         self.stored = max(part.stored for part in parts)
-        self.singular = any(part.singular for part in parts)
+        self.split = any(part.split for part in parts)
         self.approximate = any(part.approximate for part in parts)
         self.nesting = max(part.nesting for part in parts)
         self.precision = max(part.precision for part in parts)
-        self.size = min(sum(map(size_of, parts)), 2**62)
+        self.size = min(sum(map(leaf_count, parts)), 2**62)
         self.depth = 1 + max(
             part.depth - (type(part) is type(self)) if isinstance(part, Compound) else 0
             for part in parts
@@ -68,7 +68,7 @@ def only_multiplies(T: Form) -> bool:
     return isinstance(T, Diagonal) and T.multiplier is not None
 
 
-def size_of(T: Form) -> int:
+def leaf_count(T: Form) -> int:
     """Return the size of any form."""
     return T.size if isinstance(T, Compound) else 1
 
@@ -196,12 +196,12 @@ class Product(Expression):
         if len(multipliers) == len(parts):
             self.multiplier = np.asarray(math.prod(multipliers))
         if kernels := [T for T in parts if not only_multiplies(T)]:
-            self.nesting, rough = kernels[0].nesting, kernels[0].singular
+            self.nesting, rough = kernels[0].nesting, kernels[0].split
             for T in kernels[1:]:
-                self.nesting = max(self.nesting, T.nesting) + (rough or T.singular)
-                rough &= T.singular or T.multiplier is not None
+                self.nesting = max(self.nesting, T.nesting) + (rough or T.split)
+                rough &= T.split or T.multiplier is not None
         # A smooth kernel smooths the others.
-        self.singular &= all(T.singular or T.multiplier is not None for T in parts)
+        self.split &= all(T.split or T.multiplier is not None for T in parts)
 
     @property
     def parts(self) -> tuple[Form, ...]:

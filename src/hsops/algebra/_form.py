@@ -28,7 +28,7 @@ class Form(ABC):
     #: None if ``T`` is Hilbert-Schmidt itself, and NaN if nothing is known.
     multiplier: Array | None = None
     #: Whether its kernel was declared not smooth on the diagonal.
-    singular = False
+    split = False
     #: How many integrals, split at such a diagonal, lie inside one another in its kernel.
     nesting = 0
     #: Whether the same steps on finer spaces would give another operator.

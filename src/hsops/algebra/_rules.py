@@ -19,8 +19,8 @@ from hsops.algebra._compound import (
     Product,
     Sum,
     Terms,
+    leaf_count,
     parts_of,
-    size_of,
     terms_of,
 )
 from hsops.algebra._entries import matrix
@@ -139,7 +139,7 @@ def _compose(left: Form, right: Form) -> Form:
         if isinstance(scalar, Diagonal) and not scalar.g.ndim:
             return combine([(float(scalar.g), other)])
     # Each low-rank term is applied to the other factor, which in a long chain would cost O(n^2).
-    if max(size_of(left), size_of(right)) > _SHORT:
+    if max(leaf_count(left), leaf_count(right)) > _SHORT:
         return _product(left, right)
     pairs = product(filter(None, split_low_rank(left)), filter(None, split_low_rank(right)))
     return combine([(1.0, _product(a, b)) for a, b in pairs])

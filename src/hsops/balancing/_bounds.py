@@ -72,7 +72,7 @@ def require_clippable(*spaces: HilbertSpace[object], operator: HSOperator | None
                 f"Bounds and other conditions on single entries need a diagonal inner product, but "
                 f"{space!r} has a full Gram matrix. Lump it into weights."
             )
-    if operator is not None and form_of(operator).singular:
+    if operator is not None and form_of(operator).split:
         raise ValueError(
             'Bounds and other conditions on single entries do not apply with singular="diagonal": '
             "the entries are then averages, and not values, of the kernel. Build it without."

@@ -58,7 +58,7 @@ def _of(inverse: Inverse) -> Determinant:
         case Inverse():
             found = _of(S)
             return found._replace(log=-found.log)
-        case Product() if S.singular and all(_has_identity(T) for T in S.parts):
+        case Product() if S.split and all(_has_identity(T) for T in S.parts):
             own = {T: _of(Inverse(T)) for T in set(S.parts)}
             signs, *others = zip(*(own[T] for T in S.parts), strict=True)
             return Determinant(math.prod(signs), *map(sum, others))
@@ -79,7 +79,7 @@ def _tails(S: Form) -> tuple[float, float]:
     kink, the n-th eigenvalue is near ``n^-2``, and so the rest is near ``n^-5``.
     """
     require_trace_class(whole := without_multiplier(S), "determinant")
-    if not (split := [(c, T) for c, T in terms_of(S) if T.singular]):
+    if not (split := [(c, T) for c, T in terms_of(S) if T.split]):
         return 0.0, 0.0
     H = without_multiplier(combine(split)) if len(split) < len(terms_of(whole)) else whole
     first = kernel_trace(H) - trace(H)

@@ -34,7 +34,7 @@ class Inverse(Compound):
 
     def __init__(self, S: Form) -> None:
         super().__init__([S], S.codomain, S.domain)
-        self.S, self.nesting = S, S.nesting + S.singular
+        self.S, self.nesting = S, S.nesting + S.split
         with np.errstate(divide="ignore"):
             self.multiplier = None if S.multiplier is None else np.asarray(1 / S.multiplier)
         self._columns: dict[tuple[float, bool], tuple[HilbertSpace, Array]] = {}
@@ -62,7 +62,7 @@ class Inverse(Compound):
         """A rough estimate of the relative error that the nodes cause in a solution."""
         S, rule = self.S, rule_of(self.S.domain)
         error = self.solver.gain * misfit_of_terms(S)
-        if not (varies(S) and rule.bounded and has_formula(S)):
+        if not (varies(S) and rule.pointwise and has_formula(S)):
             return error
         # A multiplier that the nodes resolve may still all but vanish between them.
         with np.errstate(divide="ignore"):
@@ -167,7 +167,7 @@ def _(T: Inverse, y: Points, x: Points) -> Array:
     S = T.S
     if S.multiplier is None or S.opaque:
         return kernel.dispatch(Form)(T, y, x)
-    if S.singular:
+    if S.split:
         iterated = _by_columns(T, y, x)
     else:
         z = rule_of(S.domain).at_nodes()

@@ -10,7 +10,7 @@ import numpy as np
 from hsops._arrays import Array, norm
 from hsops.algebra._compound import terms_of
 from hsops.algebra._form import Form
-from hsops.equations._solvers import size_of
+from hsops.equations._solvers import rough_norm
 from hsops.errors import ConvergenceWarning, _warn
 from hsops.kernels._accuracy import SPLIT_IT, Comparison, guides
 from hsops.kernels._origin import Origin
@@ -33,7 +33,7 @@ def misfit(T: Form) -> float:
 def misfit_of_terms(S: Form) -> float:
     """Return the same for a square operator, as an absolute error."""
     shares = ((abs(factor) * misfit(term), term) for factor, term in terms_of(S))
-    return sum(share * size_of(term) for share, term in shares if share > 1e-13)
+    return sum(share * rough_norm(term) for share, term in shares if share > 1e-13)
 
 
 def warn_if_unresolved(T: Form, error: float, mend: str = PASS_TOL) -> None:

@@ -78,7 +78,7 @@ def solve(inverse: Inverse, F: Form, tol: float | None) -> Solved:
 
     if tol is not None:
         rule = rule_of(S.domain)
-        if varies(S) and not (rule.bounded or isinstance(rule, Piecewise)):
+        if varies(S) and not (rule.pointwise or isinstance(rule, Piecewise)):
             raise ValueError(
                 f"The Multiplication in {S!r} is known only at the nodes, and tol would need it "
                 "beyond them. Build the equation with more nodes, and compare the answers."
@@ -91,7 +91,7 @@ def solve(inverse: Inverse, F: Form, tol: float | None) -> Solved:
     found = ask(S, F)
     error = max(inverse.misfit, misfit(F))
     weights = np.cos(np.arange(len(found.u)))
-    if S.singular and (formula := found.formula(weights)):
+    if S.split and (formula := found.formula(weights)):
         error = max(error, formula.gaps(formula.u)[1])
     warn_if_unresolved(S, error)
     return found

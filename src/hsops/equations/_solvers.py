@@ -55,12 +55,12 @@ def solver_for(S: Form) -> Solver:
     return _Krylov(S)
 
 
-def size_of_terms(S: Form) -> float:
+def norm_of_terms(S: Form) -> float:
     """Gauge the norms of an operator's terms. Its rounding errors go with their sum."""
-    return sum(abs(factor) * size_of(term) for factor, term in terms_of(S))
+    return sum(abs(factor) * rough_norm(term) for factor, term in terms_of(S))
 
 
-def size_of(T: Form) -> float:
+def rough_norm(T: Form) -> float:
     """Gauge the norm of a square operator from below."""
     if isinstance(T, Diagonal):
         return largest(T.g)
@@ -94,7 +94,7 @@ class Solver(ABC):
     @cached_property
     def condition(self) -> float:
         """By how much errors in the terms of the operator may grow."""
-        return np.inf if self.gain == np.inf else self.gain * size_of_terms(self.S)
+        return np.inf if self.gain == np.inf else self.gain * norm_of_terms(self.S)
 
 
 class _Division(Solver):
@@ -270,7 +270,7 @@ class _Krylov(Solver):
 
     @cached_property
     def _size(self) -> float:
-        return size_of_terms(self.S)
+        return norm_of_terms(self.S)
 
     @cached_property
     def gain(self) -> float:

@@ -45,7 +45,7 @@ def eig(T: Form, k: int, tol: float | None) -> Eigenpairs:
     least = np.abs(values[clear]).clip(1e-6 * top).min(initial=top)
     error = misfit_of_terms(T) / least if tol is None else 0.0
     if has_formula(T) and not g.ndim:
-        if T.singular and tol is None and len(clear):
+        if T.split and tol is None and len(clear):
             error = max(error, _gaps(found, clear, np.ones(k))[1])
 
         def needs_formula(last: int) -> bool:

@@ -55,7 +55,7 @@ def compare(origin: Origin, hold: Collection[HilbertSpace] = ()) -> Comparison:
         np.maximum.reduce, zip(*(c[:4] for c in found), strict=True)
     )
     # If the error falls in step with the spacing, this much of it shows in the change.
-    share = 0.5 if coarser else min(1 - 1 / rule_of(X).gain() for X in origin.spaces)
+    share = 0.5 if coarser else min(1 - 1 / rule_of(X).closing() for X in origin.spaces)
     error = float(error / share + 4 * EPS * size)
     return Comparison(error, float(size), in_rows, in_cols, guides(origin, move))
 
@@ -70,7 +70,7 @@ def _difference(T: Form, fine: Form) -> Comparison:
     T, fine = without_multiplier(T), without_multiplier(fine)
     values, fine_values = (leading(S, min(_LEADING, *S.shape)).values for S in (T, fine))
     changes = [np.abs(fine_values - np.pad(values, (0, len(fine_values) - len(values)))).max()]
-    if not T.singular and not all(rule_of(S).bounded for S in (T.domain, T.codomain)):
+    if not T.split and not all(rule_of(S).pointwise for S in (T.domain, T.codomain)):
         changes.append(abs(hs_norm(fine) - hs_norm(T)))  # What lies beyond the last node.
     return margins._replace(error=max(margins.error, *changes), size=float(fine_values[0]))
 
@@ -98,7 +98,7 @@ def _measured(T: Form, y: Array, x: Array) -> Comparison:
 
     def sizes(space: HilbertSpace, values: Array) -> Iterator[Array]:
         coords = space.whitened(values)
-        yield np.abs(values if rule_of(space).bounded else coords)
+        yield np.abs(values if rule_of(space).pointwise else coords)
         yield np.array(norm(coords))
 
     in_rows, rows, in_cols, cols = *sizes(T.codomain, y), *sizes(T.domain, x)

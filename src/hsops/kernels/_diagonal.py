@@ -8,7 +8,7 @@ import numpy as np
 
 from hsops._arrays import Array, first
 from hsops.spaces._interval import Piecewise
-from hsops.spaces._quadrature import CELL_ORDER, coordinate, legendre
+from hsops.spaces._quadrature import CELL_ORDER, format_point, legendre
 from hsops.spaces._rule import Rule
 
 Kernel: TypeAlias = Callable[[Array, Array], Array]
@@ -53,7 +53,7 @@ def require_square_integrable(k: Kernel, Y: Rule, X: Rule) -> None:
     steep = (growth >= 2 ** (step * 0.497)) & regular.all(-1) & (np.ptp(growths, -1) < growth / 8)
     if steep.any():
         at = first(steep)
-        place = coordinate(y.flat[at[0]], length, digits=3)
+        place = format_point(y.flat[at[0]], length, digits=3)
         raise ValueError(
             f"The kernel is not Hilbert-Schmidt: on the diagonal, at x = y = {place}, "
             f"it grows like |x - y|^{-np.log2(growth[at]) / step:.2f}, and its square is "
@@ -87,8 +87,8 @@ def discontinuity(k: Kernel, X: Rule, dear: int) -> str:
     try:
         on = k(y, y)
     except ValueError:
-        return coordinate(y.flat[0], length, digits=3)
+        return format_point(y.flat[0], length, digits=3)
     with np.errstate(invalid="ignore"):
         near, far = np.abs(beside - on).max(axis=-1).T
     broken = ~np.isfinite(near) | ((near > 0.7 * far) & (near > 1e-6 * np.abs(beside).max()))
-    return coordinate(y.flat[broken.argmax()], length, digits=3) if broken.any() else ""
+    return format_point(y.flat[broken.argmax()], length, digits=3) if broken.any() else ""

@@ -22,7 +22,7 @@ def image_at(T: Form, u: Array, y: Points) -> Array:
     total = np.zeros(y.shape)
     match T:
         case Sampled() | Adjoint(T=Sampled()):
-            return _split(T, u, y) if T.singular else _by_quadrature(T, u, y)
+            return _split(T, u, y) if T.split else _by_quadrature(T, u, y)
         case Adjoint(T=Product() as P):
             return image_at(Product(*map(adjoint, reversed(P.parts))), u, y)
         case Sum() if T.depth <= DEEP:

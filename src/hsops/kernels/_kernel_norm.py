@@ -31,7 +31,7 @@ def kernel_norm(T: Form) -> float:
     on_intervals = isinstance(rule_of(X), Piecewise) and isinstance(rule_of(Y), Piecewise)
     rough = any(isinstance(S, Sampled) and S.wants_splitting() for S in leaves(T))
     # The kernel of a product is dear, and smoother than its factors: its matrices will do.
-    if on_intervals and not T.nesting and (T.singular or rough):
+    if on_intervals and not T.nesting and (T.split or rough):
         values = [_split_norm(T, X, Y), _split_norm(T, finer(X), finer(Y))]
         while not _settled(values, _ENOUGH) and max(X.dim, Y.dim) < 256:
             X, Y = finer(X), finer(Y)

@@ -90,7 +90,7 @@ def _next(origin: Origin, judge: Judge, found: Comparison, tol: float) -> Origin
         return None
     for T in origin.T, *origin.parts:
         X, Y = (spaces.get(space, space) for space in (T.domain, T.codomain))
-        if too_fine(finer(X), finer(Y)) or (T.singular and max(X.dim, Y.dim) > _MAX_SPLIT):
+        if too_fine(finer(X), finer(Y)) or (T.split and max(X.dim, Y.dim) > _MAX_SPLIT):
             return None
     return Origin(*origin.remade(moving(lambda space: spaces.get(space, space))))
 

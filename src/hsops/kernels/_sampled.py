@@ -43,7 +43,7 @@ class Sampled(Form):
     def wants_splitting(self) -> bool:
         """Tell whether the kernel is not smooth on the diagonal, and was not so declared."""
         k, Y, X = partial(_sample, self.function), rule_of(self.codomain), rule_of(self.domain)
-        return not self.singular and _diagonal.is_rough(k, Y, X)
+        return not self.split and _diagonal.is_rough(k, Y, X)
 
     @cached_property
     def misfit(self) -> float:
@@ -52,7 +52,7 @@ class Sampled(Form):
         Those of a split kernel are exact. Its error goes with the square of what its leading
         singular functions have beyond the degree of the nodes, which the last degrees foretell.
         """
-        if self.singular:
+        if self.split:
             left, (value,), right = leading(self, 1)
             tails = _tail(left[0], self.codomain), _tail(right[0], self.domain)
             return max(tails) ** 2 if value else 0.0
@@ -61,7 +61,7 @@ class Sampled(Form):
 
     def __str__(self) -> str:
         name = getattr(self.function, "__name__", "").strip("<>")
-        return f"KernelOperator {name}".strip() + ", split at the diagonal" * self.singular
+        return f"KernelOperator {name}".strip() + ", split at the diagonal" * self.split
 
 
 def _tail(coords: Array, space: HilbertSpace) -> float:
@@ -110,7 +110,7 @@ def discretised(
     else:
         values = sample(function, "The kernel", Y.at_nodes().new_axis(), X.points(X.nodes[None]))
     T = Sampled(function, values, domain, codomain)
-    T.singular = split
+    T.split = split
     return T
 
 
@@ -152,11 +152,11 @@ def _(T: Sampled, y: Points, x: Points) -> Array:
     def k(y: Points, x: Points) -> Array:
         return sample(T.function, "The kernel", y, x, allow_infinite=True)
 
-    if not T.singular:
+    if not T.split:
         return k(y, x)
     return with_limits(k, y, x, interval_of(T.codomain), interval_of(T.domain))
 
 
 @between.register
 def _(T: Sampled, X: HilbertSpace, Y: HilbertSpace) -> Form:
-    return discretised(T.function, X, Y, T.singular)
+    return discretised(T.function, X, Y, T.split)

@@ -10,7 +10,7 @@ from hsops.errors import ConvergenceWarning, _warn
 from hsops.kernels._blas import one_thread
 from hsops.spaces._graded import TOLERANCE, integrate
 from hsops.spaces._interval import Piecewise
-from hsops.spaces._quadrature import cells
+from hsops.spaces._quadrature import cell_edges
 
 MAX_EVALUATIONS = 10**10
 
@@ -34,7 +34,7 @@ def split_product(
             f"beyond the limit of {MAX_EVALUATIONS:.0e} evaluations. Apply it with @ instead."
         )
     edges = middle.edges
-    mesh = np.unique([cells(a, b, middle.n) for a, b in pairwise(edges)])
+    mesh = np.unique([cell_edges(a, b, middle.n) for a, b in pairwise(edges)])
     rough = middle.rough_pieces()
     singular = np.union1d(edges[:-1][rough], edges[1:][rough])
     points = np.hstack([cuts, np.tile(singular, (len(cuts), 1))])

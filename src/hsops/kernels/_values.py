@@ -70,7 +70,7 @@ def _(T: Sum, y: Points, x: Points) -> Array:
 
 @kernel.register
 def _(T: Product, y: Points, x: Points) -> Array:
-    if (T.depth > DEEP and not T.singular) or any(part.opaque for part in T.parts):
+    if (T.depth > DEEP and not T.split) or any(part.opaque for part in T.parts):
         return kernel.dispatch(Form)(T, y, x)
     L, R = _halves(T)
     total = np.zeros(np.broadcast_shapes(y.shape, x.shape))
@@ -80,7 +80,7 @@ def _(T: Product, y: Points, x: Points) -> Array:
         total += kernel(L, y, x) * multiplier_at(R, x)
     if only_multiplies(L) or only_multiplies(R):
         return total
-    if L.singular or R.singular:
+    if L.split or R.split:
         return total + _split_integral(T, L, R, y, x)
     z = rule_of(L.domain).at_nodes()
     left, right = kernel(L, y.new_axis(), z), L.domain.riesz(kernel(R, z, x.new_axis()))
@@ -97,7 +97,7 @@ def _split_integral(T: Form, L: Form, R: Form, y: Points, x: Points) -> Array:
     """Integrate ``L(y, z) * R(z, x)`` by a rule for each point, split where they are not smooth."""
     shape = np.broadcast_shapes(y.shape, x.shape)
     ys, xs = y.flat(shape), x.flat(shape)
-    cuts = np.transpose([points for points, S in ((ys, L), (xs, R)) if S.singular])
+    cuts = np.transpose([points for points, S in ((ys, L), (xs, R)) if S.split])
 
     def integrand(row: Array, z: Array) -> Array:
         left = kernel(L, Points(ys[row], y.vector), Points(z))

@@ -39,7 +39,7 @@ if TYPE_CHECKING:
     from hsops.operators._kinds import LowRank
 
 
-_CACHES = {"_its_adjoint", "_its_inverse", "_its_svd"}
+_CACHES = {"_its_adjoint", "_its_inverse", "_its_least_squares"}
 
 
 class SVD(NamedTuple):
@@ -267,7 +267,7 @@ class Operator(ABC):
         F = as_columns(rows, self.codomain)
         if callable(f) and not isinstance(f, Vector):
             F = as_column(f, self.codomain)
-        elif np.isscalar(f) and not rule_of(self.codomain).bounded:
+        elif np.isscalar(f) and not rule_of(self.codomain).pointwise:
             F = as_column(Constant(rows[0, 0]), self.codomain)
         found = solve(self._its_inverse, F, _read_tol(tol))
         return found.vector() if _is_element(f) else _like(f, found.values_in(self.domain))
@@ -296,9 +296,9 @@ class Operator(ABC):
             raise ValueError("Give damp or noise, not both: noise chooses the damping.")
         warn_if_unresolved(T := form_of(self), misfit(T), REFINE)
         if noise and (noise := as_scalar(noise, "noise", least=0)):
-            x = np.array([self._its_svd.within(row, noise) for row in b])
+            x = np.array([self._its_least_squares.within(row, noise) for row in b])
         else:
-            x = self._its_svd.solve(b, damp)
+            x = self._its_least_squares.solve(b, damp)
         u = self.domain.unwhitened(x)
         return self.domain.element(u[0]) if _is_element(g) else _like(g, u)
 
@@ -415,7 +415,7 @@ class Operator(ABC):
         return Inverse(form_of(self))
 
     @cached_property
-    def _its_svd(self) -> LeastSquares:
+    def _its_least_squares(self) -> LeastSquares:
         return LeastSquares(form_of(self))
 
     @cached_property

@@ -43,7 +43,7 @@ class Indices(Rule):
 class Truncation(Indices):
     """The first n terms of a sequence; the later ones are zero."""
 
-    exact = finite = bounded = False
+    exact = finite = pointwise = False
 
     def require_inside(self, points: Array, name: str) -> None:
         inside = (points == np.round(points)) & (points >= 0) & (points < 2.0**62)

@@ -12,7 +12,14 @@ from numpy.typing import ArrayLike
 from hsops._arrays import Array, SparseArray, frozen
 from hsops._checks import as_count
 from hsops.errors import ConvergenceWarning, _warn
-from hsops.spaces._quadrature import CELL_ORDER, cells, composite, coordinate, lagrange, legendre
+from hsops.spaces._quadrature import (
+    CELL_ORDER,
+    cell_edges,
+    composite,
+    format_point,
+    lagrange,
+    legendre,
+)
 from hsops.spaces._rule import MAX_NODES, Rule, require_all
 from hsops.spaces._sampling import Function, Points, Remembered, sample
 from hsops.spaces._slivers import hidden_cuts
@@ -46,7 +53,7 @@ class Piecewise(Rule):
         self.nodes = frozen((edges[:-1, None] + widths * nodes).ravel())
         self.weights = frozen((widths * weights).ravel())
         # Under a weight that all but vanishes, as in a tail, only the norm of an error counts.
-        self.bounded = bool(np.all(weights.min(axis=1) > 1e-12 * weights.max(axis=1)))
+        self.pointwise = bool(np.all(weights.min(axis=1) > 1e-12 * weights.max(axis=1)))
         self._local_nodes = np.broadcast_to(nodes, (len(widths), self.n))
         self._barycentric = np.broadcast_to(barycentric, (len(widths), self.n))
 
@@ -127,7 +134,7 @@ class Piecewise(Rule):
 
     def in_cells(self) -> Piecewise:
         """Return a rule of low order that holds our polynomials, and integrates beyond them."""
-        edges = [cells(a, b, self.n) for a, b in pairwise(self.edges)]
+        edges = [cell_edges(a, b, self.n) for a, b in pairwise(self.edges)]
         return self._with(np.concatenate(edges), min(self.n + 12, CELL_ORDER))
 
     def rough_pieces(self) -> Array:
@@ -138,7 +145,7 @@ class Piecewise(Rule):
         return np.asarray(np.abs(plain - true) > true * (1e-13 + 10 * rounding))
 
     def __repr__(self) -> str:
-        a, *breaks, b = (coordinate(edge, np.ptp(self.edges)) for edge in self.edges)
+        a, *breaks, b = (format_point(edge, np.ptp(self.edges)) for edge in self.edges)
         words = [a, b, f"n={self.n}"]
         if breaks:
             shown = ", ".join(breaks) if len(breaks) < 5 else f"{len(breaks)} points"

@@ -22,20 +22,20 @@ class Metric(ABC):
     weights: Array | None = None
 
     @abstractmethod
-    def whiten(self, values: Array) -> Array:
+    def whitened(self, values: Array) -> Array:
         """Return ``W v``, the orthonormal coordinates."""
 
     @abstractmethod
-    def unwhiten(self, coords: Array) -> Array:
-        """Undo ``whiten``."""
+    def unwhitened(self, coords: Array) -> Array:
+        """Undo ``whitened``."""
 
     @abstractmethod
-    def lower(self, values: Array) -> Array:
+    def riesz(self, values: Array) -> Array:
         """Return ``G v``, whose plain dot product with ``w`` is ``<v, w>``."""
 
     @abstractmethod
-    def lift(self, duals: Array) -> Array:
-        """Undo ``lower``."""
+    def riesz_inverse(self, duals: Array) -> Array:
+        """Undo ``riesz``."""
 
 
 class Plain(Metric):
@@ -44,16 +44,16 @@ class Plain(Metric):
     def __init__(self, dim: int) -> None:
         self.weights = np.broadcast_to(1.0, dim)
 
-    def whiten(self, values: Array) -> Array:
+    def whitened(self, values: Array) -> Array:
         return values
 
-    def unwhiten(self, coords: Array) -> Array:
+    def unwhitened(self, coords: Array) -> Array:
         return coords
 
-    def lower(self, values: Array) -> Array:
+    def riesz(self, values: Array) -> Array:
         return values
 
-    def lift(self, duals: Array) -> Array:
+    def riesz_inverse(self, duals: Array) -> Array:
         return duals
 
 
@@ -66,16 +66,16 @@ class Diagonal(Metric):
         self.weights = frozen(weights)
         self._roots = np.sqrt(weights)
 
-    def whiten(self, values: Array) -> Array:
+    def whitened(self, values: Array) -> Array:
         return values * self._roots
 
-    def unwhiten(self, coords: Array) -> Array:
+    def unwhitened(self, coords: Array) -> Array:
         return coords / self._roots
 
-    def lower(self, values: Array) -> Array:
+    def riesz(self, values: Array) -> Array:
         return values * self.weights
 
-    def lift(self, duals: Array) -> Array:
+    def riesz_inverse(self, duals: Array) -> Array:
         return duals / self.weights
 
 
@@ -96,16 +96,16 @@ class Factored(Metric):
     def __init__(self, W: Array | SparseArray, solve: Callable[..., Array]) -> None:
         self._W, self._solve = W, solve
 
-    def whiten(self, values: Array) -> Array:
+    def whitened(self, values: Array) -> Array:
         return along_last_axis(lambda V: self._W @ V, values)
 
-    def unwhiten(self, coords: Array) -> Array:
+    def unwhitened(self, coords: Array) -> Array:
         return along_last_axis(self._solve, coords)
 
-    def lower(self, values: Array) -> Array:
+    def riesz(self, values: Array) -> Array:
         return along_last_axis(lambda V: self._W.T @ (self._W @ V), values)
 
-    def lift(self, duals: Array) -> Array:
+    def riesz_inverse(self, duals: Array) -> Array:
         return along_last_axis(lambda D: self._solve(self._solve(D, trans=1)), duals)
 
 
@@ -119,14 +119,14 @@ class Blocks(Metric):
         parts = zip(maps, np.split(vectors, self._cuts, axis=-1), strict=True)
         return np.concatenate([own(part) for own, part in parts], axis=-1)
 
-    def whiten(self, values: Array) -> Array:
-        return self._each([metric.whiten for metric in self._metrics], values)
+    def whitened(self, values: Array) -> Array:
+        return self._each([metric.whitened for metric in self._metrics], values)
 
-    def unwhiten(self, coords: Array) -> Array:
-        return self._each([metric.unwhiten for metric in self._metrics], coords)
+    def unwhitened(self, coords: Array) -> Array:
+        return self._each([metric.unwhitened for metric in self._metrics], coords)
 
-    def lower(self, values: Array) -> Array:
-        return self._each([metric.lower for metric in self._metrics], values)
+    def riesz(self, values: Array) -> Array:
+        return self._each([metric.riesz for metric in self._metrics], values)
 
-    def lift(self, duals: Array) -> Array:
-        return self._each([metric.lift for metric in self._metrics], duals)
+    def riesz_inverse(self, duals: Array) -> Array:
+        return self._each([metric.riesz_inverse for metric in self._metrics], duals)

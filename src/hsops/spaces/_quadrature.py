@@ -8,7 +8,7 @@ import numpy as np
 
 from hsops._arrays import Array, frozen
 
-#: A polynomial of any degree is, to rounding, one with this many nodes on each of its ``cells``.
+#: A polynomial of any degree is, to rounding, one with this many nodes on each of its cells.
 CELL_ORDER = 32
 
 
@@ -59,7 +59,7 @@ def lagrange(t: Array, nodes: Array, barycentric: Array) -> Array:
     return terms
 
 
-def cells(a: float, b: float, n: int) -> Array:
+def cell_edges(a: float, b: float, n: int) -> Array:
     """Return the edges of cells on which a polynomial through ``n`` Gauss nodes is of low order."""
     count = 1 if n <= CELL_ORDER else math.ceil(n / 6)
     edges: Array = a + (b - a) * np.sin(np.linspace(0, np.pi / 2, count + 1)) ** 2
@@ -67,7 +67,7 @@ def cells(a: float, b: float, n: int) -> Array:
     return edges
 
 
-def coordinate(x: float, length: float, digits: int = 6) -> str:
+def format_point(x: float, length: float, digits: int = 6) -> str:
     """Write a point of an interval, with more digits if the interval lies far from 0."""
     return f"{x:.{digits + int(math.log10(max(abs(x) / length, 1)))}g}"
 

@@ -21,7 +21,7 @@ class Rule(ABC):
     nodes: Array
     weights: Array
     #: Whether the largest error at any point means something, as it does on a bounded set.
-    bounded = True
+    pointwise = True
     #: Whether the nodes are all there is, so that nothing was discretised.
     exact = False
     #: Whether the space that is meant has finite dimension, and not only its discretisation.
@@ -35,7 +35,7 @@ class Rule(ABC):
     def finer(self) -> Rule:
         """Return a rule of clearly higher resolution, against which to estimate errors."""
 
-    def gain(self) -> float:
+    def closing(self) -> float:
         """Return how many times closer together the nodes of ``finer()`` lie."""
         return 2.0
 
@@ -110,7 +110,7 @@ class Rule(ABC):
     def warn_if_far_out(self, points: Points) -> None:
         """Warn of a point so far into a tail that interpolation magnifies rounding beyond use."""
         flat = points.flat(points.shape)
-        if self.bounded or not len(flat):
+        if self.pointwise or not len(flat):
             return
         outer = flat[np.concatenate([flat.argmin(axis=0), flat.argmax(axis=0)], axis=None)]
         growth = np.abs(self.local_basis(outer)[1]).sum(axis=1)

@@ -89,19 +89,19 @@ class HilbertSpace(ABC, Generic[Element]):
 
     def whitened(self, values: Array) -> Array:
         """Return the orthonormal coordinates of some values."""
-        return self._metric.whiten(values)
+        return self._metric.whitened(values)
 
     def unwhitened(self, coords: Array) -> Array:
         """Undo `whitened`."""
-        return self._metric.unwhiten(coords)
+        return self._metric.unwhitened(coords)
 
     def riesz(self, values: Array) -> Array:
         """Apply the Gram matrix, so that ``inner(x, y)`` is the dot product ``riesz(x) @ y``."""
-        return self._metric.lower(values)
+        return self._metric.riesz(values)
 
     def riesz_inverse(self, duals: Array) -> Array:
         """Undo `riesz`."""
-        return self._metric.lift(duals)
+        return self._metric.riesz_inverse(duals)
 
     @property
     def gram_diagonal(self) -> Array | None:

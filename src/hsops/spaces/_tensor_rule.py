@@ -21,7 +21,7 @@ class Tensor(Rule):
         grid = np.meshgrid(*(factor.nodes for factor in factors), indexing="ij")
         self.nodes = frozen(np.stack(grid, axis=-1).reshape(count, len(factors)))
         self.weights = frozen(reduce(np.kron, (factor.weights for factor in factors)))
-        self.bounded = all(factor.bounded for factor in factors)
+        self.pointwise = all(factor.pointwise for factor in factors)
         if not self.weights.min() > 0:
             raise ValueError("The product of the factors' outer weights underflows. Lower n.")
 
@@ -44,8 +44,8 @@ class Tensor(Rule):
     def finer(self) -> Rule:
         return Tensor([factor.finer() for factor in self._factors])
 
-    def gain(self) -> float:
-        return min(factor.gain() for factor in self._factors)
+    def closing(self) -> float:
+        return min(factor.closing() for factor in self._factors)
 
     def revealing(self, values_at: Callable[[Array], Array]) -> Rule:
         some = self.nodes[np.linspace(0, len(self.nodes) - 1, 11).astype(int)]

@@ -20,7 +20,7 @@ _FAMILIES = {
 class Unbounded(Rule):
     """The Gauss rule of a classical probability measure."""
 
-    bounded = False
+    pointwise = False
 
     def __init__(self, family: str, n: int) -> None:
         roots, self._start, self._limit = _FAMILIES[family]
@@ -53,7 +53,7 @@ class Unbounded(Rule):
     def finer(self) -> Rule:
         return Unbounded(self._family, min(2 * len(self.nodes), self._limit * 6 // 5))
 
-    def gain(self) -> float:
+    def closing(self) -> float:
         # The nodes spread out as they grow in number.
         return float(np.sqrt(len(self.finer().nodes) / len(self.nodes)))
 

@@ -8,9 +8,9 @@ from hsops.spaces._graded import DEPTH, Graded, nearest_distance
 from hsops.spaces._quadrature import (
     CELL_ORDER,
     Gauss,
-    cells,
+    cell_edges,
     composite,
-    coordinate,
+    format_point,
     from_recurrence,
 )
 from hsops.spaces._sampling import Function, Points, sample
@@ -23,7 +23,7 @@ def weighted_gauss(weight: Function, a: float, b: float, n: int) -> Gauss:
     x, mass, error = _discrete_measure(weight, a, b, 2 * n + CELL_ORDER + 1)
     total, check = mass.sum(), _discrete_measure(weight, a, b, 3 * n + 2 * CELL_ORDER)[1].sum()
     error += abs(total - check)
-    piece = f"[{coordinate(a, b - a)}, {coordinate(b, b - a)}]"
+    piece = f"[{format_point(a, b - a)}, {format_point(b, b - a)}]"
     if np.count_nonzero(mass) < 2 * n:
         raise ValueError(f"weight is zero on nearly all of {piece}, but must be positive.")
     if error > total * (1e-7 + 1e3 * np.spacing(max(abs(a), abs(b))) / (b - a)):
@@ -54,11 +54,11 @@ def _discrete_measure(
         values = sample(weight, "weight", Points(x))
         if np.any(values < 0):
             k = first(values < 0)
-            place = coordinate(x[k], b - a)
+            place = format_point(x[k], b - a)
             raise ValueError(f"weight is {values[k]:g} at x = {place}, but must be positive.")
         return values
 
-    edges = cells(a, b, degree)
+    edges = cell_edges(a, b, degree)
     x, w = composite(edges[1:-1], CELL_ORDER)
     points, masses, errors = [x - a], [w * density(x)], 0.0
     for end, inner in (edges[:2], edges[:-3:-1]):
@@ -66,7 +66,7 @@ def _discrete_measure(
         rule, side = Graded(abs(inner - end), floor), np.sign(inner - end)
         mass, error = rule.weigh(density(end + side * rule.nodes))
         if mass[0] == 0 and error > mass.sum() / 100:
-            raise ValueError(f"weight is not integrable at x = {coordinate(end, b - a)}.")
+            raise ValueError(f"weight is not integrable at x = {format_point(end, b - a)}.")
         points.append(end - a + side * rule.nodes)
         masses.append(mass.clip(0))
         errors += float(error)
