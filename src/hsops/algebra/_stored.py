@@ -7,7 +7,7 @@ import numpy as np
 from hsops._arrays import Array, SparseArray, frozen, is_sparse, precision, working_dtype
 from hsops._checks import as_numbers, require_finite, require_memory
 from hsops.algebra._form import Form
-from hsops.algebra._storage import Action, is_matrix_free, read_sparse
+from hsops.algebra._reading import Action, is_matrix_free, read_sparse
 from hsops.spaces._euclidean import Euclidean
 from hsops.spaces._metric import along_last_axis
 from hsops.spaces._space import HilbertSpace, rule_of

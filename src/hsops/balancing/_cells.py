@@ -20,7 +20,7 @@ from hsops._arrays import (
     working_dtype,
 )
 from hsops._checks import overflow, require_finite, require_memory
-from hsops.algebra._storage import read_sparse
+from hsops.algebra._reading import read_sparse
 from hsops.balancing._bounds import read_bounds
 from hsops.balancing._exact._network import Cells
 from hsops.balancing._request import Conditions, Request

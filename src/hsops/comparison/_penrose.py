@@ -9,7 +9,7 @@ import pylops
 
 from hsops._arrays import Array, default_rtol, is_sparse, norm, working_dtype
 from hsops._checks import as_numbers, as_scalar
-from hsops.algebra._storage import (
+from hsops.algebra._reading import (
     Action,
     MatrixFree,
     MatrixLike,

@@ -10,7 +10,7 @@ from hsops._arrays import EPS, Array, norm
 from hsops.algebra._compound import leaves
 from hsops.algebra._form import Form
 from hsops.algebra._krylov import gauge, scaled
-from hsops.algebra._storage import Action
+from hsops.algebra._reading import Action
 from hsops.algebra._stored import Diagonal, Factors, Matrix
 from hsops.algebra._svd import leading
 from hsops.errors import ConvergenceWarning, _warn

@@ -10,8 +10,8 @@ import numpy as np
 
 from hsops._arrays import EPS, Array, by_parts, norms
 from hsops.algebra._form import Form
-from hsops.equations._eig import Pairs, eigenpairs
 from hsops.equations._nystrom import SAME, Nystrom, has_formula
+from hsops.equations._pairs import Pairs, eigenpairs
 from hsops.equations._resolution import misfit_of_terms, relative, settled, warn_if_unresolved
 from hsops.errors import ConvergenceWarning, _warn
 from hsops.spaces._discrete import Indices

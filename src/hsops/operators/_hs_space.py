@@ -9,7 +9,7 @@ import numpy as np
 from hsops._arrays import Array
 from hsops._checks import as_scalar
 from hsops.algebra._entries import coords
-from hsops.algebra._storage import MatrixLike, is_matrix_free
+from hsops.algebra._reading import MatrixLike, is_matrix_free
 from hsops.algebra._stored import Dense, Factors, read_matrix
 from hsops.errors import SpaceMismatchError
 from hsops.operators._kinds import KernelOperator, RankOne

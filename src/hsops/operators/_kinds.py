@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from hsops._arrays import Array
 from hsops._checks import as_scalar, require_choice
-from hsops.algebra._storage import MatrixLike
+from hsops.algebra._reading import MatrixLike
 from hsops.algebra._stored import Diagonal, Factors, Matrix, read_matrix
 from hsops.kernels._sampled import Constant, Sampled, discretised
 from hsops.operators._operator import CLASSES, Held, HSOperator, require_vectors

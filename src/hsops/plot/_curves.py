@@ -9,7 +9,7 @@ import numpy as np
 
 from hsops._arrays import EPS
 from hsops._checks import as_count
-from hsops.algebra._storage import MatrixLike
+from hsops.algebra._reading import MatrixLike
 from hsops.kernels import _accuracy
 from hsops.kernels._origin import Origin, moving
 from hsops.operators._hs_space import as_operator

@@ -10,8 +10,8 @@ import numpy as np
 
 from hsops._arrays import Array, DType, Pair, is_sparse, norm
 from hsops.algebra._entries import matrix
+from hsops.algebra._reading import read_sparse
 from hsops.algebra._rules import is_explicit
-from hsops.algebra._storage import read_sparse
 from hsops.algebra._stored import Dense, Factors, Matrix, matrix_form
 from hsops.containers._adapters._array import ArrayTable
 from hsops.containers._foreign import dtype_of
