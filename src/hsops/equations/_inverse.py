@@ -1,4 +1,4 @@
-"""The inverse of an operator, and its resolvent kernel."""
+"""The inverse of an operator, and the judgement of whether it has one."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from hsops._arrays import EPS, Array, largest
-from hsops.algebra._compound import Adjoint, Compound, leaves
+from hsops.algebra._compound import Compound, leaves
 from hsops.algebra._form import Form
 from hsops.algebra._rules import combine, remember, split_low_rank
 from hsops.algebra._stored import Diagonal, Factors
@@ -15,17 +15,13 @@ from hsops.equations._nystrom import has_formula, varies
 from hsops.equations._resolution import misfit_of_terms
 from hsops.equations._solvers import Solver, solver_for
 from hsops.errors import ConvergenceWarning, SingularError, _warn
-from hsops.kernels._galerkin import interval_of
-from hsops.kernels._resample import resampled
 from hsops.kernels._sampled import Sampled
-from hsops.kernels._values import kernel, multiplier_at
+from hsops.kernels._values import multiplier_at
 from hsops.spaces._discrete import Given, Indices
 from hsops.spaces._interval import Piecewise
-from hsops.spaces._sampling import Points
-from hsops.spaces._space import HilbertSpace, rule_of, with_rule
+from hsops.spaces._space import HilbertSpace, rule_of
 
 _SINGULAR, _NEARLY = 1e13, 5e8  # Condition numbers.
-_MOST_COLUMNS = 2000
 _USE_LSTSQ = "Use lstsq for the least-squares solution of least norm."
 
 
@@ -37,7 +33,8 @@ class Inverse(Compound):
         self.S, self.nesting = S, S.nesting + S.split
         with np.errstate(divide="ignore"):
             self.multiplier = None if S.multiplier is None else np.asarray(1 / S.multiplier)
-        self._columns: dict[tuple[float, bool], tuple[HilbertSpace, Array]] = {}
+        #: What has been solved for values of the resolvent, by point and side.
+        self.columns: dict[tuple[float, bool], tuple[HilbertSpace, Array]] = {}
 
     @cached_property
     def solver(self) -> Solver:
@@ -107,14 +104,6 @@ class Inverse(Compound):
                 ConvergenceWarning,
             )
 
-    def column(self, x: float, transposed: bool) -> tuple[HilbertSpace, Array]:
-        """Return ``H S^-1 h(., x)``, for the kernel ``h`` of the Hilbert-Schmidt part ``H``."""
-        if (x, transposed) not in self._columns:
-            if len(self._columns) > 256:
-                self._columns.clear()
-            self._columns[x, transposed] = _column(Adjoint(self.S) if transposed else self.S, x)
-        return self._columns[x, transposed]
-
     def __str__(self) -> str:
         return f"inverse of ({self.S})" if self.depth < 5 else "inverse"
 
@@ -159,53 +148,3 @@ def _inverted(S: Form) -> Form:
 
 def _change(rest: Form, low: Form) -> Form:
     return combine([(1, _inverted(rest)), (-1, _inverted(combine([(1, rest), (1, low)])))])
-
-
-@kernel.register
-def _(T: Inverse, y: Points, x: Points) -> Array:
-    # With S = g + H, the kernel of S^-1 - 1 / g is (H S^-1 h(., x) - h(., x)) / (g(y) g(x)).
-    S = T.S
-    if S.multiplier is None or S.opaque:
-        return kernel.dispatch(Form)(T, y, x)
-    if S.split:
-        iterated = _by_columns(T, y, x)
-    else:
-        z = rule_of(S.domain).at_nodes()
-        solved = S.domain.riesz(T.apply(kernel(S, z, x.new_axis())))
-        iterated = np.einsum("...z,...z", kernel(S, y.new_axis(), z), solved, optimize=True)
-    return np.asarray((iterated - kernel(S, y, x)) / (multiplier_at(S, y) * multiplier_at(S, x)))
-
-
-def _by_columns(T: Inverse, y: Points, x: Points) -> Array:
-    shape = np.broadcast_shapes(y.shape, x.shape)
-    transposed = len(np.unique(y.array)) < len(np.unique(x.array))
-    along, across = (p.flat(shape) for p in ((x, y) if transposed else (y, x)))
-    if len(columns := np.unique(across)) > _MOST_COLUMNS:
-        raise ValueError(
-            f"These values of the resolvent of a split kernel need {len(columns):,} equations "
-            f"solved; the limit is {_MOST_COLUMNS:,}. Ask for a grid, or apply it with @."
-        )
-    result = np.empty(len(across))
-    for point in columns.tolist():
-        space, values = T.column(point, transposed)
-        result[across == point] = rule_of(space).interpolate(values, Points(along[across == point]))
-    return result.reshape(shape)
-
-
-def _column(S: Form, x: float) -> tuple[HilbertSpace, Array]:
-    """Solve on spaces with a break at ``x``, where the right-hand side is not smooth."""
-    X = S.domain
-    cut = interval_of(X).cut_at([x])
-    samples = [kernel(S, rule.at_nodes(), Points(np.array(x))) for rule in (cut, cut.finer())]
-    rough = largest(cut.transfer(samples[0], cut.finer()) - samples[1]) > 1e-9 * largest(samples[1])
-    if rough:
-        _warn(
-            "The kernel is singular, or not resolved, on a side of its diagonal. The values of its "
-            "resolvent may have no more than six digits; applying it with @ is not affected.",
-            ConvergenceWarning,
-        )
-        layers = np.ptp(cut.edges) * 4.0 ** -np.arange(1, 15)
-        cut = cut.with_order(min(cut.n, 16)).cut_at(x + np.append(-layers, layers))
-    S = resampled(S, lambda space: with_rule(X, cut) if space == X else space)
-    w = Inverse(S).apply(kernel(S, cut.at_nodes(), Points(np.array(x))))
-    return S.domain, S.apply(w) - np.asarray(S.multiplier) * w
