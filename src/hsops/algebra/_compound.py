@@ -69,7 +69,7 @@ def only_multiplies(T: Form) -> bool:
 
 
 def leaf_count(T: Form) -> int:
-    """Return the size of any form."""
+    """Return how many stored forms act when any form does."""
     return T.size if isinstance(T, Compound) else 1
 
 
@@ -195,6 +195,7 @@ class Product(Expression):
         multipliers = [T.multiplier for T in parts if T.multiplier is not None]
         if len(multipliers) == len(parts):
             self.multiplier = np.asarray(math.prod(multipliers))
+        # Each product with a split factor on either side is one more split integral.
         if kernels := [T for T in parts if not only_multiplies(T)]:
             self.nesting, rough = kernels[0].nesting, kernels[0].split
             for T in kernels[1:]:

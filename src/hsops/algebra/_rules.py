@@ -8,7 +8,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial, reduce
-from itertools import product
 
 import numpy as np
 
@@ -141,8 +140,8 @@ def _compose(left: Form, right: Form) -> Form:
     # Each low-rank term is applied to the other factor, which in a long chain would cost O(n^2).
     if max(leaf_count(left), leaf_count(right)) > _SHORT:
         return _product(left, right)
-    pairs = product(filter(None, split_low_rank(left)), filter(None, split_low_rank(right)))
-    return combine([(1.0, _product(a, b)) for a, b in pairs])
+    lefts, rights = split_low_rank(left), split_low_rank(right)
+    return combine([(1.0, _product(a, b)) for a in lefts for b in rights if a and b])
 
 
 def _product(A: Form, B: Form) -> Form:

@@ -139,11 +139,6 @@ class Diagonal(Form):
         self.multiplier = None if rule.finite else self.g
         self.approximate = bool(self.g.ndim) and not rule.exact  # Products are taken at the nodes.
 
-    @property
-    def is_identity(self) -> bool:
-        """Whether ``g`` is the number 1."""
-        return not self.g.ndim and bool(self.g == 1)
-
     def apply(self, x: Array) -> Array:
         return np.asarray(self.g * x)
 

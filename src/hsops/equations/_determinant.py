@@ -68,6 +68,7 @@ def _of(inverse: Inverse) -> Determinant:
     pivots = inverse.solver.pivots()
     with np.errstate(divide="ignore"):
         log = float(np.log(np.abs(pivots)).sum()) + first - second / 2
+    # What is missed of tr H^3 is at most what was missed of tr H^2, to the power 3/2.
     rounding = EPS * inverse.solver.condition
     return Determinant(float(np.sign(pivots).prod()), log, rounding, abs(second) ** 1.5)
 

@@ -21,7 +21,7 @@ from hsops.spaces._discrete import Given, Indices
 from hsops.spaces._interval import Piecewise
 from hsops.spaces._space import HilbertSpace, rule_of
 
-_SINGULAR, _NEARLY = 1e13, 5e8  # Condition numbers.
+_SINGULAR, _NEARLY = 1e13, 5e8  # Condition numbers that leave three digits, and seven.
 _USE_LSTSQ = "Use lstsq for the least-squares solution of least norm."
 
 

@@ -52,17 +52,17 @@ class LeastSquares:
         from scipy.sparse.linalg import lsmr
 
         T, size = self._T, norm(b) or 1.0
-        gain, limit = gauge(T.on_coords, T.shape[1]) or 1.0, 100 + 20 * min(T.shape)
+        scale, limit = gauge(T.on_coords, T.shape[1]) or 1.0, 100 + 20 * min(T.shape)
         tol = max(16 * EPS, 4 * rounding(T))  # Below that, it would invert the products' errors.
-        unit = scaled(T.on_coords, T.adjoint_on_coords, T.shape, gain)
-        x, status, *_ = lsmr(unit, b / size, damp / gain, tol, tol, 0, limit)
+        unit = scaled(T.on_coords, T.adjoint_on_coords, T.shape, scale)
+        x, status, *_ = lsmr(unit, b / size, damp / scale, tol, tol, 0, limit)
         if status >= 6:
             _warn(
                 f"LSMR did not converge in {limit} iterations, so the result is inexact. The "
                 "operator is ill-conditioned; if it is small, pass it as a dense matrix.",
                 ConvergenceWarning,
             )
-        return np.asarray(x * (size / gain))
+        return np.asarray(x * (size / scale))
 
     def within(self, b: Array, noise: float) -> Array:
         """Solve with the damping that leaves a residual of ``noise``: Morozov's principle."""

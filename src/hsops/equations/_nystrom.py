@@ -47,7 +47,7 @@ class Nystrom:
     def gaps(self, values: Array) -> tuple[float, float]:
         """Return how far the interpolant of ``values`` is from us at a few points, relatively.
 
-        The first is the largest gap, and the second their mean square under the measure.
+        The first is the largest gap, and the second their root mean square under the measure.
         """
         rule = rule_of(self.S.domain)
         finer = rule.finer()

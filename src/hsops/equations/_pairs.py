@@ -102,6 +102,7 @@ def _of_matrix(M: Array, k: int, symmetric: bool) -> Pairs:
     if max(map(norm, residuals)) > 100 * len(M) * EPS:
         # LAPACK's balancing ruins the vectors of a graded matrix. For a pencil it does none.
         values, left, right = _by_lapack(unit, np.eye(len(M)), k)
+    # The condition number of an eigenvalue is 1 / |<left, right>|.
     doubts = EPS / np.maximum(np.abs(np.sum(left.conj() * right, axis=1)), EPS)
     # Turn each complex vector until its two parts are equally long.
     turn = np.exp(0.5j * (np.pi / 2 * np.sign(values.imag) - np.angle(np.sum(right**2, axis=1))))

@@ -65,7 +65,11 @@ def eig(T: Form, k: int, tol: float | None) -> Eigenpairs:
 
 
 def _gaps(found: _Found, which: Array, weights: Array) -> tuple[float, float]:
-    """Hold some formulas against their interpolants, all at once in one combination."""
+    """Hold some formulas against their interpolants, all at once in one combination.
+
+    Cosines mix them so that no gaps cancel. Each is divided by its own ``value - g`` beforehand,
+    and the shift makes the common denominator 1.
+    """
     T, z, weights = found.T, found.vectors[which], weights[which] * np.cos(which)
     g = float(0.0 if T.multiplier is None else T.multiplier)
     mixed = Nystrom(T, weights / (found.values[which] - g) @ z, shift=g + 1)

@@ -46,6 +46,7 @@ def _down_to(T: Form, rtol: float) -> tuple[Triplets, float]:
     while not is_small(most, k, T.dense):
         require_memory((4 * k, sum(T.shape)), "The operator is not of low rank; raise rtol.")
         svd = leading(T, k)
+        # The probes give it only roughly, so err on the large side.
         rest = 1.5 * norm(T.on_coords(without(probes, svd.right))) / _PROBES**0.5
         if rest <= max(rtol, default_cutoff(T)) * svd.values[0]:
             return svd, rest

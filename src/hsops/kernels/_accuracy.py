@@ -42,8 +42,8 @@ def compare(origin: Origin, hold: Collection[HilbertSpace] = ()) -> Comparison:
     def difference(S: Form) -> Comparison:
         return _difference(S, T) if coarser else _difference(T, S)
 
-    # With its stored values kept, a projection shows the error in its margins. Made anew, it
-    # meets them on any spaces, and shows the error in its targets.
+    # Take a projection, K - v (x) e. With v kept and only K finer, it shows the error in its
+    # margins. With v made anew, it meets them on any spaces, and shows the error in its targets.
     (kept,) = origin.remade(move, anew=False)
     found = [difference(kept)]
     if origin.has_recipes:
@@ -51,9 +51,8 @@ def compare(origin: Origin, hold: Collection[HilbertSpace] = ()) -> Comparison:
             (anew,) = origin.remade(move)
             found += [difference(anew)]
             found += [] if coarser else [_largest_effect(combine([(1, anew), (-1, kept)]))]
-    error, size, in_rows, in_cols = map(
-        np.maximum.reduce, zip(*(c[:4] for c in found), strict=True)
-    )
+    parts = ((own.error, own.size, own.in_rows, own.in_cols) for own in found)
+    error, size, in_rows, in_cols = map(np.maximum.reduce, zip(*parts, strict=True))
     # If the error falls in step with the spacing, this much of it shows in the change.
     share = 0.5 if coarser else min(1 - 1 / rule_of(X).closing() for X in origin.spaces)
     error = float(error / share + 4 * EPS * size)

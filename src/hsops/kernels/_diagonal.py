@@ -13,6 +13,7 @@ from hsops.spaces._rule import Rule
 
 Kernel: TypeAlias = Callable[[Array, Array], Array]
 
+_STEEPEST = 0.497  # The power 1/2, less the error with which it is measured.
 _FRACTIONS = np.array([0.137, 0.319, 0.541, 0.713, 0.859])  # Away from any likely symmetry.
 _DENSELY = np.linspace(0.0113, 0.9871, 40)
 
@@ -39,6 +40,7 @@ def require_square_integrable(k: Kernel, Y: Rule, X: Rule) -> None:
     points, length, gap = found
     # Whole multiples of the gap, so that no distance is rounded, wherever the interval lies.
     y, bits = np.round(points / gap).reshape(-1, 1, 1, 1) * gap, int(math.log2(length / gap))
+    # Four distances, each 2^step times the next, on three sets of points.
     step, nearest = min((bits - 9) // 3, 7), gap * 2.0 ** max(bits - 32, 0)
     distances = nearest * np.array([[1], [3], [5]]) * 2.0 ** (step * np.array([3, 2, 1, 0]))
     try:
@@ -50,7 +52,9 @@ def require_square_integrable(k: Kernel, Y: Rule, X: Rule) -> None:
     regular = np.abs(middle - growths * far) < np.abs(middle) / 2
     growth = growths[..., 0]
     # The rounding errors of a formula that cancels grow too, but not alike on three sets of points.
-    steep = (growth >= 2 ** (step * 0.497)) & regular.all(-1) & (np.ptp(growths, -1) < growth / 8)
+    steep = (
+        (growth >= 2 ** (step * _STEEPEST)) & regular.all(-1) & (np.ptp(growths, -1) < growth / 8)
+    )
     if steep.any():
         at = first(steep)
         place = format_point(y.flat[at[0]], length, digits=3)

@@ -22,7 +22,7 @@ from hsops.kernels._blas import one_thread
 from hsops.kernels._diagonal import Kernel
 from hsops.spaces._graded import DEPTH, TOLERANCE, Graded, integrate, nearest_distance
 from hsops.spaces._interval import Piecewise
-from hsops.spaces._quadrature import CELL_ORDER, Gauss, composite, legendre
+from hsops.spaces._quadrature import CELL_ORDER, Gauss, composite, lagrange, legendre
 from hsops.spaces._space import HilbertSpace, rule_of
 
 MAX_SPLIT_NODES = 10_000
@@ -46,7 +46,7 @@ def galerkin(k: Kernel, Y: Piecewise, X: Piecewise) -> Array:
     ys = Y.in_cells()
     xs = ys if X is Y else X.in_cells()
     from_x, from_y = X.basis_at(xs), Y.basis_at(ys)
-    if len(X.edges) < 10:
+    if len(X.edges) < 10:  # With few pieces, it is nearly full.
         from_x = from_x.toarray()
     a, b = xs.edges[:-1], xs.edges[1:]
     rough_x, rough_y = xs.rough_pieces(), ys.rough_pieces()
@@ -148,7 +148,8 @@ def _along_lines(
         error += float(np.sum(along.weights * errors))
         # A product of basis functions is a polynomial in t, so fold the many graded lines onto
         # the few that determine it, and evaluate the basis on those alone.
-        folded = along.weights[:, None] * (terms @ across.lagrange((t - t0) / (t1 - t0)))
+        basis = lagrange((t - t0) / (t1 - t0), across.nodes, across.barycentric)
+        folded = along.weights[:, None] * (terms @ basis)
         t = t0 + (t1 - t0) * across.nodes
         offsets = lines(t)[0]
         in_x = xs.on_piece(j, (offsets + (c - a - t)).ravel() / (b - a))

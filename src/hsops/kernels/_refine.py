@@ -29,7 +29,12 @@ def refine(T: Form, tol: float) -> Form:
 
 
 def search(origin: Origin, judge: Judge, tol: float, name: str) -> tuple[Origin, Comparison | None]:
-    """Refine the spaces where the error lies, until it is within ``tol``, or warn."""
+    """Refine the spaces where the error lies, until it is within ``tol``, or warn.
+
+    The errors in the margins of each function that went in are *guides* to where nodes are needed.
+    A step has stalled if it gains less than a tenth. The search gives up after four such steps in a
+    row, or after one at the level of rounding, and returns the best spaces that it met.
+    """
     if not (origin.spaces or origin.T.approximate):
         return origin, None
     try:

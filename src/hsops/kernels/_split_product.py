@@ -13,6 +13,7 @@ from hsops.spaces._interval import Piecewise
 from hsops.spaces._quadrature import cell_edges
 
 MAX_EVALUATIONS = 10**10
+_PER_INTEGRAL = 3000  # About how many evaluations a graded rule takes.
 
 
 @one_thread()
@@ -28,7 +29,7 @@ def split_product(
     ``nesting`` counts the integrals that lie inside one another. ``typical()`` is the size of the
     product's values, beside which the error of one that is nearly 0 is judged.
     """
-    if len(cuts) * 3000 ** min(nesting, 9) > MAX_EVALUATIONS:
+    if len(cuts) * _PER_INTEGRAL ** min(nesting, 9) > MAX_EVALUATIONS:
         raise ValueError(
             f"{len(cuts):,} values of this product need {nesting} nested integrals each, "
             f"beyond the limit of {MAX_EVALUATIONS:.0e} evaluations. Apply it with @ instead."

@@ -19,10 +19,6 @@ class Gauss(NamedTuple):
     weights: Array
     barycentric: Array
 
-    def lagrange(self, t: Array) -> Array:
-        """Return the Lagrange polynomials of the nodes at ``t``, along a new last axis."""
-        return lagrange(t, self.nodes, self.barycentric)
-
 
 @lru_cache(maxsize=128)
 def legendre(n: int) -> Gauss:
@@ -61,7 +57,7 @@ def lagrange(t: Array, nodes: Array, barycentric: Array) -> Array:
 
 def cell_edges(a: float, b: float, n: int) -> Array:
     """Return the edges of cells on which a polynomial through ``n`` Gauss nodes is of low order."""
-    count = 1 if n <= CELL_ORDER else math.ceil(n / 6)
+    count = 1 if n <= CELL_ORDER else math.ceil(n / 6)  # Three waves of it in each.
     edges: Array = a + (b - a) * np.sin(np.linspace(0, np.pi / 2, count + 1)) ** 2
     edges[-1] = b
     return edges

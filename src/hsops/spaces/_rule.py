@@ -16,7 +16,11 @@ MAX_NODES = 10**8
 
 
 class Rule(ABC):
-    """Nodes and positive weights, with the functions that are 1 at one node and 0 at the rest."""
+    """Nodes and positive weights, with the functions that are 1 at one node and 0 at the rest.
+
+    Indices are ``exact``: those of R^n, and of a product of spaces, which is ``finite`` only if its
+    factors are. Sequences, unbounded sets and weights that all but vanish are not ``pointwise``.
+    """
 
     nodes: Array
     weights: Array
@@ -44,7 +48,7 @@ class Rule(ABC):
         return self
 
     def with_order(self, n: int) -> Rule:
-        """Return the rule with ``n`` nodes on each piece."""
+        """Return the rule with ``n`` nodes on each piece, if it is one that has an order."""
         return self.finer()  # For a rule with no order: itself if exact, or else an error.
 
     def coarser(self) -> Rule:

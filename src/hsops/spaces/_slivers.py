@@ -20,6 +20,7 @@ def hidden_cuts(edges: Array, nodes: Array, values_at: Callable[[Array], Array])
     """
     cuts = []
     for a, b, own in zip(edges[:-1], edges[1:], np.split(nodes, len(edges) - 1), strict=True):
+        # Off the points at which a user would put something, and far coarser than the floats.
         distances = 0.93 * (b - a) / 2.0 ** np.arange(_HALVINGS)
         distances = distances[distances > 2**19 * np.spacing(max(abs(a), abs(b)) - distances)]
         for edge, way, gap in (a, 1, own[0] - a), (b, -1, b - own[-1]):
@@ -36,6 +37,7 @@ def _sudden_change(values: Array, distances: Array, gap: float) -> float | None:
     rest = np.abs(values).max(axis=1)
     before = sliding_window_view(rest[:-1], 2).max(axis=1)
     outside = distances[_ORDER + 2 : -1]  # The last point that the change had not reached.
+    # Even a pole changes by less than 50 times in a halving.
     sudden = (rest[2:] > np.maximum(50 * before, 10 * noise)) & (outside < 4 * gap)
     return float(outside[sudden.argmax()] * 4 / 3) if sudden.any() else None
 
@@ -52,4 +54,5 @@ def jumps(points: Array, values_at: Callable[[Array], Array]) -> Array:
         lower, left = np.where(goes_left, [lower, left], [middle, value])
         upper, right = np.where(goes_left, [middle, value], [upper, right])
         sizes.append(np.abs(right - left))
+    # Across a jump, the change is the same after 30 halvings as at the end.
     return np.asarray(upper[(sizes[-1] > noise) & np.isclose(sizes[-1], sizes[30], 0.01, 0)])

@@ -1,6 +1,6 @@
 """The splitting methods for a `Box` and a `MarginSet`, on the compiled loops.
 
-With ``x = P_A(Z)``, and ``d(.)`` for margins less their targets, all three methods are one step:
+With ``x`` for ``Z`` clipped to the box, and ``d(.)`` for margins less targets, all are one step:
 
     alternating projections   Z <- x - A† d(x)
     Dykstra, with Z = T + R   Z <- Z - A† d(x)

@@ -1,7 +1,7 @@
-"""The three splitting methods, as section 4 of the paper writes them.
+"""The three splitting methods, as section 4 of the paper writes them, and Dykstra's in general.
 
-Each takes the projections onto the two sets and a start. It yields, without end, its point in the
-first set, that point's gap to the second, and whatever else must vanish before it may stop.
+Each takes the projections onto two sets A and B, and a start. It yields, without end, its point
+in the first set, that point's gap to the second, and whatever else must vanish before it may stop.
 """
 
 from collections.abc import Callable, Iterator
