@@ -32,6 +32,22 @@ def dense_projection(T, rows, cols, e=None, f=None):
     return T - (np.linalg.pinv(A, rtol=1e-11) @ residual).reshape(m, n)
 
 
+def several_form(e, f):
+    """Return the dense matrix of ``A`` for vectors in the columns of ``e`` and ``f``."""
+    rows = [np.kron(np.eye(len(f)), own) for own in e.T]
+    return np.vstack(rows + [np.kron(own, np.eye(len(e))) for own in f.T])
+
+
+def flat_targets(rows, cols):
+    return np.concatenate([np.transpose(rows), np.transpose(cols)], axis=None)
+
+
+def several_projection(T, rows, cols, e, f=None):
+    A = several_form(e, np.ones((len(T), 1)) if f is None else f)
+    residual = A @ T.ravel() - flat_targets(rows, cols)
+    return T - (np.linalg.pinv(A, rtol=1e-11) @ residual).reshape(T.shape)
+
+
 def two_step_projection(T, rows, cols, e, f):
     """Meet the rows and then the columns. The two steps commute, so that is the projection."""
     T = T - (T @ e - rows)[..., None] * e / (e @ e)

@@ -32,9 +32,9 @@ def dimensions(shape: Shape) -> str:
     return " x ".join(map(str, shape)) or "a scalar"
 
 
-def listing(items: Sequence[object], most: int = 5) -> str:
+def listing(items: Sequence[object], most: int = 5, show: Callable[[object], str] = repr) -> str:
     """Write the first few items as ``'a', 'b' and 'c'``."""
-    words = [repr(item) for item in items[:most]]
+    words = [show(item) for item in items[:most]]
     if len(items) > most:
         words.append(f"{len(items) - most} more")
     return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))

@@ -75,6 +75,7 @@ def read_totals(
     given = {name: value for name, value in sides if isinstance(value, Totals)}
     if not given:
         return _real(read_targets(arguments, layout, space)), None
+    arguments.require_single("Totals is for one on each side. Use dykstra, with a MarginSet.")
     for part in PARTS:
         layout = settled(
             layout, arguments._replace(**{k: getattr(v, part) for k, v in given.items()})

@@ -8,7 +8,7 @@ from __future__ import annotations
 import copy
 import math
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from types import ModuleType
 from typing import TYPE_CHECKING, Any, TypeGuard, cast
@@ -105,6 +105,8 @@ def _snapshot(value: object, name: str) -> object:
         return value
     if callable(value):
         return Remembered.of(value)
+    if isinstance(value, list | tuple) and any(map(callable, value)):
+        return [_snapshot(item, name) for item in value]
     if _is_torch(value) and is_live(value):
         return value.clone()
     # Even a JAX array can change: it may share its memory with a NumPy array, or be donated.
@@ -116,6 +118,7 @@ class Library:
 
     xp: ModuleType = np
     product = staticmethod(product)
+    matmul: Callable[[Array, Array], Array] = np.matmul
 
     def wide(self, value: Array) -> Array:
         """Return an array of this library or of NumPy in the dtype that sums are taken in."""
@@ -159,6 +162,7 @@ class ForeignLibrary(Library):
         self._device = None if is_jax else array_api_compat.device(like)
         # On an accelerator, JAX would otherwise multiply matrices in half precision.
         self.product = partial(xp.matmul, precision="highest") if is_jax else xp.matmul
+        self.matmul = self.product
         known = xp.__array_namespace_info__().dtypes(device=self._device)
         # Sums are taken in float64 wherever the library and the device have it.
         self._real = known.get("float64", xp.float32)

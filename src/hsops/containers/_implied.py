@@ -48,11 +48,12 @@ def implied_layout(arguments: Arguments, shape: Shape | None) -> tuple[Layout, s
     The last item tells whether they fit together in the same way whatever table comes.
     """
     sizes = {-2: shape[-2], -1: shape[-1]} if shape else {}
-    layouts = {
-        name: own_layout(value, name)
-        for name, value, _ in arguments.given()
-        if isinstance(value, Vector) or not callable(value)
-    }
+    known = (Axis(sizes[side]) if sizes else None for side in (-2, -1))
+    layouts: dict[str, Layout] = {}
+    for name, value, _ in arguments.taken_apart(*known).given():
+        if isinstance(value, Vector) or not callable(value):
+            own = own_layout(value, name)  # Of several lines, the one that says most.
+            layouts[name] = max(layouts.get(name, own), own, key=lambda own: len(own.axes))
     layouts = _without_kept_axes(layouts, sizes)
     stacks: dict[str, list[Axis]] = {"rows": [], "cols": []}
     lines, certain = {side: Axis(size) for side, size in sizes.items()}, True

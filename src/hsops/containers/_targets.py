@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache
-from typing import Any, NamedTuple, Protocol, TypeAlias
+from functools import lru_cache, partial
+from operator import index
+from typing import Any, NamedTuple, Protocol, SupportsIndex, TypeAlias, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,6 +17,7 @@ from hsops.containers._align import align, fits, settle
 from hsops.containers._foreign import Library, computed, is_live, is_traced
 from hsops.containers._labelled import BARE, as_line, labels_of
 from hsops.containers._layout import Axis, Layout
+from hsops.containers._several import Several, lines_of, take_apart
 from hsops.operators._hs_space import HSSpace
 from hsops.operators._operator import HSOperator
 from hsops.spaces._euclidean import Euclidean
@@ -49,9 +51,26 @@ class Arguments(NamedTuple):
     f: object
 
     def given(self, stack: Sequence[Axis] = ()) -> list[tuple[str, object, int]]:
-        """Return the name, value and side of each that is not None."""
+        """Return the name, value and side of each that is not None, or of each of its lines."""
         pairs = zip(self._fields, self, strict=True)
-        return [(n, as_line(v, stack), SIDES[n]) for n, v in pairs if v is not None]
+        return [
+            (name, as_line(line, stack), SIDES[name])
+            for name, value in pairs
+            if value is not None
+            for line in lines_of(value)
+        ]
+
+    def taken_apart(self, down: Axis | None, along: Axis | None) -> Arguments:
+        """Find those that hold several vectors. The table's last two axes help, if known."""
+        e, rows = take_apart(self.e, self.rows, ("e", "rows"), along, down)
+        f, cols = take_apart(self.f, self.cols, ("f", "cols"), down, along)
+        return Arguments(rows, cols, e, f)
+
+    def require_single(self, mend: str) -> None:
+        """Refuse several vectors on a side."""
+        for name, value in ("e", self.e), ("f", self.f):
+            if isinstance(take_apart(value, None, (name, ""), None, None)[0], Several):
+                raise ValueError(f"{name} holds several vectors, but {mend}")
 
     def space(self, side: int) -> HilbertSpace | None:
         """Return the space of a Vector on one side, if there is one."""
@@ -61,7 +80,10 @@ class Arguments(NamedTuple):
 
 @dataclass(eq=False, slots=True)
 class Targets:
-    """Checked arrays in the table's order. A free side has a zero target and a zero direction."""
+    """Checked arrays in the table's order. A free side has a zero target and a zero direction.
+
+    Several vectors on a side, and their targets, are listed along the second-last axis.
+    """
 
     X: HilbertSpace
     Y: HilbertSpace
@@ -81,23 +103,52 @@ class Targets:
         """Whether some values are not known yet, so that ones stand in for them."""
         return any(map(is_traced, self.live))
 
+    @property
+    def several(self) -> bool:
+        """Whether a side has more than one vector."""
+        return self.e.ndim > 1 or self.f.ndim > 1
+
+    def called(self, name: str, k: SupportsIndex) -> str:
+        """Return the user's name for one vector of an argument."""
+        value = getattr(self.arguments, name)
+        return value.place(name, index(k)) if isinstance(value, Several) else name
+
     def listed(self, y: Array, x: Array) -> Pair:
         """Give ``(rows, cols)`` or ``(e, f)`` the axis along which the vectors of a side lie."""
-        return y[..., None, :], x[..., None, :]
+        return y if self.e.ndim > 1 else y[..., None, :], x if self.f.ndim > 1 else x[..., None, :]
 
     def unlisted(self, y: Array, x: Array) -> Pair:
         """Undo `listed`."""
-        return y[..., 0, :], x[..., 0, :]
+        return y if self.e.ndim > 1 else y[..., 0, :], x if self.f.ndim > 1 else x[..., 0, :]
 
     def adopted(self, library: Library) -> tuple[Pair, Pair]:
         """Return ``(rows, cols)`` and ``(e, f)``, listed, in a library and with their gradients."""
+
+        def adopt(given: object, checked: Array) -> Array:
+            lines = enumerate(lines_of(given))
+            parts = [library.adopt(line, checked[..., k, :]) for k, line in lines]
+            return cast(Array, library.xp.stack(parts, axis=-2))
+
         rows, cols, e, f = self.arguments
         given = rows, cols, None if rows is None else e, None if cols is None else f
-        rows, cols, e, f = map(library.adopt, given, (self.rows, self.cols, self.e, self.f))
-        return self.listed(rows, cols), self.listed(e, f)
+        checked = *self.listed(self.rows, self.cols), *self.listed(self.e, self.f)
+        rows, cols, e, f = map(adopt, given, checked)
+        return (rows, cols), (e, f)
 
     def present(self, values: Array, side: int) -> object:
-        """Return a margin in the user's terms: a Vector, a labelled array or a plain one."""
+        """Return a margin in the user's terms: a Vector, a labelled array or a plain one.
+
+        Several come as their vectors did, in a list or as the columns of a matrix.
+        """
+        target, vectors = self.arguments[side + 2], self.arguments[side + 4]
+        if target is None or not isinstance(vectors, Several):
+            return self._line(values, side)
+        if vectors.listed:
+            return [self._line(values[..., k, :], side) for k in range(values.shape[-2])]
+        axes = *(self.layout.axes[k] for k in self.layout.line_axes(side)), vectors.axis
+        return Layout(axes, self.layout.relabel).labelled(values.mT, range(len(axes)))
+
+    def _line(self, values: Array, side: int) -> object:
         space = self.Y if side == -2 else self.X
         if values.ndim == 1 and values.dtype.kind == "f" and space != plain_space(space.dim):
             return space.element(values)
@@ -126,17 +177,26 @@ class Targets:
             *map(Y.whitened, (self.rows, self.f)),
             *map(X.whitened, (self.cols, self.e)),
         )
-        X, Y, given = plain_space(X.dim), plain_space(Y.dim), Arguments(rows, cols, e, f)
+        pairs = zip(self.arguments, (rows, cols, e, f), strict=True)
+        given = Arguments(*(old if isinstance(old, Several) else new for old, new in pairs))
+        X, Y = plain_space(X.dim), plain_space(Y.dim)
         return replace(self, X=X, Y=Y, rows=rows, cols=cols, e=e, f=f, arguments=given, live=())
 
     def moved_to(self, T: HSOperator) -> Targets:
         """Return the same targets for an operator at another resolution."""
-        moved = self.arguments._asdict()
-        for name, value, side in self.arguments.given():
-            old, new = (self.Y, T.codomain) if side == -2 else (self.X, T.domain)
-            if isinstance(value, Vector) or not (callable(value) or np.isscalar(value)):
-                moved[name] = transfer(getattr(self, name), old, new)
-        return read_targets(Arguments(**moved), Layout.of(T.shape), HSSpace(T.domain, T.codomain))
+
+        def moved(name: str, value: object, values: Array) -> object:
+            if isinstance(value, Several):
+                lines = np.broadcast_to(values, (len(value.lines), values.shape[-1]))  # If free.
+                return replace(value, lines=list(map(partial(moved, name), value.lines, lines)))
+            stays = value is None or callable(value) or np.isscalar(value)
+            if stays and not isinstance(value, Vector):
+                return value
+            old, new = (self.Y, T.codomain) if SIDES[name] == -2 else (self.X, T.domain)
+            return transfer(values, old, new)
+
+        given = map(moved, SIDES, self.arguments, (self.rows, self.cols, self.e, self.f))
+        return read_targets(Arguments(*given), Layout.of(T.shape), HSSpace(T.domain, T.codomain))
 
 
 def read_targets(arguments: Arguments, layout: Layout, space: HSSpace | None) -> Targets:
@@ -144,26 +204,46 @@ def read_targets(arguments: Arguments, layout: Layout, space: HSSpace | None) ->
     m, n = layout.shape[-2:]
     X, Y = (space.domain, space.codomain) if space else (plain_space(n), plain_space(m))
     live: Sequence[object] = ()
+    if space or arguments.e is not None or arguments.f is not None:
+        arguments = Arguments(*computed(arguments)).taken_apart(*layout.axes[-2:])
     if not BARE.issuperset(map(type, arguments)):  # Or none has a space, labels or gradients.
         arguments = Arguments(*computed(arguments))
         X, Y = (X, Y) if space else (arguments.space(-1) or X, arguments.space(-2) or Y)
-        layout, live = settled(layout, arguments), list(filter(is_live, arguments))
+        layout = settled(layout, arguments)
+        live = [line for _, line, _ in arguments.given() if is_live(line)]
     if Y.dim != m or X.dim != n:
         raise ValueError(
             f"T is {m} x {n}, but a matrix from {X!r} to {Y!r} is {Y.dim} x {X.dim}."
             f"{_SWAPPED if (X.dim, Y.dim) == (m, n) else ''}"
         )
-    lines, eps, fit = {}, EPS, True
+    lines, several, eps, fit = {}, {}, EPS, True
     for name, value, own in zip(SIDES, arguments, (Y, X, X, Y), strict=True):
-        if value is not None:
-            lines[name] = line = _read_line(value, name, layout, own)
+        if isinstance(value, Several):
+            several[name], value = _read_several(value, name, layout, own)
+            arguments, eps = arguments._replace(**{name: value}), max(eps, value.eps)
+        elif value is not None:
+            lines[name] = line = _read_line(value, name, name, layout, own)
             eps, fit = max(eps, precision(line.dtype)), fit and line.shape == (own.dim,)
     if not fit:
         lines = {name: _shaped(line, name, layout.shape) for name, line in lines.items()}
         _require_shapes(lines, layout)
+    lines |= several
     rows, e = _side(lines.get("rows"), lines.get("e"), m, n)
     cols, f = _side(lines.get("cols"), lines.get("f"), n, m)
     return Targets(X, Y, layout, rows, cols, e, f, arguments, eps, live)
+
+
+def _read_several(
+    value: Several, name: str, layout: Layout, space: HilbertSpace
+) -> tuple[Array, Several]:
+    """Return the lines in one array, and the argument with their rounding level."""
+    lines = []
+    for k, given in enumerate(value.lines):
+        line = _read_line(given, name, value.place(name, k), layout, space)
+        lines.append(_shaped(line, name, layout.shape))
+        _require_shapes({name: lines[-1]}, layout, value.place(name, k))
+    eps = max(value.eps, *(precision(line.dtype) for line in lines))
+    return np.stack(np.broadcast_arrays(*lines), axis=-2), replace(value, eps=eps)
 
 
 def _side(target: Array | None, vectors: Array | None, length: int, other: int) -> Pair:
@@ -223,19 +303,19 @@ def _axes(name: str, layout: Layout) -> list[int]:
     return layout.line_axes(SIDES[name]) if name in ("rows", "cols") else [SIDES[name]]
 
 
-def _read_line(value: object, name: str, layout: Layout, space: HilbertSpace) -> Array:
+def _read_line(value: object, name: str, called: str, layout: Layout, space: HilbertSpace) -> Array:
     if callable(value):
         if not isinstance(value, Vector) and space == plain_space(space.dim):
             raise TypeError(
-                f"{name} is a function, but the table is a plain matrix. Pass its values, or give "
-                "an operator or a space in L2."
+                f"{called} is a function, but the table is a plain matrix. Pass its values, or "
+                "give an operator or a space in L2."
             )
-        return space.values_of(value, name)
+        return space.values_of(value, called)
     is_target, axes = name in ("rows", "cols"), _axes(name, layout)
     if type(value) in BARE:
-        return align(value, name, layout, axes, allow_complex=is_target)
+        return align(value, called, layout, axes, allow_complex=is_target)
     value = as_line(value, layout.axes[:-2])
-    line = align(value, name, layout, axes, allow_complex=is_target, may_trace=True)
+    line = align(value, called, layout, axes, allow_complex=is_target, may_trace=True)
     own = labels_of(value)
     if own and own.axes and line.shape[-1] == 1 and len(axes) > 1:  # Named stack dimensions alone.
         return np.broadcast_to(line, (*line.shape[:-1], space.dim))
@@ -271,26 +351,31 @@ def _shaped(line: Array, name: str, shape: Shape) -> Array:
 _SWAPPED = " Are rows and cols swapped?"
 
 
-def _require_shapes(lines: Mapping[str, Array], layout: Layout) -> None:
+def _require_shapes(lines: Mapping[str, Array], layout: Layout, called: str = "") -> None:
     shape = layout.shape
     lengths = {name: line.shape[-1] for name, line in lines.items() if line.ndim}
     for name, length in lengths.items():
-        line, side = lines[name], SIDES[name]
+        line, side, hint = lines[name], SIDES[name], ""
+        if name not in "ef" and line.shape[-2:-1] == (shape[side],) and not called:
+            letter = "e" if name == "rows" else "f"
+            hint = f" If its {length} columns are targets, {letter} needs as many vectors."
         if length != shape[side]:
             pair = [k for k in (("e", "f") if name in "ef" else ("rows", "cols")) if k in lengths]
             swapped = all(lengths[k] == shape[-3 - SIDES[k]] for k in pair)
-            found = " and ".join(f"{k} has shape {lines[k].shape}" for k in pair)
+            found = " and ".join(f"{called or k} has shape {lines[k].shape}" for k in pair)
             if all(lines[k].ndim == 1 for k in pair):
-                found = " and ".join(f"{k} has {lengths[k]} entries" for k in pair)
+                found = " and ".join(f"{called or k} has {lengths[k]} entries" for k in pair)
             question = _SWAPPED if name not in "ef" else " Are e and f swapped?"
             raise ValueError(
-                f"{found}, but T is {dimensions(shape)}, so {name} needs {shape[side]}."
-                f"{question if swapped else ''}{layout.axes[side].total_hint()}"
+                f"{found}, but T is {dimensions(shape)}, so {called or name} needs {shape[side]}."
+                f"{question if swapped else ''}{hint}{layout.axes[side].total_hint()}"
             )
         if name in "ef" and line.ndim > 1:
-            raise ValueError(f"{name} has shape {line.shape}, but must be one vector for all of T.")
+            raise ValueError(
+                f"{called or name} has shape {line.shape}, but must be one vector for all of T."
+            )
         if not fits(line.shape[:-1], shape[:-2]):
             raise ValueError(
-                f"{name} has shape {line.shape}, but T has shape {shape}, so it must broadcast to "
-                f"{(*shape[:-2], shape[side])}. Targets never enlarge the stack."
+                f"{called or name} has shape {line.shape}, but T has shape {shape}, so it must "
+                f"broadcast to {(*shape[:-2], shape[side])}. Targets never enlarge the stack.{hint}"
             )

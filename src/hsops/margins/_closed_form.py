@@ -5,12 +5,14 @@ of one side are listed along the axis before it, and any axes before that are a 
 
 ``|e|^2`` leaves the float range long before ``e`` does. So ``e`` and ``f`` are first scaled to a
 size near 1, by powers of two, which costs no rounding. A *scaled* pair ``(y, x)`` is what ``A``
-gives with the scaled ``e`` and ``f``.
+gives with the scaled ``e`` and ``f``. Several vectors on a side are also made orthogonal, in
+`_rotation`, after which the formulas hold for each ``e`` with each ``f``.
 """
 
 from __future__ import annotations
 
 import copy
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -27,6 +29,7 @@ class Vectors:
         self.space, self.library, xp = space, library, library.xp
         size = xp.max(xp.abs(values), axis=-1, keepdims=True)
         self.present: Array = xp.sign(size)  # 1, or 0 for the zero vector.
+        self.whole = library is NUMPY and bool(size.all())  # Known to have no zero vector.
         self.scale = library.power_of_two(size)
         self.vector = values / self.scale
         self.dual = space.riesz(self.vector)
@@ -41,13 +44,21 @@ class Vectors:
         """Return the combination of the vectors for each row of coefficients."""
         return self.library.product(coefficients, self.vector)
 
-    def scaled(self, margins: Array) -> Array:
-        """Turn margins of the given vectors into those of ours."""
+    def scaled(self, margins: Array, *, adjoint: bool = False) -> Array:
+        """Turn margins of the given vectors into those of ours.
+
+        The adjoint goes the other way, for the factors that multiply them in a term.
+        """
         return margins / self.scale
 
-    def unscaled(self, margins: Array) -> Array:
+    def unscaled(self, margins: Array, *, adjoint: bool = False) -> Array:
         """Undo `scaled`."""
         return margins * self.scale
+
+    @property
+    def given(self) -> Vectors:
+        """The vectors as they came, but for their scale."""
+        return self
 
     def moved_to(self, library: Library) -> Self:
         """Return a copy in another array library."""
@@ -72,13 +83,18 @@ class ClosedForm:
         self.v_pull = self.u_gain.T * (f.norm.T / delta(self.norms)) ** 2
         self.u_pull = self.v_gain.T * (e.norm.T / delta(self.norms.T)) ** 2
 
-    def scaled(self, y: Array, x: Array) -> Pair:
-        """Return the scaled form of a pair."""
-        return self.e.scaled(y), self.f.scaled(x)
+    @cached_property
+    def given(self) -> ClosedForm:
+        """The same for the vectors as they came. Only its scaling holds if they are several."""
+        return ClosedForm(self.e.given, self.f.given)
 
-    def unscaled(self, y: Array, x: Array) -> Pair:
+    def scaled(self, y: Array, x: Array, *, adjoint: bool = False) -> Pair:
+        """Return the scaled form of a pair."""
+        return self.e.scaled(y, adjoint=adjoint), self.f.scaled(x, adjoint=adjoint)
+
+    def unscaled(self, y: Array, x: Array, *, adjoint: bool = False) -> Pair:
         """Undo `scaled`."""
-        return self.e.unscaled(y), self.f.unscaled(x)
+        return self.e.unscaled(y, adjoint=adjoint), self.f.unscaled(x, adjoint=adjoint)
 
     def pinv(self, y: Array, x: Array) -> Pair:
         """Return ``v`` and ``u`` with ``A†(y, x) = v (x) e + f (x) u``: Theorems 2.4 and 2.5."""

@@ -1,20 +1,26 @@
 """Whether targets can hold together, and what to say when they cannot."""
 
 import math
-from functools import lru_cache
-from typing import Literal, TypeAlias, get_args
+from collections.abc import Callable
+from functools import lru_cache, partial
+from typing import TYPE_CHECKING, Literal, TypeAlias, cast, get_args
 
 import numpy as np
 
-from hsops._arrays import EPS, Array, Pair, first
-from hsops._checks import require_choice
+from hsops._arrays import EPS, Array, Pair, Shape, first, product
+from hsops._checks import listing, require_choice
+from hsops.containers._foreign import NUMPY
 from hsops.containers._table import Table
 from hsops.containers._targets import Targets
 from hsops.errors import InconsistentMarginsError, InconsistentMarginsWarning, _warn
-from hsops.margins._closed_form import ClosedForm
+from hsops.margins._closed_form import ClosedForm, Vectors
+
+if TYPE_CHECKING:
+    from hsops.margins._rotation import Rotated
 
 Policy: TypeAlias = Literal["warn", "raise", "reconcile"]
 _POLICIES = get_args(Policy)
+_SIDES = ("rows", "e"), ("cols", "f")
 
 
 def require_policy(inconsistent: object) -> None:
@@ -45,13 +51,17 @@ def two_numbers(a: complex, b: complex) -> tuple[str, str]:
     return f"{a:.{digits}g}", f"{b:.{digits}g}"
 
 
-def totals_disagree(rows: complex, cols: complex, targets: Targets, where: str = "") -> str:
-    """Say that the two totals differ."""
-    plain = targets.arguments.e is None and targets.arguments.f is None
+def totals_disagree(
+    rows: complex, cols: complex, targets: Targets, where: str = "", pair: Shape = (0, 0)
+) -> str:
+    """Say that the two totals differ, for a ``pair`` of one ``e`` and one ``f``."""
     a, b = two_numbers(rows, cols)
     totals = f"rows add up to {a} but cols to {b}"
-    if not plain:
-        totals = f"<f, rows> is {a} but <e, cols> is {b}"
+    if targets.arguments.e is not None or targets.arguments.f is not None:
+        s, e, r, f = (
+            targets.called(name, k) for names, k in zip(_SIDES, pair, strict=True) for name in names
+        )
+        totals = f"<{f}, {s}> is {a} but <{e}, {r}> is {b}"
     hint = "".join(axis.total_hint() for axis in targets.layout.axes[-2:])
     return f"The targets disagree{where}: {totals}, a gap of {abs(rows - cols):.3g}.{hint}"
 
@@ -66,36 +76,87 @@ def in_the_stack(faulty: Array, targets: Targets) -> str:
 
 def beside_zero(targets: Targets) -> str | None:
     """Say so if a non-zero target stands beside a zero ``e`` or ``f``."""
-    for name, target, letter, direction in (
-        ("rows", targets.rows, "e", targets.e),
-        ("cols", targets.cols, "f", targets.f),
-    ):
-        if not direction.any() and target.any():
-            found = target[first(target != 0)]
-            return f"{letter} is zero, so {name} can only be zero, but it holds {found:.12g}."
+    sides = targets.listed(targets.rows, targets.cols), targets.listed(targets.e, targets.f)
+    for (name, letter), target, vectors in zip(_SIDES, *sides, strict=True):
+        for k in np.flatnonzero(~vectors.any(axis=1)):
+            if (own := target[..., k, :]).any():
+                return (
+                    f"{targets.called(letter, k)} is zero, so {targets.called(name, k)} can only "
+                    f"be zero, but it holds {own[first(own != 0)]:.12g}."
+                )
     return None
 
 
 def conflict(A: ClosedForm, b: Pair, targets: Targets, table: Table | None) -> str | None:
     """Describe the conflict between the targets, if there is one. ``b`` is their scaled form."""
-    if not (A.e.present and A.f.present):
-        return beside_zero(targets)
-    (s, r), level = b, rounding_level(targets.eps, A.Y.dim, A.X.dim)
-    rows, cols = A.f.inner(s), A.e.inner(r).mT
+    e, f = A.e.given, A.f.given
+    if not (e.whole and f.whole) and (finding := beside_zero(targets)):
+        return finding
+    noise = partial(_noise, table, targets)
+    if not targets.several:
+        return _between_sides(e, f, b, targets, noise)
+    rows, cols = targets.listed(targets.rows, targets.cols)
+    return (
+        _within_side(A.e, rows, -2, targets, noise)
+        or _within_side(A.f, cols, -1, targets, noise)
+        or _between_sides(e, f, (e.scaled(rows), f.scaled(cols)), targets, noise)
+    )
+
+
+def _noise(table: Table | None, targets: Targets) -> Array:
+    """Return what rounding does to the margins of the table with unit vectors."""
+    return np.zeros(()) if table is None else 8 * table.noise(targets.eps)[..., None, None]
+
+
+def _between_sides(
+    e: Vectors, f: Vectors, b: Pair, targets: Targets, noise: Callable[[], Array]
+) -> str | None:
+    """Find the ``e`` and ``f`` for which ``<f, rows>`` is furthest from ``<e, cols>``."""
+    (s, r), level = b, rounding_level(targets.eps, f.space.dim, e.space.dim)
+    rows, cols = f.inner(s), e.inner(r).mT
     if not np.count_nonzero(abs(rows - cols) > level * abs(rows)):
         return None
     # In doubt, sum in pairs, whose rounding is what the level allows for.
-    terms = s * A.f.dual, r * A.e.dual
-    rows, cols = np.broadcast_arrays(*(t.sum(axis=(-2, -1)) for t in terms))
-    size = sum(np.abs(t).sum(axis=(-2, -1)) for t in terms)
-    gap = np.abs(rows - cols)
+    rows = np.stack([(s * own).sum(axis=-1) for own in f.dual], axis=-1)
+    cols = np.stack([(r * own).sum(axis=-1) for own in e.dual], axis=-2)
+    size = product(np.abs(s), np.abs(f.dual).T) + product(np.abs(r), np.abs(e.dual).T).mT
+    gap, lengths = np.abs(rows - cols), np.sqrt(e.square * f.square.T)
     faulty = gap > level * size
-    if faulty.any() and table is not None:
-        lengths = np.sqrt(A.e.square * A.f.square).item()
-        faulty = faulty & ~(gap <= 8 * table.noise(targets.eps) * lengths)
-        rows, cols = (np.broadcast_to(total, faulty.shape) for total in (rows, cols))
-    if not faulty.any():
+    if not faulty.any() or not (faulty := faulty & ~(gap <= noise() * lengths)).any():
         return None
-    k = first(faulty)
-    totals = [total[k].item() * A.e.scale.item() * A.f.scale.item() for total in (rows, cols)]
-    return totals_disagree(totals[0], totals[1], targets, in_the_stack(faulty, targets))
+    at, where = _worst(faulty, gap / np.where(lengths > 0, lengths, 1), targets)
+    j, i = at[-2:]
+    unit = e.scale[j].item(), f.scale[i].item()
+    a, c = (
+        np.broadcast_to(own, faulty.shape)[at].item() * unit[0] * unit[1] for own in (rows, cols)
+    )
+    return totals_disagree(a, c, targets, where, (j, i))
+
+
+def _within_side(
+    own: Vectors, target: Array, side: int, targets: Targets, noise: Callable[[], Array]
+) -> str | None:
+    """Find a vector that is a combination of others, and whose target is not."""
+    if len(own.scale) == len(own.given.scale):
+        return None
+    R, tolerance = cast("Rotated", own).agreeing, cast("Rotated", own).tolerance
+    y, growth = target / NUMPY.delta(own.given.norm), np.abs(R).sum(axis=1, keepdims=True)
+    gap, size = np.abs(y - R @ y), np.abs(y).max(axis=(-2, -1), keepdims=True)
+    level = 4 * (tolerance + 8 * targets.eps) * size * growth
+    if not (gap > level).any() or not (faulty := gap > level + 4 * noise() * growth).any():
+        return None
+    at, where = _worst(faulty, gap, targets)
+    (name, letter), (k, line) = _SIDES[side], at[-2:]
+    others = [targets.called(letter, j) for j in np.flatnonzero(np.abs(R[k]) > 1e-6) if j != k]
+    return (
+        f"The targets disagree{where}: {targets.called(letter, k)} is a combination of "
+        f"{listing(others, show=str)}, but {targets.called(name, k)} is not the same combination "
+        f"of their targets, at {targets.layout.locator([side])((line,))}."
+    )
+
+
+def _worst(faulty: Array, gap: Array, targets: Targets) -> tuple[Shape, str]:
+    """Return where the largest gap of the first faulty problem is, and words for that problem."""
+    problems = np.asarray(faulty.any(axis=(-2, -1)))
+    gap = np.where(faulty, gap, -1)[first(problems)]
+    return (*first(problems), *first(gap == gap.max())), in_the_stack(problems, targets)

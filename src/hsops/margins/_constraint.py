@@ -12,11 +12,13 @@ from hsops._checks import overflow
 from hsops.containers._adapters._array import ArrayTable
 from hsops.containers._dense._products import LARGE
 from hsops.containers._foreign import NUMPY, Library, is_live
+from hsops.containers._several import Several, lines_of
 from hsops.containers._table import Data, Table, Term
 from hsops.containers._targets import Targets, plain_space
 from hsops.margins import _consistency
 from hsops.margins._closed_form import ClosedForm, Vectors
 from hsops.margins._consistency import Policy
+from hsops.spaces._space import HilbertSpace
 
 #: What is not finite is found in the result, and explained from there.
 quietly = np.errstate(over="ignore", invalid="ignore")
@@ -65,11 +67,16 @@ class Constraint:
         """Return ``A`` and ``(s, r)`` in the table's library, from arguments with gradients."""
         if library is NUMPY:
             return self.A, self._b
-        targets, (b, (e, f)) = self.targets, self.targets.adopted(library)
-        if any(map(is_live, (targets.arguments.e, targets.arguments.f))):
-            A = ClosedForm(Vectors(e, targets.X, library), Vectors(f, targets.Y, library))
-        else:
-            A = ClosedForm(self.A.e.moved_to(library), self.A.f.moved_to(library))
+        A, targets = self.A, self.targets
+        e, f = A.e.moved_to(library), A.f.moved_to(library)
+        if not targets.live:
+            return ClosedForm(e, f), (library.wide(self._b[0]), library.wide(self._b[1]))
+        b, vectors = targets.adopted(library)
+        e, f = (
+            _live(own, moved.space, library) if any(map(is_live, lines_of(given))) else moved
+            for own, moved, given in zip(vectors, (e, f), targets.arguments[2:], strict=True)
+        )
+        A = ClosedForm(e, f)
         return A, A.scaled(*b)
 
     @cached_property
@@ -83,13 +90,13 @@ class Constraint:
 
     @property
     def s(self) -> Array:
-        """The reconciled row targets, scaled, in the shape of ``targets.rows``."""
-        return self.targets.unlisted(*self.reconciled)[0]
+        """The reconciled row targets, scaled, where ``A`` has one vector on each side."""
+        return self.reconciled[0][..., 0, :]
 
     @property
     def r(self) -> Array:
         """The same for the columns."""
-        return self.targets.unlisted(*self.reconciled)[1]
+        return self.reconciled[1][..., 0, :]
 
     @quietly
     def report_conflict(self, inconsistent: Policy, table: Table | None = None) -> bool:
@@ -112,8 +119,22 @@ def closed_form(targets: Targets) -> ClosedForm:
     plain = targets.X is plain_space(n) and targets.Y is plain_space(m)
     if plain and given.e is None and given.f is None and m + n <= LARGE:
         return _of_sums(m, n, given.rows is not None, given.cols is not None)
-    e, f = targets.listed(targets.e, targets.f)
-    return ClosedForm(Vectors(e, targets.X), Vectors(f, targets.Y))
+    e, f = _vectors(targets.e, targets.X, given.e), _vectors(targets.f, targets.Y, given.f)
+    return ClosedForm(e, f)
+
+
+def _vectors(values: Array, space: HilbertSpace, given: object) -> Vectors:
+    if values.ndim == 1:
+        return Vectors(values[None], space)
+    from hsops.margins._rotation import Rotated
+
+    return Rotated(values, space, cast(Several, given).eps)
+
+
+def _live(values: Array, space: HilbertSpace, library: Library) -> Vectors:
+    if values.shape[0] > 1:
+        raise TypeError("Several vectors on a side can be neither traced nor differentiated.")
+    return Vectors(values, space, library)
 
 
 @lru_cache(maxsize=16)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple, cast
 
@@ -15,17 +15,19 @@ from hsops._checks import as_numbers, overflow, require_finite
 from hsops.containers._adapters._array import ArrayTable
 from hsops.containers._adapters._operator import OperatorTable, low_rank
 from hsops.containers._dense._products import outer
+from hsops.containers._foreign import dtype_of
 from hsops.containers._layout import Layout
+from hsops.containers._several import is_listed
 from hsops.containers._table import Table, Term
 from hsops.containers._targets import Arguments, Targets, read_targets
 from hsops.margins._closed_form import ClosedForm
 from hsops.margins._constraint import closed_form, quietly
 from hsops.operators._hs_space import HSSpace, OperatorLike
 from hsops.operators._pylops import OnCoordinates
-from hsops.spaces._euclidean import space_of
+from hsops.spaces._euclidean import Euclidean, space_of
 from hsops.spaces._product import Parts, ProductSpace
 from hsops.spaces._space import HilbertSpace
-from hsops.spaces._vector import VectorLike
+from hsops.spaces._vector import Vector, VectorLike
 
 
 class _Sides(NamedTuple):
@@ -48,9 +50,9 @@ class _Formula(NamedTuple):
 
 _FORMULAS = {
     "A": _Formula(True, lambda A, y, x: A.unscaled(y, x), False, "A*", "A†"),
-    "A*": _Formula(False, lambda A, y, x: A.unscaled(y, x), True, "A", "A†*"),
+    "A*": _Formula(False, lambda A, y, x: A.unscaled(y, x, adjoint=True), True, "A", "A†*"),
     "A†": _Formula(False, lambda A, y, x: A.pinv(*A.scaled(y, x)), True, "A†*", "A"),
-    "A†*": _Formula(True, lambda A, y, x: A.scaled(*A.pinv(y, x)), False, "A†", "A*"),
+    "A†*": _Formula(True, lambda A, y, x: A.scaled(*A.pinv(y, x), adjoint=True), False, "A†", "A*"),
     "A†A": _Formula(True, lambda A, y, x: A.pinv(y, x), True, "A†A", "A†A"),
     "AA†": _Formula(
         False, lambda A, y, x: A.unscaled(*A.onto_range(*A.scaled(y, x))), False, "AA†", "AA†"
@@ -60,7 +62,7 @@ _FORMULAS = {
 
 def _split(A: ClosedForm, c: Array) -> Pair:
     """Cut elements of the product of spaces into the vectors of each side."""
-    y, x = np.split(c.astype(np.float64), [len(A.e.scale) * A.Y.dim], axis=-1)
+    y, x = np.split(c.astype(np.float64), [len(A.e.given.scale) * A.Y.dim], axis=-1)
     return y.reshape(*c.shape[:-1], -1, A.Y.dim), x.reshape(*c.shape[:-1], -1, A.X.dim)
 
 
@@ -97,7 +99,7 @@ class ClosedOperator(OnCoordinates):
 
     def __init__(self, sides: _Sides, name: str, dtype: DTypeLike) -> None:
         self._sides, self._symbol, A, formula = sides, name, sides.A, _FORMULAS[name]
-        pairs = ProductSpace(*[A.Y] * len(A.e.scale), *[A.X] * len(A.f.scale))
+        pairs = ProductSpace(*[A.Y] * len(A.e.given.scale), *[A.X] * len(A.f.given.scale))
         self._operators = operators = HSSpace(A.X, A.Y)
         self.domain: HilbertSpace[object] = operators if formula.takes_operator else pairs
         self.codomain: HilbertSpace[object] = operators if formula.gives_operator else pairs
@@ -134,11 +136,14 @@ class ClosedOperator(OnCoordinates):
         targets = self._sides.targets
         if not isinstance(pair, tuple | list):
             pair = tuple(cast(Parts, self.domain.element(cast(VectorLike, pair))))
-        y, x = (
-            own if callable(own) else X.element(own)
-            for own, X in zip(pair, (targets.Y, targets.X), strict=True)
+        k = len(self._sides.A.e.given.scale)
+        lists = (
+            [own if callable(own) else X.element(own) for own in parts]
+            for parts, X in ((pair[:k], targets.Y), (pair[k:], targets.X))
         )
-        return read_targets(Arguments(y, x, targets.e, targets.f), targets.layout, self._operators)
+        y, x = (own if len(own) > 1 else own[0] for own in lists)
+        given = targets.arguments._replace(rows=y, cols=x)
+        return read_targets(given, targets.layout, self._operators)
 
     def _relative(self, name: str) -> ClosedOperator:
         kind = MarginOperator if name == "A" else ClosedOperator
@@ -179,7 +184,7 @@ class ClosedOperator(OnCoordinates):
 
 
 class MarginOperator(ClosedOperator):
-    """The map ``A : T -> (T e, T* f)``, as a `pylops.LinearOperator` that stores only two vectors.
+    """The map ``A : T -> (T e, T* f)``, as a `pylops.LinearOperator` that stores only its vectors.
 
     Calling it works on elements of its spaces. ``@`` and ``/`` work on orthonormal coordinates,
     which in plain spaces are ``T.ravel()`` and ``np.concatenate([rows, cols])``. The same holds for
@@ -188,14 +193,15 @@ class MarginOperator(ClosedOperator):
     Parameters
     ----------
     e, f : Vector or array
-        Vectors of ``X`` and of ``Y``. Either may be zero.
+        Vectors of ``X`` and of ``Y``. For several on a side, pass a matrix with one in each column,
+        or a list of Vectors. They may be dependent or zero.
 
     Attributes
     ----------
     domain : HSSpace
         The operators from ``X`` to ``Y``.
     codomain : ProductSpace
-        The pairs of ``Y`` and ``X``.
+        ``Y`` for each ``e``, and then ``X`` for each ``f``.
 
     Examples
     --------
@@ -206,14 +212,15 @@ class MarginOperator(ClosedOperator):
     array([1.5, 2.5, 3.5, 4.5])
     """
 
-    def __init__(self, e: VectorLike, f: VectorLike) -> None:
-        X, Y = space_of(e, "e"), space_of(f, "f")
-        given = Arguments(0, 0, X.values_of(e, "e"), Y.values_of(f, "f"))
-        targets = read_targets(given, Layout.of((Y.dim, X.dim)), HSSpace(X, Y))
+    def __init__(
+        self, e: VectorLike | Sequence[VectorLike], f: VectorLike | Sequence[VectorLike]
+    ) -> None:
+        (X, es), (Y, fs) = _with_space(e, "e"), _with_space(f, "f")
+        targets = read_targets(Arguments(0, 0, es, fs), Layout.of((Y.dim, X.dim)), HSSpace(X, Y))
         A = closed_form(targets)
         flat = A if A.plain else closed_form(targets.on_coordinates())
-        dtype = np.result_type(*(working_dtype(np.asarray(x).dtype) for x in (e, f)))
-        super().__init__(_Sides(targets, A, flat), "A", dtype)
+        dtypes = (dtype_of(own) for own in (es, fs))
+        super().__init__(_Sides(targets, A, flat), "A", np.result_type(*map(working_dtype, dtypes)))
 
     def range_projector(self) -> ClosedOperator:
         """Return the orthogonal projector onto the range of ``A``: the consistent targets."""
@@ -224,5 +231,17 @@ class MarginOperator(ClosedOperator):
         return self._relative("A†A")
 
     def opnorm(self) -> float:
-        """Return the operator norm, ``sqrt(|e|^2 + |f|^2)``."""
+        """Return the operator norm, ``sqrt(|e|^2 + |f|^2)``; for a matrix, take its own norm."""
         return float(self._sides.A.norms.max())
+
+
+def _with_space(vectors: object, name: str) -> tuple[HilbertSpace, object]:
+    """Return the space of ``e`` or ``f``, and a copy of it without labels."""
+    if is_listed(vectors):
+        lines: list[object] = [own if callable(own) else np.array(own) for own in vectors]
+        lead = max(lines, key=lambda own: (isinstance(own, Vector), getattr(own, "ndim", 0)))
+        return space_of(lead, f"{name}[0]"), lines
+    if callable(vectors):
+        return space_of(vectors, name), vectors
+    array = as_numbers(vectors, name).copy()
+    return Euclidean(len(array)) if array.ndim == 2 else space_of(array, name), array

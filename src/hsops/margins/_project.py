@@ -49,7 +49,9 @@ def project(
     rows, cols : array, Series, dict, scalar or callable, optional
         The targets. A missing one leaves that side free. Labels are matched to those of ``T``.
     e, f : array, Series, dict, scalar or callable, optional
-        The weights in the sums; ones by default.
+        The weights in the sums; ones by default. For several vectors on a side, pass a matrix with
+        one in each column, or a list of Vectors or functions. Its targets follow suit, and a scalar
+        stands for all of them. The vectors may be dependent or zero.
     inconsistent : {"warn", "raise", "reconcile"}
         What to do when the targets cannot both hold. Unless refused, they are replaced by the
         nearest that can.

@@ -67,12 +67,17 @@ def margins(
     )
     image = _draw_cells(main, cells, y, x, upwards=is_continuous(Y))
     figure.colorbar(image, cax=figure.add_subplot(grid[1, 0]), ticklocation="left")
-    _draw_margin(top, X, x, operator.H @ targets.f, None if cols is None else targets.cols, False)
-    _draw_margin(right, Y, y, operator @ targets.e, None if rows is None else targets.rows, True)
+    (s, r), (es, fs) = (
+        targets.listed(targets.rows, targets.cols),
+        targets.listed(targets.e, targets.f),
+    )
+    form = form_of(operator)
+    _draw_margins(top, X, x, form.apply_adjoint(fs), None if cols is None else r, False)
+    _draw_margins(right, Y, y, form.apply(es), None if rows is None else s, True)
     # Keep a band round zero in view, or a margin of zero would show its rounding errors.
     band = np.abs(cells[np.isfinite(cells)]).mean() / 10 * np.array([-1, 1])
-    top.update_datalim(np.column_stack([x[[0, 0]], band * Y.inner(np.abs(targets.f), 1)]))
-    right.update_datalim(np.column_stack([band * X.inner(np.abs(targets.e), 1), y[[0, 0]]]))
+    top.update_datalim(np.column_stack([x[[0, 0]], band * Y.inner(np.abs(fs).max(axis=0), 1)]))
+    right.update_datalim(np.column_stack([band * X.inner(np.abs(es).max(axis=0), 1), y[[0, 0]]]))
     top.margins(y=0.15)
     right.margins(x=0.15)
     right.tick_params(axis="x", labelrotation=90)
@@ -103,15 +108,19 @@ def _draw_cells(ax: Any, cells: Array, y: Array, x: Array, upwards: bool) -> Any
     )
 
 
-def _draw_margin(
-    ax: Any, space: HilbertSpace, where: Array, margin: Array, target: Array | None, upright: bool
+def _draw_margins(
+    ax: Any, space: HilbertSpace, where: Array, margins: Array, targets: Array | None, upright: bool
 ) -> None:
+    """Draw one margin and its target in two colours, or several in one colour for each."""
     smooth = is_continuous(space) or space.dim > 60
-    lines = [(margin, "margin", "-" if smooth else "o", "tab:blue")]
-    lines += [] if target is None else [(target, "target", "--" if smooth else "x", "tab:orange")]
-    for values, label, mark, colour in lines:
-        heights = space.element(values)(where) if is_continuous(space) else values
-        ax.plot(*(where, heights)[:: -1 if upright else 1], mark, color=colour, label=label)
+    kinds = [(margins, "margin", "-" if smooth else "o")]
+    kinds += [] if targets is None else [(targets, "target", "--" if smooth else "x")]
+    for shift, (lines, label, mark) in enumerate(kinds):
+        for k, values in enumerate(lines):
+            heights = space.element(values)(where) if is_continuous(space) else values
+            style = {"color": f"C{k}", "mfc": "none"} if len(lines) > 1 else {"color": f"C{shift}"}
+            points = (where, heights)[:: -1 if upright else 1]
+            ax.plot(*points, mark, label=None if k else label, **style)
     (ax.axvline if upright else ax.axhline)(0, color="0.7", linewidth=0.8)
 
 

@@ -128,7 +128,7 @@ class _CellRun:
         self._lower, self._upper = (self._by_rows(bound) for bound in box[:2])
         self._first = True
         if variant.reflects:
-            self._dy, self._dx = C.targets.unlisted(*table.margins(C.A.e, C.A.f))
+            self._dy, self._dx = (own[..., 0, :] for own in table.margins(C.A.e, C.A.f))
             self._dy, self._dx = self._dy - self._s, self._dx - self._r
 
     def _by_rows(self, bound: Array) -> Array:

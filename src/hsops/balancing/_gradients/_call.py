@@ -56,6 +56,9 @@ class Call:
             raise TypeError("Some arguments carry gradients, so T must be a bare array.")
         if is_live(named["e"]) or is_live(named["f"]):
             raise TypeError(f"{request.method} has no gradients for e and f. Pass NumPy arrays.")
+        request.arguments.require_single(
+            "for JAX and PyTorch, nearest takes one on each side. Use project; for bounds, dykstra."
+        )
         if any(isinstance(value, Vector) for value in named.values()):
             raise TypeError("A Vector has a space, which arrays of JAX and PyTorch cannot keep.")
         if (

@@ -71,9 +71,9 @@ def _solve(C: Constraint, table: Table[Any], stopping: Stopping) -> Solution:
     T = _bare(table.between(A.X, A.Y) if isinstance(table, OperatorTable) else table.data)
 
     def judged() -> tuple[Array, Array, Pair, Pair]:
-        margins, met, sizes = (A.unscaled(*own) for own in _measure(C, _bare(X)))
+        margins, met, sizes = (A.given.unscaled(*own) for own in _measure(C, _bare(X)))
         judgement = verdict(stopping, _flat(margins), _flat(met), lambda: _flat(sizes))
-        return *judgement, met, _flat(A.scaled(*sizes))
+        return *judgement, met, _flat(A.given.scaled(*sizes))
 
     converged, residual, met, sizes = judged()
     # A small line may also meet its target and yet have lost its digits to the factors of others.
@@ -88,7 +88,9 @@ def _solve(C: Constraint, table: Table[Any], stopping: Stopping) -> Solution:
     return Solution(
         x=table.rebuild(X),
         **figures(converged, np.zeros(residual.shape, int), residual),
-        **C.targets.report(C.targets.unlisted(*A.scaled(-v, -u)), C.targets.unlisted(*met)),
+        **C.targets.report(
+            C.targets.unlisted(*A.scaled(-v, -u, adjoint=True)), C.targets.unlisted(*met)
+        ),
     )
 
 
@@ -103,7 +105,7 @@ def _line_by_line(C: Constraint, T: Array, which: Array) -> tuple[Array, Array, 
     A, M, v, u = C.A, T[which].astype(np.float64), np.zeros(()), np.zeros(())
     parts, data = (
         [M],
-        map(np.abs, (M, *A.scaled(*C.targets.listed(C.targets.rows, C.targets.cols)))),
+        map(np.abs, (M, *A.given.scaled(*C.targets.listed(C.targets.rows, C.targets.cols)))),
     )
     dust = EPS**2 * min(a.min(where=a > 0, initial=np.inf) for a in data)
     for _ in range(_MOST_PASSES):
@@ -113,7 +115,10 @@ def _line_by_line(C: Constraint, T: Array, which: Array) -> tuple[Array, Array, 
         y, x = (d * (np.abs(d) > 64 * EPS * size) for d, size in zip(errors, sizes, strict=True))
         if not (y.any() or x.any()):
             break
-        dv, du = A.pinv(*_agreeing(A, (y, x), sizes))
+        if C.targets.several:
+            dv, du = A.pinv(*A.scaled(*A.given.unscaled(y, x)))
+        else:
+            dv, du = A.pinv(*_agreeing(A, (y, x), sizes))
         left, e, f, right = Term(-dv, A.e, A.f, -du).factors()
         for term in left.mT @ e, f.T @ right:
             parts = grown(parts, term)
@@ -124,21 +129,26 @@ def _line_by_line(C: Constraint, T: Array, which: Array) -> tuple[Array, Array, 
 
 def _measure(C: Constraint, S: Array | HSOperator, which: Array | None = None) -> _Measures:
     """Measure all problems, or those that ``which`` has picked."""
-    A, targets = C.A, C.targets
-    margins, wanted = (
-        _margins(A, S),
-        [*A.scaled(*targets.listed(targets.rows, targets.cols)), *C.reconciled],
-    )
+    A, targets = C.A.given, C.targets
+    met = A.scaled(*C.A.unscaled(*C.reconciled)) if targets.several else C.reconciled
+    margins, wanted = _margins(A, S), [*A.scaled(*targets.listed(targets.rows, targets.cols)), *met]
     if which is not None:
         wanted = [np.broadcast_to(t, (*which.shape, *t.shape[-2:]))[which] for t in wanted]
     given, (y, x) = (wanted[0] * A.e.present, wanted[1] * A.f.present), _magnitudes(A, S)
     sizes = np.maximum(y, np.abs(given[0])), np.maximum(x, np.abs(given[1]))
     # Totals that differ by more than rounding are reconciled by least squares.
     level = rounding_level(targets.eps, A.Y.dim, A.X.dim)
-    shared = _agreeing(A, given, sizes)
-    slight = np.abs(_gap_share(A, given, sizes)) <= level
+    if targets.several:
+        moves = (np.abs(a - b) for a, b in zip(given, wanted[2:], strict=True))
+        shared, slight = given, _most(*moves) <= 64 * level * _most(*sizes)
+    else:
+        shared, slight = _agreeing(A, given, sizes), np.abs(_gap_share(A, given, sizes)) <= level
     s, r = (np.where(slight, *pair) for pair in zip(shared, wanted[2:], strict=True))
     return _Measures(margins, (s, r), sizes)
+
+
+def _most(y: Array, x: Array) -> Array:
+    return np.asarray(np.maximum(*(own.max(axis=(-2, -1), keepdims=True) for own in (y, x))))
 
 
 def _gap_share(A: ClosedForm, pair: Pair, sizes: Pair) -> Array:

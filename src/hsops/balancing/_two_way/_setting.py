@@ -47,8 +47,11 @@ class Setting:
     ) -> Setting:
         """Return it for cells of some dtype, whose bounds came in the precision ``bound_eps``."""
         X, Y, e, f = targets.X, targets.Y, targets.e, targets.f
-        if e.ndim > 1 or f.ndim > 1:
-            raise ValueError("With conditions on cells or totals, e and f must be one vector each.")
+        if targets.several:
+            raise ValueError(
+                "With conditions on cells, nearest takes one e and one f. For several, use "
+                "dykstra(Box(lower, upper), MarginSet(rows, cols, e, f), T)."
+            )
         (m, n), eps, cell_eps = targets.layout.shape[-2:], targets.eps, precision(dtype)
         sizes = largest(e) or 1.0, largest(f) or 1.0
         if request.integer:

@@ -31,38 +31,36 @@ def _read(T: Array, at: int) -> Any:
 
 @inline
 def add_margins(T: Array, columns: int, e: Array, f: Array, y: Array, x: Array) -> None:
-    """Set ``y = S @ e`` and add ``f @ S`` to ``x``, where ``S`` starts at column ``columns``."""
-    q, whole = len(f) // 4, len(e) // WIDTH * WIDTH
-    apart = q * T.shape[1]
+    """Set ``y = e @ S.T`` and add ``f @ S`` to ``x``, where ``S`` starts at column ``columns``.
+
+    The vectors go in pairs, one of each side. Only the first pair reads its rows from memory.
+    """
+    (pairs, n), m, pitch = e.shape, len(T), T.shape[1]
+    q, whole = m // 4, n // WIDTH * WIDTH
     for i in range(q):
-        fa, fb, fc, fd = f[i], f[i + q], f[i + 2 * q], f[i + 3 * q]
-        ya = yb = yc = yd = splat(0.0)
-        for j in range(0, whole, WIDTH):
-            at, ej = i * T.shape[1] + columns + j, load(e, j)
-            a, b = _read(T, at), _read(T, at + apart)
-            c, d = _read(T, at + 2 * apart), _read(T, at + 3 * apart)
-            ya, yb, yc, yd = ya + a * ej, yb + b * ej, yc + c * ej, yd + d * ej
-            store(x, j, load(x, j) + fa * a + fb * b + fc * c + fd * d)
-        y[i], y[i + q], y[i + 2 * q], y[i + 3 * q] = total(ya), total(yb), total(yc), total(yd)
-        for j in range(whole, len(e)):
-            for r in (i, i + q, i + 2 * q, i + 3 * q):
-                y[r] += T[r, columns + j] * e[j]
-                x[j] += T[r, columns + j] * f[r]
-    for i in range(4 * q, len(f)):
-        row, fi, own = T[i, columns:], f[i], np.float64(0)
-        for j in range(len(e)):
-            own += row[j] * e[j]
-            x[j] += row[j] * fi
-        y[i] = own
-
-
-@jit
-def write_rank_two(v: Array, e: Array, f: Array, u: Array, out: Array) -> None:
-    """Set ``out = outer(v, e) + outer(f, u)``."""
-    for i in range(len(v)):
-        row, vi, fi = out[i], v[i], f[i]
-        for j in range(len(e)):
-            row[j] = vi * e[j] + fi * u[j]
+        for p in range(pairs):
+            fa, fb, fc, fd = f[p, i], f[p, i + q], f[p, i + 2 * q], f[p, i + 3 * q]
+            ya = yb = yc = yd = splat(0.0)
+            for j in range(0, whole, WIDTH):
+                at, ej = i * pitch + columns + j, load(e, p * n + j)
+                a, b = _read(T, at), _read(T, at + q * pitch)
+                c, d = _read(T, at + 2 * q * pitch), _read(T, at + 3 * q * pitch)
+                ya, yb, yc, yd = ya + a * ej, yb + b * ej, yc + c * ej, yd + d * ej
+                store(x, p * n + j, load(x, p * n + j) + fa * a + fb * b + fc * c + fd * d)
+            sa, sb, sc, sd = total(ya), total(yb), total(yc), total(yd)
+            for j in range(whole, n):
+                at, ej = columns + j, e[p, j]
+                a, b, c, d = T[i, at], T[i + q, at], T[i + 2 * q, at], T[i + 3 * q, at]
+                sa, sb, sc, sd = sa + a * ej, sb + b * ej, sc + c * ej, sd + d * ej
+                x[p, j] += fa * a + fb * b + fc * c + fd * d
+            y[p, i], y[p, i + q], y[p, i + 2 * q], y[p, i + 3 * q] = sa, sb, sc, sd
+    for i in range(4 * q, m):
+        for p in range(pairs):
+            row, sums, weights, fi, own = T[i, columns:], x[p], e[p], f[p, i], np.float64(0)
+            for j in range(n):
+                own += row[j] * weights[j]
+                sums[j] += row[j] * fi
+            y[p, i] = own
 
 
 @jit

@@ -5,11 +5,12 @@ An array that the loops cannot read in place is converted a tile at a time.
 
 import numpy as np
 
-from hsops._arrays import Array, frozen, native, working_dtype
+from hsops._arrays import Array, Pair, frozen, native, working_dtype
 from hsops._native._threads import run, spans
 from hsops.containers._dense import _loops
 
 _TILE = 2**16  # Cells converted at a time.
+_PRODUCT = 2**15  # Cells in a product for which BLAS does not wake threads of its own.
 _RUN = 2**13  # Rows added one after another; the rounding error grows with their number.
 _STREAM_BYTES = 2**24  # A larger result would push itself out of the cache.
 _STREAM_ROW = 512  # Shorter rows spend too long on the cells outside whole lines.
@@ -42,58 +43,52 @@ def _tiles(rows: slice, columns: slice, cells: int = _TILE) -> list[tuple[slice,
     ]
 
 
-def margins(T: Array, e: Array, f: Array) -> tuple[Array, Array]:
-    """Return ``T @ e`` and ``f @ T`` from one reading of ``T``."""
+def margins(T: Array, e: Array, f: Array) -> Pair:
+    """Return ``e @ T.T`` and ``f @ T`` from one reading of ``T``."""
     if by_columns(T):
         return margins(T.T, f, e)[::-1]
-    T, e, f, dtype = frozen(T), native(e[0]), native(f[0]), working_dtype(T.dtype)
-    (m, n), parts = T.shape, _parts(*T.shape)
-    wide = parts[0][1] != slice(0, n)
-    y, x = np.zeros((len(parts) if wide else 1, m)), np.zeros((1 if wide else len(parts), n))
+    T, dtype, (m, n), parts = frozen(T), working_dtype(T.dtype), T.shape, _parts(*T.shape)
+    counts, wide = (len(e), len(f)), parts[0][1] != slice(0, n)
+    pairs = max(counts)
+    e, f = (w if len(w) == pairs else np.resize(w, (pairs, w.shape[1])) for w in (e, f))
+    y = np.zeros((len(parts) if wide else 1, pairs, m))
+    x = np.zeros((1 if wide else len(parts), pairs, n))
 
     def work(k: int) -> None:
-        (i, j), own_y, own_x = parts[k], y[k if wide else 0], x[0 if wide else k]
-        if is_native(T) and i.stop - i.start <= _RUN:
-            _loops.add_margins(T[i], j.start, e[j], f[i], own_y[i], own_x[j])
-            return
-        for i, j in _tiles(*parts[k], _RUN * n if is_native(T) else _TILE):
-            sums = np.empty(i.stop - i.start), np.zeros(j.stop - j.start)
-            _loops.add_margins(native(T[i, j], dtype), 0, e[j], f[i], *sums)
-            own_y[i] += sums[0]
-            own_x[j] += sums[1]
+        (rows, columns), own_y, own_x = parts[k], y[k if wide else 0], x[0 if wide else k]
+        for i, j in _tiles(rows, columns, _RUN * n if is_native(T) else _TILE):
+            sums = np.empty((pairs, i.stop - i.start)), np.zeros((pairs, j.stop - j.start))
+            S, start = (T[i], j.start) if is_native(T) else (native(T[i, j], dtype), 0)
+            _loops.add_margins(S, start, native(e[:, j]), native(f[:, i]), *sums)
+            own_y[:, i] += sums[0]
+            own_x[:, j] += sums[1]
 
     run(work, range(len(parts)))
-    return (y.sum(axis=0)[None], x) if wide else (y, x.sum(axis=0)[None])
+    y, x = (y.sum(axis=0), x[0]) if wide else (y[0], x.sum(axis=0))
+    return y[: counts[0]], x[: counts[1]]
 
 
 def subtract_outer(T: Array, v: Array, e: Array, f: Array, u: Array, out: Array) -> None:
-    """Set ``out = T - outer(v, e) - outer(f, u)``. ``out`` is ``T`` or lies apart from it."""
+    """Set ``out = T - v.T @ e - f.T @ u``. ``out`` is ``T`` or lies apart from it."""
     if by_columns(out):
         return subtract_outer(T.T, u, f, e, v, out.T)
-    T, v, e, f, u = frozen(T), native(v[0]), native(e[0]), native(f[0]), native(u[0])
-    direct = is_native(T) and is_native(out) and T.dtype == out.dtype
-    dtype = working_dtype(out.dtype)
+    T, v, e, f, u = frozen(T), native(v), native(e), native(f), native(u)
 
-    def work(part: tuple[slice, slice]) -> None:
+    def compiled(part: tuple[slice, slice]) -> None:
         i, j = part
-        if direct:
-            stream = out.nbytes > _STREAM_BYTES and j.stop - j.start >= _STREAM_ROW
-            loop = _loops.stream_rank_two if stream else _loops.subtract_rank_two
-            loop(T[i], j.start, v[i], e[j], f[i], u[j], out[i])
-            return
-        for i, j in _tiles(*part):
-            tile = np.empty(T[i, j].shape, dtype)
-            _loops.subtract_rank_two(native(T[i, j], dtype), 0, v[i], e[j], f[i], u[j], tile)
-            out[i, j] = tile
+        stream = out.nbytes > _STREAM_BYTES and j.stop - j.start >= _STREAM_ROW
+        loop = _loops.stream_rank_two if stream else _loops.subtract_rank_two
+        loop(T[i], j.start, v[0, i], e[0, j], f[0, i], u[0, j], out[i])
 
+    def by_tiles(part: tuple[slice, slice]) -> None:
+        for i, j in _tiles(*part, _PRODUCT):
+            np.subtract(T[i, j], left[:, i].T @ right[:, j], out=out[i, j], casting="same_kind")
+
+    direct = is_native(T) and is_native(out) and T.dtype == out.dtype and len(e) == len(f) == 1
+    if not direct:
+        left, right = np.concatenate((v, f)), np.concatenate((e, u))
     # Backwards, since the end of T is what the pass for the margins left in the cache.
-    run(work, _parts(*T.shape)[::-1])
-
-
-def write_outer(v: Array, e: Array, f: Array, u: Array, out: Array) -> None:
-    """Set ``out = outer(v, e) + outer(f, u)``, for a native ``out``."""
-    v, e, f, u = native(v[0]), native(e[0]), native(f[0]), native(u[0])
-    run(lambda i: _loops.write_rank_two(v[i], e, f[i], u, out[i]), spans(len(v), out.size))
+    run(compiled if direct else by_tiles, _parts(*T.shape)[::-1])
 
 
 def batches(T: Array, direct: bool) -> list[slice]:

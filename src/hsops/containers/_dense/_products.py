@@ -39,18 +39,6 @@ def margins(T: Array, e: Array, f: Array) -> Pair:
 
 def outer(v: Array, e: Array, f: Array, u: Array) -> Array:
     """Return ``v.mT @ e + f.T @ u``."""
-    shape = (*v.shape[:-2], f.shape[1], e.shape[1])
-    if not _one_by_one(shape) or v.dtype.kind == "c":
-        return _outer(v, e, f, u)
-    from hsops.containers._dense import _passes
-
-    out = np.empty(shape)
-    for k in np.ndindex(shape[:-2]):
-        _passes.write_outer(v[k], e, f, u[k], out[k])
-    return out
-
-
-def _outer(v: Array, e: Array, f: Array, u: Array) -> Array:
     if v.ndim == 2:
         return np.asarray(np.concatenate((v, f)).T.dot(np.concatenate((e, u))))
     e, f = (np.broadcast_to(w, (*v.shape[:-2], *w.shape)) for w in (e, f))
@@ -62,7 +50,7 @@ def subtract(T: Array, factors: tuple[Array, Array, Array, Array], out: Array) -
     if _one_by_one(T.shape) and _is_harmless(*factors, out):
         _subtract_large(T, *factors, out)
         return True
-    change = _outer(*factors)
+    change = outer(*factors)
     result = np.subtract(T, change, out=change if change.dtype >= T.dtype else None)
     result = result.astype(out.dtype, copy=False)
     if finite := squares(result) < math.inf or bool(np.isfinite(result).all()):

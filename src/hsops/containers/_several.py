@@ -1,0 +1,171 @@
+"""Arguments that hold several vectors, taken apart so that each is read as a single one is."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, TypeGuard
+
+from hsops._arrays import EPS
+from hsops._checks import as_numbers
+from hsops.containers._foreign import is_foreign, on_host
+from hsops.containers._labelled import is_pandas, is_xarray, labels_of
+from hsops.containers._labels import match
+from hsops.containers._layout import Axis, Layout
+from hsops.spaces._vector import Vector
+
+
+@dataclass(frozen=True)
+class Several:
+    """Two or more ``lines``, which lay along ``axis`` of a matrix, or came as a list."""
+
+    lines: Sequence[object]
+    axis: Axis
+    listed: bool
+    #: The rounding level of the lines, once they have been read.
+    eps: float = EPS
+
+    def place(self, name: str, k: int) -> str:
+        """Write how the user would pick out one of the lines."""
+        bare = self.axis.labels is None and not self.listed
+        return f"{name}[{':, ' * bare}{self.axis.label(k)!r}]"
+
+
+def lines_of(value: object) -> Sequence[object]:
+    """Return the vectors in an argument that has been taken apart, be they one or several."""
+    return value.lines if isinstance(value, Several) else (value,)
+
+
+def is_listed(value: object) -> TypeGuard[Sequence[object]]:
+    """Tell a list of Vectors, functions or labelled lines from a list of numbers or of rows."""
+    return isinstance(value, list | tuple) and any(
+        callable(item) or labels_of(item) for item in value if type(item) is not float
+    )
+
+
+def take_apart(
+    vectors: object, target: object, names: tuple[str, str], along: Axis | None, across: Axis | None
+) -> tuple[object, object]:
+    """Return ``e`` and ``rows``, or ``f`` and ``cols``, as `Several` if the first holds several.
+
+    The vectors lie ``along`` one axis of the table, and the targets along the other, if known.
+    """
+    if isinstance(target, Several):
+        return vectors, target
+    if (own := _vectors(vectors, names[0], target, along)) is None:
+        if is_listed(target) and any(callable(g) and not isinstance(g, Vector) for g in target):
+            raise ValueError(
+                f"{names[1]} is a list of {len(target)} targets, but {names[0]} is one vector. "
+                "Pass one target for each vector."
+            )
+        return vectors, target
+    if len(own.lines) > 1:
+        return own, None if target is None else _targets(target, own, names, across)
+    return own.lines[0], _only_target(target, own, names, across)
+
+
+def _vectors(value: Any, name: str, target: object, along: Axis | None) -> Several | None:
+    if isinstance(value, Several):
+        return value
+    if is_listed(value):
+        return Several(value, Axis(len(value)), listed=True)
+    if value is None or callable(value) or getattr(value, "ndim", 2) != 2:
+        return None
+    value, layout = _with_layout(value, name)
+    if len(layout.axes) != 2:
+        return None
+    if _is_turned(layout, along, target):
+        value, layout = value.T, Layout(layout.axes[::-1])
+    (length, count), size = layout.shape, along.size if along else None
+    if length == 1 < count and size != 1 and not is_xarray(value):
+        return None  # One row is one vector, as one column is.
+    if not count or (size is not None and length != size):
+        raise ValueError(
+            f"{name} has shape {layout.shape}, but must have a vector of {size or length} entries "
+            f"in each of its columns.{f' Is it transposed? Pass {name}.T.' * (count == size)}"
+        )
+    return Several([_pick(value, -1, k) for k in range(count)], layout.axes[1], listed=False)
+
+
+def _is_turned(layout: Layout, along: Axis | None, target: object) -> bool:
+    """Tell whether names put the vectors into the rows of a labelled matrix."""
+    first, second = layout.axes
+    shared = [bool(along and axis.names & along.names) for axis in layout.axes]
+    if any(shared) or not (first.names and second.names):
+        return shared == [False, True]
+    # The table does not say. The axis that the target has too is the one that lists the vectors.
+    theirs = (labels_of(target) or Layout(())).axes
+    shared = [any(axis.names & other.names for other in theirs) for axis in layout.axes]
+    if any(shared) and all(other.names for other in theirs):
+        return shared == [True, False]
+    return bool(first.name is not None and along and first.size != along.size == second.size)
+
+
+def _targets(value: Any, vectors: Several, names: tuple[str, str], across: Axis | None) -> Several:
+    (letter, name), count = names, len(vectors.lines)
+    fault = f"{letter} holds {count} vectors, but {name}"
+    if isinstance(value, list | tuple) and (
+        is_listed(value) or (vectors.listed and len(value) == count)
+    ):
+        if len(value) != count:
+            raise ValueError(f"{fault} is a list of {len(value)}. Pass one target for each vector.")
+        return Several(value, Axis(count), listed=True)
+    if callable(value):
+        raise ValueError(f"{fault} is one target. Pass a list with one for each vector.")
+    value, layout = _with_layout(value, name)
+    if not layout.axes:
+        return Several([value] * count, vectors.axis, vectors.listed)
+    named = [k for k, axis in enumerate(layout.axes) if axis.names & vectors.axis.names]
+    turned = len(layout.axes) == 2 and not named and _is_turned(layout, across, None)
+    axis = layout.axes[at := named[-1] if named else 0 if turned else -1]
+    if axis.name is not None and vectors.axis.name not in (None, axis.name):
+        raise ValueError(f"{fault} lacks the dimension {vectors.axis.name!r} that lists them.")
+    if len(layout.axes) < 2 or axis.size != count:
+        transposed = layout.shape[-2:-1] == (count,) or (
+            across is None and getattr(vectors.lines[0], "shape", None) == (axis.size,)
+        )
+        raise ValueError(
+            f"{fault} has shape {layout.shape}. Both must have one column for each vector."
+            f"{' Is one of them transposed?' * transposed}"
+        )
+    order = None
+    if axis.labels is not None and vectors.axis.labels is not None:
+        order = match(axis, vectors.axis, name, f"weights {letter}")
+    lines = [_pick(value, at, k) for k in (range(count) if order is None else order)]
+    return replace(vectors, lines=lines, listed=False)
+
+
+def _only_target(
+    value: Any, vectors: Several, names: tuple[str, str], across: Axis | None
+) -> object:
+    """Return the target of a list or matrix of one vector. It need not come as one itself."""
+    if value is None or callable(value):
+        return value
+    if isinstance(value, list | tuple) and len(value) == 1 and (vectors.listed or is_listed(value)):
+        return value[0]
+    own, layout = _with_layout(value, names[1])
+    if is_xarray(own):
+        is_column = vectors.axis.name in own.dims
+    else:  # Or it may be a stack of problems with one line.
+        fits = layout.shape[-2:-1] == (across.size,) if across else names[1] == "cols"
+        is_column = fits and len(layout.axes) > 1 and layout.shape[-1] == 1 and not is_pandas(own)
+    if not is_column:
+        return value
+    at = own.dims.index(vectors.axis.name) if is_xarray(own) else -1
+    return _pick(own, at, 0) if layout.shape[at] == 1 else _targets(own, vectors, names, across)
+
+
+def _with_layout(value: object, name: str) -> tuple[Any, Layout]:
+    if layout := labels_of(value):
+        return value, layout
+    if not is_foreign(value):
+        value = as_numbers(on_host(value, name), name, allow_complex=True)
+    return value, Layout.of(tuple(value.shape))
+
+
+def _pick(value: Any, axis: int, k: int) -> object:
+    if is_xarray(value):
+        return value.isel({value.dims[axis]: k}, drop=True)
+    if is_pandas(value):
+        return value.iloc[k] if axis == 0 else value.iloc[:, k]
+    return value[..., k]
