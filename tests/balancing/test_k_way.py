@@ -82,12 +82,32 @@ def test_rescale_is_the_limit_of_plain_sweeps(shape, seed):
 
 
 @pytest.mark.parametrize("unit", [1, 1e-200, 1e200])
-@pytest.mark.parametrize(("far", "first"), [(1e8, 2), (-1e30, 0), (-inf, 0)])
+@pytest.mark.parametrize(("far", "first"), [(1e13, 2), (-1e30, 0), (-inf, 0)])
 def test_a_far_cell_costs_the_others_no_digits(far, first, unit):
     M = np.arange(8.0).reshape(2, 2, 2)
     M[0, 0, 0] = far
     x = hs.nearest(M * unit, margins={0: 4 * unit, (1, 2): 2 * unit}, lower=0).x
     assert_allclose(x[0].ravel() / unit, [first, *[(4 - first) / 3] * 3], rtol=1e-11)
+
+
+@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("method", ["nearest", "rescale"])
+def test_each_line_is_met_to_its_own_size_though_they_span_many_orders(method, seed):
+    rng, shape = np.random.default_rng(seed), (5, 4, 5)
+    T = rng.lognormal(0, 3, shape) * rng.lognormal(0, 3, 5)
+    margins = margins_of(T * rng.random(shape) * (rng.random(shape) < 0.7), PAIRS)
+    options = {"lower": 0, "variance": T} if method == "nearest" else {}
+    found, A = getattr(hs, method)(T, margins=margins, **options), as_matrix(shape, PAIRS)
+    assert_allclose(A @ found.x.ravel(), flat(margins), rtol=1e-12)
+    shift, kept = (flat(found.duals) @ A).reshape(shape), found.x > 0
+    factors = np.maximum(1 + shift, 0) if options else np.exp(shift) * kept
+    assert_allclose(found.x / T, factors, rtol=1e-7, atol=1e-7)
+
+
+def test_a_solve_that_stalls_says_so():
+    with pytest.warns(hs.ConvergenceWarning, match="stalled"):
+        found = hs.nearest(np.where(T == 1, 1e100, T), margins={0: 4, (1, 2): 2}, lower=0)
+    assert not found.converged
 
 
 def test_cells_are_forced_to_zero_though_no_margin_is():

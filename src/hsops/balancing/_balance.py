@@ -22,6 +22,7 @@ _SKIP = " To leave such cells out, pass skipna=True."
 _UNKNOWN = " If that total is unknown, pass {0}=hs.Totals({0}) to nearest."
 #: The door refuses these in the same words for every caller. Only here is there a mend.
 _MENDS = {"T": _SKIP, "rows": _UNKNOWN.format("rows"), "cols": _UNKNOWN.format("cols")}
+_STALLED = "It stalled: the data span more digits than it can resolve. Raise the tolerance."
 
 
 def balance(T: object, request: Request) -> Solution:
@@ -92,5 +93,7 @@ def _solve(table: Table, request: Request) -> Solution:
             solution = solve_k_way(table, request, count)
     if request.method == "rescale" and not np.isfinite(solution.residual).all():
         raise overflow(working_dtype(table.dtype))
-    report_unfinished(solution, request.method, "Raise max_iter or the tolerance.")
+    stalled = np.all(np.less(solution.iterations, request.max_iter))
+    advice = _STALLED if stalled else "Raise max_iter or the tolerance."
+    report_unfinished(solution, request.method, advice)
     return solution

@@ -26,7 +26,7 @@ class Climb(ABC):
 
     def __init__(self, sums: Sums, target: Array, rest: Array, goal: Goal) -> None:
         self._sums, self._target, self._rest, self._goal = sums, target, rest, goal
-        self.direction, self._caution = np.zeros(sums.count), 1e-2
+        self.direction = np.zeros(sums.count)
 
     @property
     @abstractmethod
@@ -72,23 +72,17 @@ class Climb(ABC):
                 watch(self)
         return True
 
-    def _newton(self, weights: Array, slope: Array, damped: Array) -> Array:
-        """Set the direction, and return the need that it is for.
+    @property
+    def _felt_need(self) -> Array:
+        """The need without the rounding of the large lines, which would drown the small ones."""
+        return np.asarray(self.need * (np.abs(self.need) > 2 * EPS * self.size))
 
-        The damping vanishes with the error (Levenberg and Marquardt). It bounds the step where the
-        equations are singular or nearly so, and leaves the last steps their speed.
-        """
+    def _newton(self, weights: Array, slope: Array, extra: Array, need: Array) -> Array:
+        """Set the direction and return it. The nearer the answer, the more exact it is."""
         tol, relative = self._goal.tolerance(self.size), min(self.relative, 1)
-        # The rounding of the large lines would drown the small ones.
-        need = self.need * (np.abs(self.need) > 2 * EPS * self.size)
         # A line's tolerance follows the answer. Until that is near, its size is the fairer weight.
         fair = tol + 1e-3 * relative * self.size
         importance = np.minimum(fair.max() / fair, 1e100) * (self.size > 0)
         shrink = max(min(0.1, relative), 0.1 / self.error)
-        extra = max(self._caution * relative, 1e-14) * damped
         self.direction = self._sums.solve(System(weights, slope, extra, need, importance, shrink))
-        return np.asarray(need)
-
-    def _learn(self, whole: bool) -> None:
-        """Damp less after a whole step, and more after one that had to be cut."""
-        self._caution = min(max(self._caution * (0.3 if whole else 5), 1e-6), 10)
+        return self.direction

@@ -70,7 +70,7 @@ class Entropy(Climb):
             if largest(np.log(factors)) < self._reach:
                 self._factors = factors
         self._apply(self._factors)
-        self._swept = np.inf
+        self._swept, self._caution = np.inf, 1e-2
         if not np.isfinite(self.size).all():  # Folding scales the lines without summing them.
             self._fold()
             self._apply(self._factors)
@@ -143,8 +143,12 @@ class Entropy(Climb):
             self._swept = self.relative / before
             if self._swept < 0.3 or self.error <= 1:
                 return
-        rise = (self._newton(self._weights, self._slope, self._slope) * self.direction).sum()
-        d, factors, slope, size = self.direction, self._factors, self._slope, self.size
+        # The damping vanishes with the error (Levenberg and Marquardt). It bounds the step where
+        # the equations are singular or nearly so, and leaves the last steps their speed.
+        need, factors, slope, size = self._felt_need, self._factors, self._slope, self.size
+        damping = max(self._caution * min(self.relative, 1), 1e-14)
+        d = self._newton(self._weights, slope, damping * slope, need)
+        rise = (need * d).sum()
         t, ways = min(1, self._reach / (largest(d) or 1)), len(self._lines.families)
         for cuts in range(30):
             self._apply(factors * np.exp(t * d))
@@ -153,7 +157,7 @@ class Entropy(Climb):
             noise = 16 * EPS * (size.sum() + np.abs(paid).sum())
             # The dual is blind to small lines, so each must also keep near its size.
             if fall >= 1e-3 * t * rise - noise and np.all(self.size <= 3 * size):
-                self._learn(whole=not cuts)
+                self._caution = min(max(self._caution * (5 if cuts else 0.3), 1e-6), 10)
                 return self._refresh()
             t *= 0.3
         self._apply(factors)

@@ -1,4 +1,9 @@
-"""The cost of `nearest`: a cell is ``clip(start + gain * (A' duals), lower, upper)``."""
+"""The cost of `nearest`: a cell is ``clip(start + gain * (A' duals), lower, upper)``.
+
+The dual is piecewise quadratic, and flat in many directions. So a spring ties the duals to an
+anchor, and Newton's method with an exact line search finds where they come to rest. Then the anchor
+moves there, and the spring is weakened: the proximal point method.
+"""
 
 from __future__ import annotations
 
@@ -7,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hsops._arrays import EPS, Array, largest
+from hsops._arrays import EPS, Array, largest, norm
 from hsops.balancing._damped._climb import Climb
 from hsops.balancing._damped._sums import Sparse
 from hsops.balancing._exact._goal import Goal
@@ -15,6 +20,8 @@ from hsops.balancing._loops._ascent import crossing
 from hsops.balancing._two_sum import grown
 
 _MOST_MOVES = 64  # About 40 span the float range.
+_SPRING = 1e-3  # Its first stiffness, beside the gain of all the cells in a line.
+_PATIENCE = 500  # Near a linear program, many steps go by before the worst line gains.
 
 
 class Ramps(NamedTuple):
@@ -31,11 +38,14 @@ class Quadratic(Climb):
 
     def __init__(self, sums: Sparse, ramps: Ramps, target: Array, rest: Array, goal: Goal) -> None:
         super().__init__(sums, target, rest, goal)
-        self._lines, self._ramps, self._z = sums, ramps, ramps.start.copy()
-        self._duals, self._all_gain = np.zeros(sums.count), sums.traffic(ramps.gain)
-        self._travel = np.zeros(sums.count)
+        self._lines, self._ramps, self._all_gain = sums, ramps, sums.traffic(ramps.gain)
         least = min(a.min(where=a > 0, initial=1e300) for a in map(np.abs, (target, ramps.start)))
         self._dust = 64 * EPS * least
+        self._start_at(ramps.start.copy())
+
+    def _start_at(self, z: Array) -> None:
+        self._z, self._spring = z, _SPRING
+        self._duals, self._stretch, self._travel = np.zeros((3, self._lines.count))
         self._measure()
 
     @property
@@ -56,26 +66,32 @@ class Quadratic(Climb):
 
     def _step(self) -> None:
         sums, (_, gain, lower, upper), z = self._lines, self._ramps, self._z
-        weights = gain * ((lower <= z) & (z <= upper))
-        slope = sums.traffic(weights)
-        idle = self._all_gain / max(self._caution * self.relative, 1e-14) * 1e-2
-        need = self._newton(weights, slope, np.where(slope > 0, slope, idle))
-        d, length = self.direction, largest(self.direction)
-        # The slope of the dual is taken for a step of length 1, or it would square the data.
-        if not (rise := (need * (d / length)).sum()) > 0:
-            return self._learn(whole=False)
-        change = sums.spread(d / length)
-        speed, t = gain * change * length, 1.0
-        left = rise - ((np.clip(z + speed, lower, upper) - self.cells) * change).sum()
-        if left < -0.1 * rise:
-            t = self._top(speed, change, rise)
-        elif left > 0.1 * rise:  # A plateau. But rounding alone must not carry the duals across it.
-            noise = 8 * EPS * (np.abs(d / length) * self.size).sum()
-            t = max(self._top(speed, change, rise - noise), 1) if left > noise else 1
-        self._learn(whole=t > 0.3)
-        self._z, self._duals = z + t * speed, self._duals + t * d
-        self._travel += t * np.abs(d)
-        return self._measure()
+        weights, spring = gain * ((lower <= z) & (z <= upper)), self._spring * self._all_gain
+        slope, tol = sums.traffic(weights), self._goal.tolerance(self.size)
+        # Lines that depend on each other differ by rounding. Damping leaves it to the large ones.
+        unmet = largest(self.need * (np.abs(self.need) > tol))
+        extra = spring + slope * np.clip(1e-8 * tol / unmet, 1e-14, 1e-8)
+        force = self._felt_need - spring * self._stretch
+        d = self._newton(weights, slope, extra, force)
+        unit, t = d / largest(d), 1.0  # Slopes along ``d`` itself would square the data.
+        if (rise := (force * unit).sum()) > 0:
+            change = sums.spread(unit)
+            speed = gain * change * largest(d)
+            t = self._top(speed, change, (extra * d * unit).sum(), rise)
+            self._z, self._travel = z + t * speed, self._travel + t * np.abs(d)
+            self._duals, self._stretch = self._duals + t * d, self._stretch + t * d
+            self._measure()
+        pull, root = spring * self._stretch, np.sqrt(self._all_gain + (self._all_gain == 0))
+        if abs(t - 1) < 1e-3 or norm((self.need - pull) / root) <= norm(pull / root) / 2:
+            self._stretch, self._spring = 0 * pull, self._spring / 10
+
+    def _top(self, speed: Array, change: Array, stiffness: float, rise: float) -> float:
+        """Return the step to the top of the dual, where cells and spring use up its rise."""
+        a, b = ((bound - self._z) / speed for bound in self._ramps[2:])
+        start, stop = np.maximum(np.minimum(a, b), 0), np.maximum(a, b)
+        ramps = np.column_stack([speed * change, start, stop])[(start < stop) & (speed != 0)]
+        ramps = np.vstack([ramps, [stiffness, 0, np.inf]])
+        return crossing(ramps, len(ramps), rise)[0]
 
     def settle(self, lines: Array, watch: Callable[[Climb], None]) -> None:
         """Climb, for plain sums, until the cells are those of the duals to their last digits.
@@ -85,7 +101,7 @@ class Quadratic(Climb):
         """
         start, gain, lower, upper = self._ramps
         exact, moves = [start / gain], list[Array]()
-        while self.climb(watch=watch) and len(moves) < _MOST_MOVES:
+        while self.climb(patience=_PATIENCE, watch=watch) and len(moves) < _MOST_MOVES:
             tol = np.maximum(self._goal.tolerance(self.size), 64 * EPS * self.size) + self._dust
             tol = tol[lines].min(axis=0)
             if np.all(EPS * gain * self._lines.spread(self._travel) <= tol):
@@ -96,14 +112,5 @@ class Quadratic(Climb):
             if not np.any(np.abs(np.clip(z, lower, upper) - self.cells) > tol):
                 break
             moves.append(self._duals)
-            self._z, self._duals = np.where(np.isnan(z), self._z, z), np.zeros(len(self._duals))
-            self._travel[:] = 0
-            self._measure()
+            self._start_at(np.where(np.isnan(z), self._z, z))
         self._duals = sum(moves, self._duals)
-
-    def _top(self, speed: Array, change: Array, rise: float) -> float:
-        """Return the step to the top of the dual, which is piecewise quadratic."""
-        a, b = ((bound - self._z) / speed for bound in self._ramps[2:])
-        start, stop = np.maximum(np.minimum(a, b), 0), np.maximum(a, b)
-        ramps = np.column_stack([speed * change, start, stop])[(start < stop) & (speed != 0)]
-        return crossing(ramps, len(ramps), rise)[0]
