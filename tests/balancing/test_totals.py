@@ -104,6 +104,15 @@ def test_totals_against_clarabel(m, n, weighted, seed):
     assert_optimal(found, *problem, lower, upper, variance)
 
 
+@pytest.mark.parametrize("flip", [1, -1])
+def test_the_duals_hold_beside_a_total_that_is_all_but_exact(flip):
+    firm = hs.Totals([7], variance=[1e-15], lower=[-inf], upper=[inf])
+    loose = hs.Totals([nan, 1, 2], variance=[1, 1, 0], lower=[-inf] * 3, upper=[inf] * 3)
+    T, (rows, cols) = np.ones((1, 3)[::flip]), (firm, loose)[::flip]
+    e, f = np.ones(T.shape[1]), np.ones(len(T))
+    assert_optimal(hs.nearest(T, rows=rows, cols=cols), T, rows, cols, e, f, -inf, inf, 1)
+
+
 @given(sides, sides, seeds)
 def test_ranges_are_refused_exactly_when_they_cannot_hold(m, n, seed):
     rng = np.random.default_rng(seed)

@@ -27,14 +27,15 @@ class Border:
         self._nodes = nodes = np.arange(size) + (np.arange(size) >= m)
         self._soft = soft = np.flatnonzero(slack.gain > 0)
         self._way = way = np.where(soft < m, -1.0, 1.0)  # From a supply to the flow of its cell.
-        of_rows, of_cols = way.min() < 0, way.max() > 0
-        both, ground = of_rows and of_cols, size + 1 if of_rows else m
-
+        both = way.min() < 0 < way.max()
         room = np.abs(inner.totals(inner.gain, inner.gain))
         room = np.where(room > 0, room, room.max() or 1)
         costless = np.append(slack.gain[soft] == np.inf, both)
         gain = np.where(costless[:-1], EASE * room[soft], slack.gain[soft])
-        corner = min(room[:m].sum(), *(gain[way == w].sum() or np.inf for w in (-1, 1)))
+        of_rows, of_cols = (gain[way == w].sum() for w in (-1, 1))
+        corner = min(room[:m].sum(), of_rows or np.inf, of_cols or np.inf)
+        # The duals count from the ground that holds the table more firmly. The other may lag.
+        ground = size + 1 if of_rows >= of_cols else m
         ends = way * slack.lower[soft], way * slack.upper[soft]
         edges = (
             np.append(way * slack.start[soft], 0),
