@@ -1,6 +1,12 @@
 """nearest against RegOT, POT and linprog. The first two come with the extra hsops[bench]."""
 
+import functools
 import importlib.util
+import os
+import subprocess
+import sys
+import tempfile
+import time
 import warnings
 
 import numpy as np
@@ -48,6 +54,7 @@ def against_peers(make, n):
     T, s, r = make(n, np.random.default_rng(0))
     solvers = {"hsops": lambda: hs.nearest(T, rows=s, cols=r, lower=0).x, **dict(peers(T, s, r))}
     times, ours = {}, solvers["hsops"]()
+    warmed(solvers["hsops"])
     print(f"{make.__name__}, {n} x {n}")
     for name, solve in solvers.items():
         X, once = timed(solve)
@@ -61,6 +68,86 @@ def against_peers(make, n):
     if len(times) > 1:
         own = times.pop("hsops")
         row("  speed over the fastest peer", min(times.values()) / own)
+
+
+def warmed(call):
+    """Run for long enough that the loops are compiled, and return the seconds of one call."""
+    start = time.perf_counter()
+    while time.perf_counter() - start < size(3, 0):
+        call()
+    return timed(call)[1]
+
+
+def small_tables(sizes):
+    """Each size has five tables, since the number of steps varies from one to the next."""
+    for n in sizes:
+        tables = [birkhoff(n, np.random.default_rng(seed)) for seed in range(5)]
+        by_name = [dict(peers(*own)) for own in tables]
+
+        def ours(tables=tables):
+            return [hs.nearest(T, rows=s, cols=r, lower=0) for T, s, r in tables]
+
+        theirs = [
+            lambda name=name, by_name=by_name: [own[name]() for own in by_name]
+            for name in by_name[0]
+            if "RegOT" in name
+        ]
+        loops = size(1 + int(0.01 / warmed(ours)), 1)
+        own, *others = (seconds / 5 for seconds in race(ours, *theirs, loops=loops))
+        best = min(others, default=np.nan)
+        row(f"Birkhoff, {n} x {n}: time over RegOT", own / best, f"{own:.2e} s, {best:.2e} s")
+
+
+def stack(count):
+    T, ones = np.random.default_rng(0).standard_normal((count, 4, 4)), np.ones(4)
+    by_name = [dict(peers(own, ones, ones)) for own in T]
+    calls = [lambda: hs.nearest(T, rows=ones, cols=ones, lower=0)] + [
+        lambda name=name: [own[name]() for own in by_name] for name in by_name[0] if "RegOT" in name
+    ]
+    warmed(calls[0])
+    own, *others = race(*calls)
+    best = min(others, default=np.nan)
+    row(f"A stack of {count} 4 x 4: speed over a loop of RegOT", best / own, f"{own:.2e} s")
+
+
+def new_process(program):
+    """Run a program in a new process, with an empty cache of compiled loops."""
+    with tempfile.TemporaryDirectory() as empty:
+        env = os.environ | {"NUMBA_CACHE_DIR": empty}
+        subprocess.run([sys.executable, "-c", program], env=env, check=True)
+
+
+def first_calls(n):
+    small = "hs.nearest([[1, 2], [3, 8]], rows=[0, 10], cols=[4, 6], lower=0)"
+    large = f"hs.nearest(np.random.default_rng(0).normal(size=({n}, {n})), rows=1, cols=1, lower=0)"
+    ours, theirs = race(
+        lambda: new_process(f"import hsops as hs; {small}"),
+        lambda: new_process("import numpy, scipy.sparse"),
+        rounds=7,
+        warm_up=False,
+    )
+    row("New process, 2 x 2: time over importing NumPy and SciPy", ours / theirs, f"{ours:.2f} s")
+    seconds = timed(lambda: new_process(f"import numpy as np, hsops as hs; {large}"))[1]
+    row(f"New process, {n} x {n}: seconds", seconds)
+
+
+def hard_tables(n, smaller):
+    """These have no peer that converges. Compare one version of hsops with another."""
+    rng, cases = np.random.default_rng(0), {}
+    for make, factor in (birkhoff, 1e4), (transport, 1e3):
+        T, s, r = make(n, rng)
+        cases[f"{make.__name__} times {factor:g}, {n} x {n}"] = factor * T, {"rows": s, "cols": r}
+    S, T = rng.random((smaller, smaller)), rng.standard_normal((smaller, smaller))
+    variance, upper = 10 ** rng.uniform(-6, 6, (2, smaller, smaller))
+    for name, unit in ("variances", 1), ("bounds and variances", upper):
+        sums = {"rows": (unit * S).sum(1), "cols": (unit * S).sum(0)}
+        options = sums | {"upper": unit, "variance": variance}
+        cases[f"{name} over 12 orders, {smaller} x {smaller}"] = unit * T, options
+    for name, (T, options) in cases.items():
+        solve = functools.partial(hs.nearest, T, lower=0, **options)
+        found = solve()
+        remark = f"{found.iterations} steps, converged: {found.converged}"
+        row(f"{name}: seconds", race(solve, rounds=3)[0], remark)
 
 
 def rounding(n):
@@ -98,6 +185,10 @@ def growth(n):
 
 
 if __name__ == "__main__":
+    first_calls(size(1000, 5))
+    small_tables(size((4, 5, 10, 30, 60, 100, 170, 200, 300), (5,)))
+    stack(size(2000, 5))
+    hard_tables(size(1000, 10), size(300, 10))
     for make in birkhoff, transport, table:
         against_peers(make, size(1000, 40))
     rounding(size(200, 20))

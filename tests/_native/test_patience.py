@@ -41,18 +41,18 @@ def twice(a):
 a = np.ones(int(sys.argv[2]))
 assert twice(a) == 2 * len(a)
 print("numba" in sys.modules)
-while "numba" not in sys.modules:
-    total(a)
+while not (twice._dispatcher and twice._dispatcher.signatures):
+    twice(a)
 assert twice(a) == 2 * len(a)
 """
 
 
 def test_a_small_problem_does_not_import_numba():
-    program = f"import hsops._native._patience as p; p.patience = 1e9\n{SMALL}"
+    program = f"import hsops._native._patience as p; p._IMPORT = 1e9\n{SMALL}"
     subprocess.run([sys.executable, "-W", "error", "-c", program], check=True)
 
 
-@pytest.mark.parametrize(("stream", "size"), [("terminal", 100), ("file", 100_000)])
+@pytest.mark.parametrize(("stream", "size"), [("terminal", 100), ("file", 1_000_000)])
 def test_loops_are_compiled_when_it_pays_and_a_terminal_is_told_once(stream, size, tmp_path):
     (script := tmp_path / "trial.py").write_text(OWN_LOOPS)
     env = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path), "NUMBA_DISABLE_JIT": "0"}

@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
@@ -14,8 +15,6 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 # Sums may be reordered, which lets them use vector instructions. The flags that assume finite
 # values stay off: a NaN in the input must reach the margins, where we look for it.
 _REORDER = {"reassoc", "contract"}
-
-
 # Serial loops that release the GIL; see _threads for the reason. None is called from C.
 _ALWAYS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
@@ -63,6 +62,13 @@ def jit(function: Function) -> Function:
 def jit_as(function: Function, *, any_order: bool, allocates: bool) -> Function:
     """Compile a loop. Unless sums may go in ``any_order``, its arithmetic is exactly as written."""
     return _compile(function, fastmath=_REORDER if any_order else False, _nrt=allocates)
+
+
+def is_cached(compiled: object) -> bool:
+    """Tell whether an earlier process has compiled a loop. Numba has no call that says so."""
+    folder = getattr(getattr(compiled, "stats", None), "cache_path", None)
+    name = getattr(compiled, "__qualname__", "")
+    return folder is not None and any(Path(folder).glob(f"*.{name}-*.nbi"))
 
 
 def lend(function: Function) -> None:

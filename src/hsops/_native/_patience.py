@@ -6,6 +6,7 @@ unless a loop lets its sums go in any order, they give the same bits.
 
 from __future__ import annotations
 
+import sys
 import threading
 import time
 from collections.abc import Callable
@@ -18,34 +19,63 @@ import numpy as np
 P = ParamSpec("P")
 R = TypeVar("R")
 
-_MOST_ENTRIES = 2**13  # In one argument. The interpreter needs microseconds for each.
+# In seconds: the interpreter's time for an entry of an array, that to import Numba, and to compile.
+_ENTRY, _IMPORT, _COMPILE = 1e-6, 0.3, 0.7
 
-#: The seconds left to the interpreter: about what it takes to load Numba and the cached loops.
-patience = 0.5
+_tirings: list[Callable[[], None]] = []
 _parts: list[Callable[..., object]] = []
 _lock = threading.Lock()
 
 
 class Loop(Generic[P, R]):
-    """A function that is interpreted while there is patience, and compiled from then on."""
+    """A function that is interpreted until it has cost as much as its compiled form would."""
 
-    def __init__(self, function: Callable[P, R], any_order: bool, allocates: bool) -> None:
+    #: The time that all have spent in the interpreter.
+    _all_spent = 0.0
+
+    def __init__(
+        self,
+        function: Callable[P, R],
+        *,
+        any_order: bool = False,
+        allocates: bool = False,
+        patience: float = _COMPILE,
+    ) -> None:
         update_wrapper(self, function)
         self._function, self._options = function, {"any_order": any_order, "allocates": allocates}
+        self._patience, self._spent = patience, 0.0
         self._dispatcher: Callable[P, R] | None = None
+        _tirings.append(self._tire)
 
     def __call__(self, *args: P.args, **kwargs: P.kwargs) -> R:
-        global patience
-        if patience <= 0 or _entries(args) > _MOST_ENTRIES:
-            patience = 0.0
+        if not self._waits(args):
             return (self._dispatcher or self._compiled())(*args, **kwargs)
-        before, began = patience, time.perf_counter()
+        before, began = Loop._all_spent, time.perf_counter()
         with np.errstate(all="ignore"):  # Compiled arithmetic gives NaN without a warning.
             result = self._function(*args, **kwargs)
-        patience = min(patience, before - (time.perf_counter() - began))  # Loops may nest.
+        taken = time.perf_counter() - began
+        self._spent, Loop._all_spent = self._spent + taken, before + taken  # Loops may nest.
         return result
 
+    def _waits(self, args: tuple[object, ...]) -> bool:
+        """Tell whether to interpret this call."""
+        if not self._patience:
+            return False
+        guess = _ENTRY * _entries(args)
+        if Loop._all_spent + guess < _IMPORT and "hsops._native._jit" not in sys.modules:
+            return True
+        self._compiled()
+        if self._spent + guess > self._patience:
+            self._patience = 0.0
+        return self._patience > 0
+
+    def _tire(self) -> None:
+        """Wait no longer, if it has run at all."""
+        if self._spent:
+            self._patience = 0.0
+
     def _compiled(self) -> Callable[P, R]:
+        """Return what compiles on its first call, or loads from the cache."""
         from hsops._native import _jit
 
         with _lock:
@@ -56,12 +86,21 @@ class Loop(Generic[P, R]):
                 own = self._function
                 own.__qualname__ += f"_{_last_change(Path(own.__code__.co_filename).parent)}"
                 self._dispatcher = _jit.jit_as(own, **self._options)
+                if _jit.is_cached(self._dispatcher):
+                    self._patience = 0.0
             return self._dispatcher
 
     @property
     def _numba_type_(self) -> object:
         """What Numba asks of a name that it meets in another loop."""
+        self._patience = 0.0
         return getattr(self._compiled(), "_numba_type_", None)
+
+
+def lose_patience() -> None:
+    """Compile at their next call the loops that have run: a second large problem foretells many."""
+    for tire in _tirings:
+        tire()
 
 
 @cache
@@ -77,20 +116,35 @@ def _entries(value: object) -> int:
 
 def loop(function: Callable[P, R]) -> Loop[P, R]:
     """Mark a loop that makes no array, and does its arithmetic exactly as written."""
-    return Loop(function, any_order=False, allocates=False)
+    return Loop(function)
 
 
 def loop_that_allocates(function: Callable[P, R]) -> Loop[P, R]:
     """Do as `loop`, for one that makes arrays or lists. It takes longer to compile."""
-    return Loop(function, any_order=False, allocates=True)
+    return Loop(function, allocates=True)
 
 
 def loop_in_any_order(function: Callable[P, R]) -> Loop[P, R]:
     """Do as `loop`, for one whose sums may be reordered to use vector instructions."""
-    return Loop(function, any_order=True, allocates=False)
+    return Loop(function, any_order=True)
+
+
+def loop_of_loops(function: Callable[P, R]) -> Loop[P, R]:
+    """Do as `loop`, for one that calls many others, and takes far longer to compile."""
+    return Loop(function, patience=3 * _COMPILE)
 
 
 def part(function: Callable[P, R]) -> Callable[P, R]:
     """Mark a function that stays plain Python, and is compiled only into the loops that call it."""
     _parts.append(function)
     return function
+
+
+def routine(function: Callable[P, R]) -> Callable[P, R]:
+    """Do as `part`, for a function that calls loops.
+
+    Numba would compile those anew at each level of calls. These are the marks by which it knows to
+    paste a function's text into its caller instead.
+    """
+    vars(function).update(targetoptions={"inline": "always"}, py_func=function)
+    return part(function)

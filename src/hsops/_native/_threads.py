@@ -41,7 +41,7 @@ def spans(length: int, cells: int, *, grain: int = 2**20, most: int = 32) -> lis
 
 def run(work: Callable[[Task], Result], tasks: Sequence[Task]) -> list[Result]:
     """Return ``work(task)`` for each task. Whichever thread is free takes the next."""
-    helpers = min(thread_count(), len(tasks)) - 1
+    helpers = len(tasks) > 1 and min(thread_count(), len(tasks)) - 1
     if helpers < 1:
         return [work(task) for task in tasks]
     results: list[Any] = [None] * len(tasks)

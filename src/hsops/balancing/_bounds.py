@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from hsops._arrays import Array, first
+from hsops._arrays import Array, first, frozen
+from hsops.balancing._solution import PLAIN
 from hsops.containers._align import read_cells, settle_cells
 from hsops.containers._layout import Layout
 from hsops.operators._operator import HSOperator, form_of
@@ -34,7 +36,18 @@ def read_bounds(
     lower: object, upper: object, integer: bool, layout: Layout, dtype: DTypeLike
 ) -> Bounds:
     """Check bounds against a table, and draw them in to numbers that an entry can take."""
-    layout = settle_cells(layout, (lower, upper))
+    if type(lower) in PLAIN and type(upper) in PLAIN:
+        return _of_numbers(lower, upper, integer, np.dtype(dtype))
+    return _read(lower, upper, integer, settle_cells(layout, (lower, upper)), dtype)
+
+
+@lru_cache(maxsize=64, typed=True)
+def _of_numbers(lower: object, upper: object, integer: bool, dtype: DTypeLike) -> Bounds:
+    low, high, _ = _read(lower, upper, integer, Layout.of(()), dtype)
+    return Bounds(frozen(low), frozen(high), integer)
+
+
+def _read(lower: object, upper: object, integer: bool, layout: Layout, dtype: DTypeLike) -> Bounds:
     given = [
         np.array(default) if value is None else read_cells(value, name, layout, allow_infinite=True)
         for value, name, default in ((lower, "lower", -np.inf), (upper, "upper", np.inf))

@@ -4,16 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 from dataclasses import dataclass
-from functools import partial
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from hsops._arrays import (
     Array,
+    Pair,
     Shape,
     SparseArray,
     first,
+    frozen,
     is_sparse,
     precision,
     squares,
@@ -25,8 +27,11 @@ from hsops.balancing._bounds import read_bounds
 from hsops.balancing._exact._network import Cells
 from hsops.balancing._request import Conditions, Request
 from hsops.containers._align import read_cells, settle_cells
+from hsops.containers._labelled import BARE
 from hsops.containers._layout import Axis, Layout
 from hsops.errors import InfeasibleError
+
+_ONE = frozen(np.array(1.0))
 
 
 class Stated(NamedTuple):
@@ -58,15 +63,16 @@ class _Cells:
         request: Request,
         layout: Layout,
     ) -> None:
-        dtypes = (getattr(bound, "dtype", None) for bound in given[:2])
-        self.bound_eps = max((precision(d) for d in dtypes if isinstance(d, np.dtype)), default=0)
+        self.bound_eps = max(_precision(given.lower), _precision(given.upper))
         self._weights, self._dtype, self._log = weights, working_dtype(entries.dtype), request.log
         if request.skipna and (missing := np.isnan(entries)).any():
             self.missing, self._gaps = missing, np.flatnonzero(missing)
             entries = self._filled(entries, -np.inf if request.log else 0)
             given = Conditions(*map(partial(self._beside_missing, layout), given, given._fields))
-        with np.errstate(over="ignore"):
-            values = np.asarray(entries if weights is None else entries / weights, np.float64)
+        values = np.asarray(entries)
+        if weights is not None or entries.dtype != np.float64:
+            with np.errstate(over="ignore"):
+                values = np.asarray(entries if weights is None else entries / weights, np.float64)
         self._entries, self._layout = entries, layout
         #: The bounds, drawn in to numbers of the table's dtype.
         self.narrow = read_bounds(given.lower, given.upper, request.integer, layout, self._dtype)
@@ -125,6 +131,13 @@ class _Cells:
         if self._dtype != np.float64:
             lower, upper, _ = read_bounds(given.lower, given.upper, integer, layout, np.float64)
         barred = _barred(entries, values, lower, upper, layout)
+        if (
+            barred is None
+            and given.variance is None
+            and given.fixed is None
+            and self.missing is None
+        ):
+            return Stated(values, _ONE, lower, upper)
         variance = 1 if given.variance is None else given.variance
         variance = read_cells(variance, "variance", layout, allow_infinite=barred is not None)
         if barred is not None:
@@ -171,15 +184,15 @@ class _Cells:
             lines = self._lines(k)
             raise InfeasibleError(message, lines[0], lines[-1])
 
-    @np.errstate(over="ignore")  # It shows in the residual.
     def _as_entries(self, values: Array) -> Array:
         """Return the entries for some cells, in the dtype of the table."""
         if self._weights is None and self._dtype == np.float64:
             return values
-        if self._weights is None:
-            result = self.narrow.project(values.astype(self._dtype))
-        else:
-            result = (values * self._weights).astype(self._dtype)
+        with np.errstate(over="ignore"):  # It shows in the residual.
+            if self._weights is None:
+                result = self.narrow.project(values.astype(self._dtype))
+            else:
+                result = (values * self._weights).astype(self._dtype)
         if not self._log:
             np.copyto(result, self._entries, where=self.stated.variance == 0, casting="unsafe")
         return result
@@ -192,16 +205,14 @@ class DenseCells(_Cells):
         self, M: Array, weights: Array | None, given: Conditions, request: Request, layout: Layout
     ) -> None:
         require_memory(M.shape, "Pass a sparse T with a sparse variance.")
-        given = Conditions(*(c.toarray() if is_sparse(c) else c for c in given))
-        super().__init__(M, weights, given, request, settle_cells(layout, given))
+        if not BARE.issuperset(map(type, given)):
+            given = Conditions(*(c.toarray() if is_sparse(c) else c for c in given))
+            layout = settle_cells(layout, given)
+        super().__init__(M, weights, given, request, layout)
 
-    def cells(self, k: Shape) -> Cells:
-        """Return one problem of a stack of matrices."""
-        *stack, m, n = self._entries.shape
-        own = (
-            np.broadcast_to(a, (*stack, *a.shape[-2:]))[k] for a in map(np.atleast_2d, self.stated)
-        )
-        return Cells(np.arange(m)[:, None], np.arange(n)[None], *own)
+    def cells(self) -> Cells:
+        """Return the cells of all problems."""
+        return Cells(*_indices(*self._entries.shape[-2:]), *self.stated)
 
     def matrix(self, values: Array) -> Array:
         """Return the array for the cells of every problem. Those that do not exist are zero."""
@@ -265,7 +276,7 @@ class SparseCells(_Cells):
                 )
         return own
 
-    def cells(self, k: Shape) -> Cells:
+    def cells(self) -> Cells:
         """Return the one problem."""
         return Cells._make([*self._where, *np.broadcast_arrays(*self.stated)])
 
@@ -279,6 +290,16 @@ class SparseCells(_Cells):
         if self.missing is not None:
             S.data[self.missing] = np.nan
         return self._kind(S)
+
+
+@lru_cache(maxsize=8)
+def _indices(m: int, n: int) -> Pair:
+    return frozen(np.arange(m)[:, None]), frozen(np.arange(n)[None])
+
+
+def _precision(value: object) -> float:
+    dtype = getattr(value, "dtype", None)
+    return precision(dtype) if isinstance(dtype, np.dtype) else 0.0
 
 
 def _same_cells(A: SparseArray, B: SparseArray) -> bool:
@@ -308,9 +329,9 @@ def _barred(
     entries: Array, values: Array, lower: Array, upper: Array, layout: Layout
 ) -> Array | None:
     """Mark the cells at the end of the float range, or past it, that have a bound on that side."""
-    end = float(np.finfo(working_dtype(entries.dtype)).max)
-    if squares(values) < end:
+    if squares(values) < 1e38:
         return None
+    end = float(np.finfo(working_dtype(entries.dtype)).max)
     barred = (entries <= -end) | (values == -np.inf), (entries >= end) | (values == np.inf)
     held = (barred[0] & (lower > -np.inf)) | (barred[1] & (upper < np.inf))
     if not np.all(held | np.isfinite(values)):

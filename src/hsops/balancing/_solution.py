@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any, Generic, TypeAlias, TypedDict
 
 import numpy as np
@@ -17,6 +18,8 @@ from hsops.errors import ConvergenceWarning, _warn
 
 #: What comes back as a NumPy array.
 Arrays: TypeAlias = Array | Sequence[object]
+#: The types of arguments whose checks are worth remembering, for the sake of small problems.
+PLAIN = frozenset({int, float, type(None)})
 TableT = TypeVar("TableT")
 TableT_co = TypeVar("TableT_co", covariant=True, default=Any)
 LineT_co = TypeVar("LineT_co", covariant=True, default=Any)
@@ -71,10 +74,10 @@ class Figures(TypedDict):
 
 def figures(converged: ArrayLike, iterations: ArrayLike, residual: ArrayLike) -> Figures:
     """Return plain numbers for one problem, and arrays of their own for a stack."""
-    done, steps, error = (
-        a if a.ndim else a.item() for a in map(np.array, (converged, iterations, residual))
-    )
-    return Figures(converged=done, iterations=steps, residual=error)
+    done, steps, error = np.array(converged), np.array(iterations), np.array(residual)
+    if done.ndim:
+        return {"converged": done, "iterations": steps, "residual": error}
+    return {"converged": done.item(), "iterations": steps.item(), "residual": error.item()}
 
 
 @dataclass(frozen=True)
@@ -88,22 +91,28 @@ class Stopping:
     @classmethod
     def checked(cls, max_iter: int, atol: float, rtol: float | None, default: float) -> Stopping:
         """Check a user's settings."""
-        return cls(
-            as_count(max_iter, "max_iter", least=0, limit=10**15),
-            as_scalar(atol, "atol", least=0),
-            default if rtol is None else as_scalar(rtol, "rtol", least=0),
-        )
+        plain = type(max_iter) in PLAIN and type(atol) in PLAIN and type(rtol) in PLAIN
+        return (_checked if plain else _checked.__wrapped__)(max_iter, atol, rtol, default)
 
     def accepts(self, error: Array, size: Array) -> Array:
         """Tell whether errors are small beside an answer's sizes. This decides ``converged``."""
-        with np.errstate(invalid="ignore"):
-            return np.asarray(np.isfinite(size) & (error <= self.atol + self.rtol * size))
+        finite = np.isfinite(size)
+        allowed = self.rtol * (size if self.rtol else finite)  # 0 times infinity would warn.
+        return np.asarray(finite & (error <= (allowed + self.atol if self.atol else allowed)))
+
+
+@lru_cache(maxsize=64, typed=True)
+def _checked(max_iter: int, atol: float, rtol: float | None, default: float) -> Stopping:
+    return Stopping(
+        as_count(max_iter, "max_iter", least=0, limit=10**15),
+        as_scalar(atol, "atol", least=0),
+        default if rtol is None else as_scalar(rtol, "rtol", least=0),
+    )
 
 
 def report_unfinished(solution: Solution, method: str, advice: str) -> None:
     """Warn once if any problem did not converge."""
-    unfinished = ~np.asarray(solution.converged)
-    if unfinished.any():
+    if solution.converged is not True and (unfinished := ~np.asarray(solution.converged)).any():
         which = f" for {unfinished.sum()} of {unfinished.size} problems" if unfinished.ndim else ""
         steps, residual = (
             np.max(np.asarray(v)[unfinished]) for v in (solution.iterations, solution.residual)
@@ -115,11 +124,16 @@ def report_unfinished(solution: Solution, method: str, advice: str) -> None:
         )
 
 
+Count: TypeAlias = Callable[[int], object]
+_UNSEEN: AbstractContextManager[Count] = nullcontext(lambda _: None)
+
+
+def meter(shown: bool, total: int | None, unit: str) -> AbstractContextManager[Count]:
+    """Give a function that counts work done, on a progress bar if one is to be shown."""
+    return _bar(total, unit) if shown else _UNSEEN
+
+
 @contextmanager
-def meter(shown: bool, total: int | None, unit: str) -> Iterator[Callable[[int], object]]:
-    """Yield a function that counts work done, on a progress bar if one is to be shown."""
-    if not shown:
-        yield lambda _: None
-        return
+def _bar(total: int | None, unit: str) -> Iterator[Count]:
     with import_extra("tqdm.auto", "progress").tqdm(total=total, unit=unit) as bar:
         yield bar.update

@@ -1,7 +1,7 @@
 """The exact projection under bounds, variances and integrality.
 
-Every such problem is a flow through a network (``_network``). Its targets are reconciled
-(``_reconcile``), and Newton's method climbs its dual, on a list of edges (``_newton``, with
-``_edges`` to keep its digits) or on a dense table (``_dense``). Augmenting paths prove
-infeasibility (``_conflict``), and go from the real optimum to the integer one (``_integer``).
+Every such problem is a flow through a network (``_lines``). Its targets are reconciled
+(``_reconcile``), and Newton's method climbs its dual, on a list of edges (``_newton``) or on a
+dense table (``_dense``). Augmenting paths prove infeasibility (``_conflict``), and go from the real
+optimum to the integer one (``_integer``).
 """

@@ -17,10 +17,9 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from hsops._arrays import EPS, Array, largest, native
 from hsops._native._threads import Result, run, spans
-from hsops.balancing._exact._edges import settle, solve_edges
 from hsops.balancing._exact._goal import Answer, Goal
 from hsops.balancing._exact._network import Network, Slack
-from hsops.balancing._exact._newton import Ascent
+from hsops.balancing._exact._newton import Guide, solve_edges
 from hsops.balancing._loops import _grid
 
 _MOSTLY_FREE = 0.1
@@ -206,10 +205,10 @@ class _Grid:
             state, listed = self._evaluate(), self.out[where]
             rest = np.maximum(state.size - np.abs(supply) - by_node(np.abs(listed), 1), 0)
             supply = state.need + by_node(listed, -1)
-        ascent = Ascent(network, g, supply, self._goal, rest)
-        self.p[:], balanced = settle(ascent, network.start[where], self.p, _LIST_STEPS)
+        guide = Guide(network, g, supply, self._goal, rest)
+        self.p[:], balanced = guide.settle(network.start[where], self.p, _LIST_STEPS)
         self._ground()
-        least = ascent.size.min(where=ascent.size > 0, initial=np.inf)
+        least = guide.nodes.size.min(where=guide.nodes.size > 0, initial=np.inf)
         gain = network.gain if network.ground is None else network.gain[:-1, :-1]
         if not EPS * largest(self.p) * gain.max() < _BLUR * least:
             return None
@@ -218,7 +217,7 @@ class _Grid:
         flow = np.clip(g.z, g.lower, g.upper)  # With digits that p has lost.
         unmet = self._evaluate().need + by_node(self.out[where] - flow, -1)
         self.out[where] = flow
-        return bool(np.all(np.abs(unmet) <= 2 * ascent.tol))
+        return bool(np.all(np.abs(unmet) <= 2 * guide.nodes.tol))
 
     def _short_list(self, groups: int) -> tuple[Array, ...] | None:
         # The median of the least slacks of some groups stands for a quantile, with little sorting.

@@ -5,11 +5,8 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import numpy as np
-
-from hsops._arrays import EPS, Array
-
-_TINY = 1e-321  # A few of the least floats.
+from hsops._arrays import Array
+from hsops.balancing._loops._ascent import tolerance
 
 
 @dataclass
@@ -38,7 +35,7 @@ class Goal:
 
     def tolerance(self, size: Array) -> Array:
         """Return how far each node may be from balance, given its own supply and traffic."""
-        return np.asarray(np.maximum(self.atol + self.rtol * size, 2 * EPS * size + _TINY))
+        return tolerance(size, self.atol, self.rtol)
 
 
 class Answer(NamedTuple):

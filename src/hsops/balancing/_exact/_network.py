@@ -1,10 +1,4 @@
-"""A table as a flow from its rows to its columns.
-
-Multiply cell ``(i, j)`` by ``f[i] * e[j]`` and the two spaces' weights, and both of its margins are
-plain sums: a flow from node ``i`` to node ``m + j``. That holds for any signs. A row with
-``f[i] = 0`` counts in no column, so its cells flow to a twin node with the same target, and
-likewise a column with ``e[j] = 0``.
-"""
+"""The cells of a table, and the flow problem that they stand for."""
 
 from __future__ import annotations
 
@@ -13,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hsops._arrays import Array, Pair, native
+from hsops._arrays import Array, Pair, Shape
 from hsops.balancing._loops._ascent import Graph, fill_incidence
 
 EASE = 2.0**20
@@ -22,7 +16,7 @@ EASE = 2.0**20
 class Cells(NamedTuple):
     """Cells of a table, in arrays that broadcast: all of it as a matrix, or some as flat lists.
 
-    A cell of zero variance keeps its value.
+    A cell of zero variance keeps its value. The last four may have a stack's axes in front.
     """
 
     row: Array
@@ -33,7 +27,7 @@ class Cells(NamedTuple):
     upper: Array
 
     def pinned(self) -> Cells:
-        """Put both bounds of each fixed cell at its value, as all but `by_passes` need."""
+        """Put both bounds of each fixed cell at its value."""
         if self.variance.all():
             return self
         lower, upper = pinned(self.value, self.variance, self.lower, self.upper)
@@ -41,7 +35,9 @@ class Cells(NamedTuple):
 
     def pick(self, mask: Array) -> Cells:
         """Return some of the cells, as flat lists."""
-        return Cells(*(np.broadcast_to(a, mask.shape)[mask] for a in self))
+        return Cells(
+            *(np.broadcast_to(a, (*a.shape[: -mask.ndim], *mask.shape))[..., mask] for a in self)
+        )
 
 
 def pinned(value: Array, variance: Array, lower: Array, upper: Array) -> Pair:
@@ -59,29 +55,13 @@ class Slack(NamedTuple):
     upper: Array
 
 
-class Side(NamedTuple):
-    """The rows or the columns: ``f`` or ``e``, and the weights of that space."""
-
-    direction: Array
-    weights: Array
-
-    @property
-    def unit(self) -> Array:
-        """The direction, with 1 in place of 0."""
-        return np.where(self.direction == 0, 1.0, self.direction)
-
-    @property
-    def factor(self) -> Array:
-        """What a line's cells and its target are multiplied by."""
-        return np.where(self.direction == 0, 1.0, self.direction * self.weights)
-
-
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False, slots=True)
 class Network:
     """Edges with ``flow = clip(start + gain * (p[tail] - p[head]), lower, upper)``.
 
     The arrays broadcast against ``start``, which is a matrix or a flat list. The potentials ``p``
-    are to make each node's outflow its ``supply``, which is negative for a column.
+    are to make each node's outflow its ``supply``, which is negative for a column. A stack
+    has its axes in front of all but the ends, and only `problem` applies to it.
     """
 
     tail: Array
@@ -95,6 +75,22 @@ class Network:
     ground: int | None = None
     #: The indices of the edges that are to cost nothing. Their gain is ``EASE`` times their line's.
     costless: tuple[Array, ...] | None = None
+
+    def problem(self, k: Shape) -> Network:
+        """Return one problem of a stack."""
+        stack, axes = self.supply.shape[:-1], self.tail.ndim
+        start, gain, lower, upper = (
+            np.broadcast_to(a, stack + a.shape[-axes:])[k] if a.ndim > axes else a
+            for a in (self.start, self.gain, self.lower, self.upper)
+        )
+        return Network(self.tail, self.head, start, gain, lower, upper, self.supply[k])
+
+    def pinned(self) -> Network:
+        """Put both bounds of each fixed edge at its flow."""
+        if self.gain.all():
+            return self
+        lower, upper = pinned(self.start, self.gain, self.lower, self.upper)
+        return replace(self, lower=lower, upper=upper)
 
     def totals(self, out: Array, into: Array) -> Array:
         """Sum ``out`` over each node's out-edges, less ``into`` over its in-edges."""
@@ -120,10 +116,11 @@ class Network:
         arrays = self.tail, self.head, self.start, self.gain, self.lower, self.upper
         tail, head, z, gain, lower, upper = (self.listed(a, where) for a in arrays)
         z = z.copy() if p is None else z + gain * (p[tail] - p[head])
-        tail, head = native(tail, np.uint32), native(head, np.uint32)
+        tail, head = tail.astype(np.uint32), head.astype(np.uint32)
+        gain, lower, upper = (np.require(a, float, ["C", "W"]) for a in (gain, lower, upper))
         starts, incident = np.zeros(len(self.supply) + 2, np.intp), np.empty(2 * len(z), np.uint32)
         fill_incidence(tail, head, starts, incident)
-        return Graph(tail, head, z, native(gain), native(lower), native(upper), starts, incident)
+        return Graph(tail, head, z, gain, lower, upper, starts, incident)
 
     def listed(self, a: Array, where: tuple[Array, ...] | None = None) -> Array:
         """Return a value for each edge, or for those at some indices, as a list."""
@@ -131,52 +128,5 @@ class Network:
             return np.broadcast_to(a, self.start.shape).ravel()
         if a.size == 1:
             return np.full(len(where[0]), a.item())
-        varying = tuple(index for index, size in zip(where, a.shape, strict=True) if size > 1)
+        varying = tuple(k for k, size in zip(where[-a.ndim :], a.shape, strict=True) if size > 1)
         return np.asarray(a.squeeze()[varying])
-
-
-def as_network(cells: Cells, rows: Side, cols: Side, s: Array, r: Array) -> Network:
-    """Return the flow problem. Twins, if any, are numbered after the rows and columns."""
-    m, lines = len(s), len(s) + len(r)
-    tail, head = cells.row, m + cells.col
-    supply = np.concatenate([rows.factor * s, -cols.factor * r])
-    alone = np.concatenate([rows.direction, cols.direction]) == 0
-    if alone.any():
-        tail, head = (
-            np.where(alone[head], lines + head, tail),
-            np.where(alone[tail], lines + tail, head),
-        )
-        supply = np.concatenate([supply, -supply * alone])
-    network = Network(tail, head, cells.value, cells.variance, cells.lower, cells.upper, supply)
-    if (factor := _factor(cells, rows, cols)) is None:
-        return network
-    ends = factor * cells.lower, factor * cells.upper
-    gain = cells.variance * factor * rows.unit[cells.row] * cols.unit[cells.col]
-    start = factor * cells.value
-    return replace(
-        network, start=start, gain=gain, lower=np.minimum(*ends), upper=np.maximum(*ends)
-    )
-
-
-def as_values(flow: Array, cells: Cells, rows: Side, cols: Side) -> Array:
-    """Return the cells for a flow. One at a bound gets that bound exactly."""
-    if (factor := _factor(cells, rows, cols)) is None:
-        return flow
-    values = np.clip(flow / factor, cells.lower, cells.upper)
-    for bound in cells.lower, cells.upper:
-        values = np.where(flow == factor * bound, bound, values)
-    return np.asarray(values)
-
-
-def as_duals(p: Array, rows: Side, cols: Side) -> tuple[Array, Array]:
-    """Return ``a`` and ``b`` for the potentials of the nodes."""
-    m, lines = len(rows.direction), len(rows.direction) + len(cols.direction)
-    if len(p) > lines:
-        p = p[:lines] - p[lines:] * (np.concatenate([rows.direction, cols.direction]) == 0)
-    return p[:m] * rows.unit, -p[m:] * cols.unit
-
-
-def _factor(cells: Cells, rows: Side, cols: Side) -> Array | None:
-    if all(np.all(side.factor == 1) and np.all(side.unit == 1) for side in (rows, cols)):
-        return None
-    return np.asarray(rows.factor[cells.row] * cols.factor[cells.col])

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hsops._arrays import Array, native, norm
+from hsops._arrays import Array, norm
 from hsops.balancing._exact._conflict import refute
 from hsops.balancing._exact._network import Network
 from hsops.balancing._loops._ascent import crossing, label_components
@@ -80,6 +80,8 @@ def reconcile(
 def _shared(gap: float, weight: Array, room: Array) -> Array:
     """Share out a gap by weight. A part that reaches its room counts as no more than that."""
     weight = weight / (weight.max() or 1)
+    if np.all((even := weight * (gap / weight.sum())) < room):
+        return np.asarray(even)
     ramps = np.column_stack([weight, 0 * weight, room / weight])[weight > 0]
     return np.asarray(weight * crossing(ramps, len(ramps), gap)[0])
 
@@ -108,5 +110,5 @@ def dense_blocks(movable: Array) -> Array:
 
 
 def _labelled(tail: Array, head: Array, labels: Array) -> Array:
-    label_components(native(tail, np.uint32), native(head, np.uint32), labels)
+    label_components(tail.astype(np.uint32), head.astype(np.uint32), labels)
     return labels

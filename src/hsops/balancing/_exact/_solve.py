@@ -7,9 +7,10 @@ from dataclasses import replace
 import numpy as np
 
 from hsops._arrays import Array, largest
-from hsops.balancing._exact._edges import solve_edges
+from hsops._native._patience import lose_patience
 from hsops.balancing._exact._goal import Answer, Goal
 from hsops.balancing._exact._network import EASE, Network
+from hsops.balancing._exact._newton import solve_edges
 from hsops.balancing._exact._tight import held_empty, on_bounds
 
 DENSE_FROM = 2**15  # Cells. A smaller table goes straight to a list of edges.
@@ -27,6 +28,8 @@ def solve_network(given: Network, tight: Array, goal: Goal, integer: bool) -> An
 
         require_exact(largest(answer.flow))
         answer = solve_integer(network, answer)
+    if network.start.size >= DENSE_FROM:
+        lose_patience()
     return on_bounds(given, answer._replace(p=answer.p * unit), tight, empty, goal)
 
 

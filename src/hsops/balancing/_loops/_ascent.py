@@ -5,12 +5,15 @@ When the potentials of the nodes change by ``p``, ``z`` changes by ``gain * (p[t
 ``z`` is stepped, never recomputed: large potentials would cancel the digits that it needs.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from hsops._arrays import EPS, Array
 from hsops._native._patience import loop, part
+
+_TINY = 1e-321  # A few of the least floats.
+Size = TypeVar("Size", Array, float)
 
 
 class Graph(NamedTuple):
@@ -26,6 +29,26 @@ class Graph(NamedTuple):
     incident: Array
 
 
+class Nodes(NamedTuple):
+    """What the edges are to carry out of each node, and how far they are from that."""
+
+    supply: Array
+    #: The size of a node without these edges, and the imbalance that it may always keep.
+    base: Array
+    atol: Array
+    #: As last measured: its imbalance, its size with its traffic, and its tolerance.
+    need: Array
+    size: Array
+    tol: Array
+
+
+@part
+def tolerance(size: Size, atol: Size, rtol: float) -> Array:
+    """Return how far a node may be from balance, given its own supply and traffic."""
+    allowed: Array = np.maximum(atol + rtol * size, 2 * EPS * size + _TINY)
+    return allowed
+
+
 @loop
 def fill_incidence(tail: Array, head: Array, starts: Array, incident: Array) -> None:
     """List the edges of each node. ``starts`` comes with two more zeros than there are nodes."""
@@ -35,9 +58,10 @@ def fill_incidence(tail: Array, head: Array, starts: Array, incident: Array) -> 
     for v in range(2, len(starts)):
         starts[v] += starts[v - 1]
     for k in range(len(tail)):
-        for v in (tail[k], head[k]):
-            incident[starts[v + 1]] = k
-            starts[v + 1] += 1
+        u, v = tail[k] + 1, head[k] + 1
+        incident[starts[u]] = incident[starts[v]] = k
+        starts[u] += 1
+        starts[v] += 1
 
 
 @loop
@@ -66,25 +90,46 @@ def _add(total: Array, lost: Array, v: int, term: float) -> None:
 
 
 @loop
-def balance(g: Graph, need: Array, lost: Array, size: Array, free: Array) -> int:
-    """Take each node's outflow from ``need``, and add its traffic to ``size``.
+def measure(
+    g: Graph, nodes: Nodes, rtol: float, dust: float, free: Array
+) -> tuple[int, bool, float, float]:
+    """Set each node's need, size and tolerance, and list the edges strictly within their bounds.
 
-    ``lost`` gathers the rounding errors of ``need``. Lists the edges strictly within their bounds
-    in ``free``, and returns their number.
+    Returns their number, whether all nodes balance, and the least and the largest size. A line
+    that tends to zero is never balanced to its own size, so it is set to zero from ``dust`` on.
     """
-    busy = count = 0
-    for k in range(len(g.z)):  # Most edges of a sparse answer carry nothing; pass over them.
-        free[busy] = k
-        busy += (g.z[k] > g.lower[k]) | (g.lower[k] != 0)
-    for at in range(busy):
-        k = free[count] = free[at]
-        count += (g.lower[k] < g.z[k]) & (g.z[k] < g.upper[k])
-        flow = min(max(g.z[k], g.lower[k]), g.upper[k])
-        _add(need, lost, g.tail[k], -flow)
-        _add(need, lost, g.head[k], flow)
-        size[g.tail[k]] += abs(flow)
-        size[g.head[k]] += abs(flow)
-    return count
+    supply, base, atol, need, size, tol = nodes
+    lost, again = tol, True  # Until the end, it gathers the rounding errors of need.
+    while again:
+        for v in range(len(need)):
+            need[v], lost[v], size[v] = supply[v], 0.0, base[v]
+        busy = count = 0
+        for k in range(len(g.z)):  # Most edges of a sparse answer carry nothing; pass over them.
+            free[busy] = k
+            busy += int((g.z[k] > g.lower[k]) | (g.lower[k] != 0))
+        for at in range(busy):
+            k = free[count] = free[at]
+            z, lower, upper, tail, head = g.z[k], g.lower[k], g.upper[k], g.tail[k], g.head[k]
+            count += int((lower < z) & (z < upper))
+            flow = min(max(z, lower), upper)
+            _add(need, lost, tail, -flow)
+            _add(need, lost, head, flow)
+            size[tail] += abs(flow)
+            size[head] += abs(flow)
+        again, balanced, least, most = False, True, np.inf, 0.0
+        for v in range(len(need)):
+            need[v] += lost[v]
+            tol[v] = tolerance(size[v], atol[v], rtol)
+            if base[v] == 0 and size[v] <= dust:
+                tol[v] += dust
+                for at in range(g.starts[v], g.starts[v + 1]):
+                    k = g.incident[at]
+                    if min(max(g.z[k], g.lower[k]), g.upper[k]) != 0:
+                        g.z[k], again = 0.0, True
+            balanced &= abs(need[v]) <= tol[v]
+            least = min(least, size[v]) if size[v] > 0 else least
+            most = max(most, size[v]) if size[v] < np.inf else np.inf
+    return count, balanced, least, most
 
 
 @loop
@@ -139,70 +184,79 @@ def _add_ramp(
         stop = max(stop, start * (1 + 2 * EPS))
         slope = abs(weight) * (upper - lower) / (stop - start)
     ramps[count, 0], ramps[count, 1], ramps[count, 2] = slope, start, stop
-    return count + ((start < stop) & (slope > 0))
+    return count + int((start < stop) & (slope > 0))
 
 
 @loop
-def line_search(g: Graph, p: Array, rise: float, most: float, near: Array, ramps: Array) -> float:
-    """Step along ``p``, on which the dual has slope ``rise``, to its top or at ``most`` so far.
+def line_search(
+    g: Graph, step: Array, rise: float, most: float, p: Array, near: Array, ramps: Array
+) -> None:
+    """Move ``p`` along ``step``, where the dual has slope ``rise``, to its top or ``most`` so far.
 
-    No entry of ``p`` exceeds 1 in size. ``near`` and ``ramps`` are work space.
+    No entry of ``step`` exceeds 1 in size. ``near`` and ``ramps`` are work space.
     """
     count, steady, close = 0, 0.0, 0
     for k in range(len(g.z)):  # Without a branch, pick the few edges that the step can reach.
         near[close], reach = k, 2 * most * g.gain[k]
-        close += (g.z[k] + reach > g.lower[k]) & (g.z[k] - reach < g.upper[k])
+        close += int((g.z[k] + reach > g.lower[k]) & (g.z[k] - reach < g.upper[k]))
     for at in range(close):
         k = near[at]
-        drop, z, lower, upper = p[g.tail[k]] - p[g.head[k]], g.z[k], g.lower[k], g.upper[k]
+        drop, z, lower, upper = step[g.tail[k]] - step[g.head[k]], g.z[k], g.lower[k], g.upper[k]
         end = z + most * g.gain[k] * drop
         low, high = min(z, end), max(z, end)
         inside = (lower <= low) & (high <= upper)
         steady += g.gain[k] * drop * drop * inside
         if (high > lower) & (low < upper) & (not inside) & (drop != 0):
             count = _add_ramp(ramps, count, z, lower, upper, g.gain[k] * drop, drop)
-    count = _add_ramp(ramps, count, 0.0, 0.0, np.inf, 1.0, steady)
-    t = min(crossing(ramps, count, rise)[0], most)
+    ramps[count, 0], ramps[count, 1], ramps[count, 2] = steady, 0.0, np.inf
+    t = min(crossing(ramps, count + int(steady > 0), rise)[0], most)
     for k in range(len(g.z)):
-        g.z[k] += t * g.gain[k] * (p[g.tail[k]] - p[g.head[k]])
-    return t
+        g.z[k] += t * g.gain[k] * (step[g.tail[k]] - step[g.head[k]])
+    for v in range(len(p)):
+        p[v] += t * step[v]
 
 
 @loop
 def shift_groups(
-    g: Graph, labels: Array, order: Array, need: Array, tol: Array, p: Array, ramps: Array
-) -> int:
+    g: Graph, labels: Array, need: Array, tol: Array, p: Array, after: Array, ramps: Array
+) -> tuple[bool, bool]:
     """Raise or lower each group of nodes as one, in turn, until its own total balances.
 
-    ``order`` lists the nodes group by group. Returns a group that no shift can balance, or -1.
+    A group's label is its least node. Tells whether any moved, and whether one cannot balance.
     """
-    blocked, stop, all_allowed = -1, 0, 0.0
-    for v in order:
-        all_allowed += tol[v]
-    while stop < len(order):
-        start, group, total, allowed = stop, labels[order[stop]], 0.0, 0.0
-        while stop < len(order) and labels[order[stop]] == group:
-            total, allowed, stop = total + need[order[stop]], allowed + tol[order[stop]], stop + 1
+    moved, blocked, all_allowed = False, False, 0.0
+    for v in range(len(labels)):  # Chain the nodes of each group.
+        after[v], all_allowed = after[labels[v]] if labels[v] < v else -1, all_allowed + tol[v]
+        if labels[v] < v:
+            after[labels[v]] = v
+    for group in range(len(labels)):
+        v, total, allowed = group if labels[group] == group else -1, 0.0, 0.0
+        while v >= 0:
+            total, allowed, v = total + need[v], allowed + tol[v], after[v]
         if abs(total) <= allowed / 4 or allowed > 0.6 * all_allowed:  # The rest will balance it.
             continue
-        sign, count, t = 1.0 if total > 0 else -1.0, 0, 0.0
-        for moving in (False, True):
-            for v in order[start:stop]:
-                p[v] += sign * t
-                for k in g.incident[g.starts[v] : g.starts[v + 1]]:
-                    if labels[g.tail[k]] == labels[g.head[k]]:
-                        continue
-                    z, lower, upper = g.z[k], g.lower[k], g.upper[k]
+        sign, count, v = 1.0 if total > 0 else -1.0, 0, group
+        while v >= 0:
+            for at in range(g.starts[v], g.starts[v + 1]):
+                k = g.incident[at]
+                if labels[g.tail[k]] != labels[g.head[k]]:
                     way = sign if g.tail[k] == v else -sign
-                    if not moving:
-                        count = _add_ramp(ramps, count, z, lower, upper, way * g.gain[k], way)
-                        continue
-                    g.z[k] += way * g.gain[k] * t
-                    change = min(max(g.z[k], lower), upper) - min(max(z, lower), upper)
-                    need[g.tail[k]] -= change
-                    need[g.head[k]] += change
-            if not moving:
-                # A hair short, or a rounding error could carry the group across a wide plateau.
-                t, reached = crossing(ramps, count, abs(total) - allowed / 64)
-                blocked = blocked if reached else group
-    return blocked
+                    z, lower, upper = g.z[k], g.lower[k], g.upper[k]
+                    count = _add_ramp(ramps, count, z, lower, upper, way * g.gain[k], way)
+            v = after[v]
+        # A hair short, or a rounding error could carry the group across a wide plateau.
+        t, reached = crossing(ramps, count, abs(total) - allowed / 64)
+        moved, blocked, v = True, blocked or not reached, group
+        while v >= 0:
+            p[v] += sign * t
+            for at in range(g.starts[v], g.starts[v + 1]):
+                k = g.incident[at]
+                tail, head, z, lower, upper = g.tail[k], g.head[k], g.z[k], g.lower[k], g.upper[k]
+                if labels[tail] != labels[head]:
+                    g.z[k] = end = z + (sign if tail == v else -sign) * g.gain[k] * t
+                    change = min(max(end, lower), upper) - min(max(z, lower), upper)
+                    if change != 0:
+                        need[tail] -= change
+                        need[head] += change
+            v = after[v]
+    return moved, blocked

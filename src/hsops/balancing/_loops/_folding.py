@@ -3,11 +3,9 @@
 A number is held exactly as a sum of floats that do not overlap, after Shewchuk.
 """
 
-import numpy as np
-
 from hsops._arrays import EPS, Array
-from hsops._native._patience import loop, loop_that_allocates, part
-from hsops.balancing._loops._ascent import Graph
+from hsops._native._patience import loop, part
+from hsops.balancing._loops._ascent import Graph, Nodes
 
 
 @part
@@ -51,28 +49,58 @@ def _folded(start: float, gain: float, tail: int, head: int, moves: Array, work:
     return total
 
 
-@loop_that_allocates
-def beside(node: int, moves: Array, work: Array) -> Array:
-    """Return the potentials, less that of one node."""
-    p = np.empty(moves.shape[1])
+@loop
+def beside(node: int, moves: Array, p: Array, work: Array) -> None:
+    """Write the potentials, less that of one node."""
     for v in range(len(p)):
         p[v] = _folded(0.0, 1.0, v, node, moves, work)
-    return p
+
+
+@part
+def _agrees(g: Graph, nodes: Nodes, k: int, z: float) -> bool:
+    """Tell whether the flow of edge ``k`` is that for ``z``, as far as its nodes can see."""
+    lower, upper = g.lower[k], g.upper[k]
+    change = min(max(z, lower), upper) - min(max(g.z[k], lower), upper)
+    return bool(change == 0 or abs(change) <= _allowed(g, nodes, k))
+
+
+@part
+def _allowed(g: Graph, nodes: Nodes, k: int) -> float:
+    tail, head, tol, size = g.tail[k], g.head[k], nodes.tol, nodes.size
+    return float(min(max(tol[tail], 64 * EPS * size[tail]), max(tol[head], 64 * EPS * size[head])))
 
 
 @loop
-def refold(g: Graph, start: Array, moves: Array, tol: Array, z: Array, work: Array) -> bool:
-    """Write ``z`` for the potentials, and tell if its flows are those of ``g`` within ``tol``."""
-    agree = True
+def refold(
+    g: Graph, nodes: Nodes, start: Array, moves: Array, z: Array, doubtful: Array
+) -> tuple[bool, int]:
+    """Write ``z`` for the potentials, and list the edges for which plain floats will not do.
+
+    Tells if the others have the flows of ``g``, and how many are listed.
+    """
+    agree, count = True, 0
     for k in range(len(z)):
-        tail, head, drop, travel = int(g.tail[k]), int(g.head[k]), 0.0, 0.0
+        drop = travel = 0.0
         for r in range(len(moves)):
-            own = moves[r, tail] - moves[r, head]
+            own = moves[r, g.tail[k]] - moves[r, g.head[k]]
             drop, travel = drop + own, travel + abs(own)
-        z[k], allowed = start[k] + g.gain[k] * drop, min(tol[tail], tol[head])
-        if g.gain[k] * travel > max(allowed / (8 * EPS), 4 * abs(z[k])):
-            exact = _folded(start[k], g.gain[k], tail, head, moves, work)
-            z[k] = z[k] if np.isnan(exact) else exact  # Beyond the float range.
-        lower, upper = g.lower[k], g.upper[k]
-        agree &= abs(min(max(z[k], lower), upper) - min(max(g.z[k], lower), upper)) <= allowed
+        z[k], travel = start[k] + g.gain[k] * drop, g.gain[k] * travel
+        if travel > 4 * abs(z[k]) and 8 * EPS * travel > _allowed(g, nodes, k):
+            doubtful[count], count = k, count + 1
+        else:
+            agree &= _agrees(g, nodes, k, z[k])
+    return agree, count
+
+
+@loop
+def refold_exactly(
+    g: Graph, nodes: Nodes, start: Array, moves: Array, z: Array, edges: Array, work: Array
+) -> bool:
+    """Write ``z`` for some edges with every digit, and tell if they have the flows of ``g``."""
+    agree = True
+    for at in range(len(edges)):
+        k = int(edges[at])
+        exact = _folded(start[k], g.gain[k], int(g.tail[k]), int(g.head[k]), moves, work)
+        z[k] = exact if exact == exact else z[k]  # NaN is beyond the float range.
+        agree &= _agrees(g, nodes, k, z[k])
     return agree

@@ -72,7 +72,7 @@ def _solve(C: Constraint, table: Table[Any], stopping: Stopping) -> Solution:
 
     def judged() -> tuple[Array, Array, Pair, Pair]:
         margins, met, sizes = (A.given.unscaled(*own) for own in _measure(C, _bare(X)))
-        judgement = verdict(stopping, _flat(margins), _flat(met), lambda: _flat(sizes))
+        judgement = verdict(stopping, _joined(margins), _joined(met), lambda: _joined(sizes))
         return *judgement, met, _flat(A.given.scaled(*sizes))
 
     converged, residual, met, sizes = judged()
@@ -98,6 +98,10 @@ def _flat(lines: Pair) -> Pair:
     """Lay the vectors of each side end to end."""
     y, x = (own.reshape(*own.shape[:-2], math.prod(own.shape[-2:])) for own in lines)
     return y, x
+
+
+def _joined(lines: Pair) -> Array:
+    return np.concatenate(_flat(lines), axis=-1)
 
 
 def _line_by_line(C: Constraint, T: Array, which: Array) -> tuple[Array, Array, Array]:

@@ -29,20 +29,20 @@ def _named(word: str, labels: list[object]) -> str:
 
 def disagreement(block: Array, given: Network, setting: Setting, where: str) -> str:
     """Say that the totals of a block of nodes differ."""
-    supply = given.supply[block] * setting.scales[0] * setting.scales[1]
-    is_row = block < len(setting.rows.direction)
+    supply = given.supply[block] * setting.lines.scales[0] * setting.lines.scales[1]
+    is_row = block < setting.lines.m
     if len(block) < len(given.supply):
         rows, cols = _lines(block, setting)
         where += f" in the block of {_named('row', rows)} and {_named('column', cols)}"
         held = given.held()
-        supply = supply - given.totals(held, held)[block] * np.prod(setting.scales)
+        supply = supply - given.totals(held, held)[block] * np.prod(setting.lines.scales)
         where += ", beside its fixed cells"
     return totals_disagree(supply[is_row].sum(), -supply[~is_row].sum(), setting.targets, where)
 
 
 def infeasible(conflict: Conflict, setting: Setting, where: str) -> InfeasibleError:
     """Say what some lines need, and what they can hold."""
-    nodes, m = np.flatnonzero(conflict.inside), len(setting.rows.direction)
+    nodes, m = np.flatnonzero(conflict.inside), setting.lines.m
     (rows, cols), network = _lines(nodes, setting), conflict.network
     # Speak of what the rows need if they have too much to send, and otherwise of the columns.
     of_rows = bool(rows) and (conflict.sign > 0 or not cols)
@@ -50,10 +50,10 @@ def infeasible(conflict: Conflict, setting: Setting, where: str) -> InfeasibleEr
     way, leading = 1 if of_rows else -1, (nodes < m) == of_rows
     need = way * network.supply[nodes[leading]].sum()
     limit = way * (conflict.sign * conflict.capacity - network.supply[nodes[~leading]].sum())
-    unit, weighted = float(np.prod(setting.scales)), ""
+    unit, weighted = float(np.prod(setting.lines.scales)), ""
     if len(lead[1]) == 1:  # Back in that line's own units.
-        unit = setting.scales[0 if of_rows else 1] / setting.factors[nodes[leading][0]]
-    elif unit != 1 or np.any((setting.rows if of_rows else setting.cols).factor != 1):
+        unit = setting.lines.scales[0 if of_rows else 1] / setting.lines.factor[nodes[leading][0]]
+    elif unit != 1 or np.any(setting.lines.apart(setting.lines.factor)[not of_rows] != 1):
         weighted = f", weighted by {'f' if of_rows else 'e'}"
     figures = two_numbers(need * unit + 0.0, limit * unit + 0.0)
     hold = "can hold at most" if need * unit > limit * unit else "must hold at least"

@@ -1,20 +1,21 @@
-"""One problem, from its cells to its answer."""
+"""A stack of problems, from their cells to their answers."""
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from hsops._arrays import Array, Pair, first, largest
+from hsops._arrays import Array, Shape, first, largest
 from hsops.balancing._exact._border import Border
 from hsops.balancing._exact._conflict import Conflict
 from hsops.balancing._exact._goal import Answer, Goal
-from hsops.balancing._exact._network import Cells, Network, Slack, as_duals, as_network, as_values
+from hsops.balancing._exact._network import Cells, Network, Slack
+from hsops.balancing._exact._newton import solve_easy
 from hsops.balancing._exact._reconcile import reconcile
 from hsops.balancing._exact._solve import DENSE_FROM, require_exact, solve_network
-from hsops.balancing._request import Request
 from hsops.balancing._totals import Ranges
 from hsops.balancing._two_way._messages import disagreement, infeasible
 from hsops.balancing._two_way._setting import TRY_SPLITTING, Setting
@@ -23,73 +24,84 @@ from hsops.margins._consistency import report
 
 
 class Outcome(NamedTuple):
-    """The answer to one problem. Duals and targets are in the user's units."""
+    """The answers. Duals and targets are in the user's units, for the rows and then the columns."""
 
     values: Array
-    duals: Pair
-    targets: Pair
-    steps: int
+    duals: Array
+    targets: Array
+    steps: Array
     #: What to tell the user of totals that disagreed.
-    finding: str | None
+    findings: list[str]
 
 
-# Barred cells, and the room to a far bound, may well be infinite.
-@np.errstate(all="ignore")
-def solve(
-    setting: Setting, cells: Cells, targets: Pair, ranges: Ranges | None, where: str
-) -> Outcome:
-    """Solve for the targets that bind and the others. ``where`` is its place in its stack."""
-    rows, cols = setting.rows.direction != 0, setting.cols.direction != 0
-    if rows.all() and cols.all():
-        return _solve_counted(setting, cells, targets, ranges, where)
+def solve(setting: Setting, cells: Cells, targets: Array, ranges: Ranges | None) -> Outcome:
+    """Solve for the targets that bind and the others."""
+    lines = setting.lines
+    cells = cells if lines.plain and not lines.twinned else cells.pinned()
+    if not lines.twinned:
+        return _solve_counted(setting, cells, targets, ranges)
     # A cell that counts in no margin is simply clipped.
-    counted, cells = rows[cells.row] | cols[cells.col], cells.pinned()
-    outcome = _solve_counted(setting, cells.pick(counted), targets, ranges, where)
+    counted = ~(lines.alone[cells.row] & lines.alone[lines.m + cells.col])
+    outcome = _solve_counted(setting, cells.pick(counted), targets, ranges)
     values = np.rint(cells.value) if setting.request.integer else cells.value
     values = np.clip(np.exp(values) if setting.request.log else values, cells.lower, cells.upper)
-    values[counted] = outcome.values
+    values[..., counted] = outcome.values
     return outcome._replace(values=values)
 
 
 def _solve_counted(
-    setting: Setting, cells: Cells, targets: Pair, ranges: Ranges | None, where: str
+    setting: Setting, cells: Cells, targets: Array, ranges: Ranges | None
 ) -> Outcome:
-    rows, cols, (e_scale, f_scale), m = setting.rows, setting.cols, setting.scales, len(targets[0])
-    request, scaled = setting.request, (targets[0] / e_scale, targets[1] / f_scale)
-    slack = _as_slack(ranges, setting, where) if ranges and ranges.variance.any() else None
-    goal, answer, finding = setting.goal(), None, None
-    if (slack or request.skipna) and _suits_passes(cells, request):
-        from hsops.balancing._exact._dense import by_passes
-
-        answer = by_passes(as_network(cells, rows, cols, *scaled), slack, goal)
-    if answer is None or not setting.plain:
-        cells = cells.pinned()
-    if answer is None:
-        network = as_network(cells, rows, cols, *scaled)
-        network = _in_whole_numbers(network, setting) if request.integer else network
-        alone = np.concatenate([rows.direction, cols.direction]) == 0
-        border = slack and Border(network, slack, m, alone)
-        answer, finding = _reconcile_and_solve(setting, network, border, goal, where)
-    a, b = as_duals(answer.p, rows, cols)
-    met = answer.supply[: len(setting.factors)] / setting.factors
-    met = np.concatenate([met[:m] * e_scale, 0.0 - met[m:] * f_scale]) + 0.0
+    """Solve the easy problems together, and then each of the others."""
+    lines, request, stack = setting.lines, setting.request, targets.shape[:-1]
+    network, findings = lines.network(cells, targets), []
+    small = math.prod(network.start.shape[len(stack) :]) < DENSE_FROM
+    if small and request.method == "nearest" and not request.integer and ranges is None:
+        answer, steps = solve_easy(network, setting.goal(), setting.rounding)
+    else:  # One problem brings its own arrays.
+        shapes = network.start.shape if stack else 0, network.supply.shape, network.supply.shape
+        answer, steps = Answer(*map(np.empty, shapes)), np.full(stack, -1)
+    for k in map(tuple, np.argwhere(steps < 0).tolist()) if stack or steps.item() < 0 else ():
+        goal, own = setting.goal(), ranges and Ranges._make(a[k] for a in ranges)
+        found, finding = _solve_one(setting, network.problem(k), own, goal, _where(setting, k))
+        steps[k] = goal.steps
+        findings += [finding] if finding else []
+        if stack:
+            answer.flow[k], answer.p[k], answer.supply[k] = found[:3]
+        else:
+            answer = found
+    met = lines.targets(answer.supply)
     if ranges:
         met = np.where(ranges.variance > 0, np.clip(met, ranges.lower, ranges.upper), met)
-    values = as_values(answer.flow, cells, rows, cols)
-    return Outcome(values, (a / e_scale, b / f_scale), (met[:m], met[m:]), goal.steps, finding)
+    return Outcome(lines.values(answer.flow, cells), lines.duals(answer.p), met, steps, findings)
 
 
-def _suits_passes(cells: Cells, request: Request) -> bool:
-    large = cells.value.ndim == 2 and cells.value.size >= DENSE_FROM
-    return large and request.method == "nearest" and not request.integer
+def _where(setting: Setting, k: Shape) -> str:
+    locate = setting.targets.layout.locator(range(-len(k) - 2, -2))
+    return f" in the problem at {locate(k)}" if k else ""
+
+
+def _solve_one(
+    setting: Setting, network: Network, ranges: Ranges | None, goal: Goal, where: str
+) -> tuple[Answer, str | None]:
+    """Return the answer, and what to tell the user of totals that disagreed."""
+    request, lines = setting.request, setting.lines
+    slack = _as_slack(ranges, setting, where) if ranges and ranges.variance.any() else None
+    large = network.start.ndim == 2 and network.start.size >= DENSE_FROM
+    if large and (slack or request.skipna) and request.method == "nearest" and not request.integer:
+        from hsops.balancing._exact._dense import by_passes
+
+        if answer := by_passes(network, slack, goal):
+            return answer, None
+    network = _in_whole_numbers(network.pinned(), setting) if request.integer else network.pinned()
+    border = slack and Border(network, slack, lines.m, lines.alone)
+    return _reconcile_and_solve(setting, network, border, goal, where)
 
 
 def _reconcile_and_solve(
     setting: Setting, inner: Network, border: Border | None, goal: Goal, where: str
 ) -> tuple[Answer, str | None]:
-    """Return the answer, and what to tell the user of totals that disagreed."""
-    request, given, ease = setting.request, inner, np.resize(setting.ease(), len(inner.supply))
-    goal.atol = np.resize(goal.atol, len(ease))  # Each twin gets the value of its line.
+    request, given, ease = setting.request, inner, setting.ease()
     if border:
         given, ease, goal.atol = border.network, border.lifted(ease), border.lifted(goal.atol)
 
@@ -134,7 +146,7 @@ def _reconcile_and_solve(
 
 
 def _as_slack(ranges: Ranges, setting: Setting, where: str) -> Slack:
-    unit = setting.factors / setting.by_side((setting.scales[0], -setting.scales[1]))
+    unit = setting.lines.to_supply / setting.lines.scale
     ends = unit * ranges.lower, unit * ranges.upper
     lower, upper = np.minimum(*ends), np.maximum(*ends)
     if setting.request.integer:
@@ -150,12 +162,12 @@ def _as_slack(ranges: Ranges, setting: Setting, where: str) -> Slack:
 
 
 def _in_whole_numbers(network: Network, setting: Setting) -> Network:
-    whole, m = np.rint(network.supply), len(setting.rows.direction)
+    whole, lines = np.rint(network.supply), setting.lines
     allowed = np.minimum(64 * setting.targets.eps * (np.abs(whole) + 1), 0.01)
     if np.any(broken := np.abs(network.supply - whole) > allowed):
         (v,) = first(broken)
         name, label = setting.line(v)
-        value = abs(network.supply[v]) * setting.scales[v >= m]
+        value = abs(network.supply[v]) * lines.scales[v >= lines.m]
         raise ValueError(
             f"integer=True needs targets that sums of integers can meet, but {name} asks for "
             f"{value:.12g} at {label!r}. Round the targets so "

@@ -5,14 +5,13 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import lru_cache
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from hsops._arrays import Array, DType, largest, precision
 from hsops.balancing._exact._goal import Goal
-from hsops.balancing._exact._network import Side
+from hsops.balancing._exact._lines import Lines
 from hsops.balancing._exact._reconcile import Rounding
 from hsops.balancing._request import Request
 from hsops.balancing._solution import Stopping
@@ -20,18 +19,17 @@ from hsops.containers._targets import Targets
 from hsops.margins._consistency import rounding_level
 from hsops.spaces._space import is_plain
 
+_MOST_KEPT = 2**12  # Lines, of a shape that is worth remembering.
 TRY_SPLITTING = "Try douglas_rachford with Box(integer=True), which looks for any such matrix."
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False, slots=True)
 class Setting:
-    """What all problems of a call share. ``e`` and ``f`` are divided by ``scales``, to near 1."""
+    """What all problems of a call share."""
 
     targets: Targets
     request: Request
-    rows: Side
-    cols: Side
-    scales: tuple[float, float]
+    lines: Lines
     stopping: Stopping
     rounding: Rounding
     count: Callable[[int], object]
@@ -52,61 +50,57 @@ class Setting:
                 "With conditions on cells, nearest takes one e and one f. For several, use "
                 "dykstra(Box(lower, upper), MarginSet(rows, cols, e, f), T)."
             )
-        (m, n), eps, cell_eps = targets.layout.shape[-2:], targets.eps, precision(dtype)
-        sizes = largest(e) or 1.0, largest(f) or 1.0
-        if request.integer:
-            if not is_plain(X, Y) or any(len(np.unique(np.abs(d[d != 0]))) > 1 for d in (e, f)):
-                raise ValueError(
-                    "integer=True needs plain sums: Euclidean spaces without weights, and in each "
-                    "of e and f, entries of one size or zero. Others are no flow problem. "
-                    f"{TRY_SPLITTING}"
-                )
-            scales, rounding = sizes, Rounding()
+        m, n, given = len(f), len(e), targets.arguments
+        eps, cell_eps = targets.eps, precision(dtype)
+        if given.e is None and given.f is None and m + n <= _MOST_KEPT and is_plain(X, Y):
+            lines = _plain_lines(m, n, given.rows is not None, given.cols is not None)
         else:
-            scales = 2.0 ** (math.frexp(sizes[0])[1] - 1), 2.0 ** (math.frexp(sizes[1])[1] - 1)
-            levels = (rounding_level(own, m, n) for own in (eps, max(eps, cell_eps, bound_eps)))
-            rounding = Rounding(next(levels), next(levels), 4 * min(eps, cell_eps))
-        rows = Side(f / scales[1], np.asarray(Y.gram_diagonal))
-        cols = Side(e / scales[0], np.asarray(X.gram_diagonal))
-        return cls(targets, request, rows, cols, scales, request.stopping(dtype), rounding, count)
+            weights = np.asarray(Y.gram_diagonal), np.asarray(X.gram_diagonal)
+            lines = Lines(e, f, weights, _scales(targets, request.integer))
+        rounding = Rounding()
+        if not request.integer:
+            data = rounding_level(max(eps, cell_eps, bound_eps), m, n)
+            rounding = Rounding(rounding_level(eps, m, n), data, 4 * min(eps, cell_eps))
+        return cls(targets, request, lines, request.stopping(dtype), rounding, count)
 
     def line(self, v: int) -> tuple[str, Hashable]:
         """Return the side and the label of a node."""
         rows, cols = self.targets.layout.axes[-2:]
         return ("rows", rows.label(v)) if v < rows.size else ("cols", cols.label(v - rows.size))
 
-    @cached_property
-    def factors(self) -> Array:
-        """What each line's target is multiplied by, to be a supply."""
-        return np.concatenate([self.rows.factor, self.cols.factor])
-
-    @property
-    def plain(self) -> bool:
-        """Whether each cell is its own flow."""
-        return bool(np.all(self.factors == 1))
-
-    def by_side(self, pair: ArrayLike) -> Array:
-        """Repeat one value for each row, and another for each column."""
-        return np.repeat(pair, self.targets.layout.shape[-2:])
-
     def ease(self) -> Array:
         """Return how readily each supply moves, for least squares in the user's own units."""
-        units = np.maximum(min(self.scales) / np.array(self.scales), 1e-50) ** 2
-        own = self.factors * np.concatenate([self.rows.unit, self.cols.unit])
-        return np.asarray(own * self.by_side(units))
+        lines = self.lines
+        units = np.maximum(min(lines.scales) / lines.scale, 1e-50) ** 2
+        return lines.for_nodes(lines.factor * lines.unit * units)
 
     def goal(self) -> Goal:
         """Return where to stop: well within the user's tolerance, to leave room for rounding."""
-        atol, rtol = self.stopping.atol, self.stopping.rtol
-        if (
-            self.request.integer
-        ):  # The real optimum is only a start, so no tolerance of the user's applies.
+        atol, rtol, lines = self.stopping.atol, self.stopping.rtol, self.lines
+        if self.request.integer:  # The real optimum is only a start, whatever the user's tolerance.
             atol, rtol = 1e-9, 1e-14
-        each = np.abs(self.factors) * self.by_side(atol / np.array(self.scales))
-        return Goal(
-            each / 4,
-            rtol / 8,
-            self.rounding.data,
-            self.stopping.max_iter,
-            self.count,
+        each = (
+            np.abs(lines.factor) * (atol / 4 / lines.scale) if atol else np.zeros(len(lines.unit))
         )
+        steps = self.stopping.max_iter
+        return Goal(lines.for_nodes(each), rtol / 8, self.rounding.data, steps, self.count)
+
+
+@lru_cache(maxsize=64)
+def _plain_lines(m: int, n: int, rows: bool, cols: bool) -> Lines:
+    e, f = np.full(n, float(rows)), np.full(m, float(cols))
+    return Lines(e, f, (np.ones(m), np.ones(n)), (1.0, 1.0))
+
+
+def _scales(targets: Targets, integer: bool) -> tuple[float, float]:
+    """Return what brings ``e`` and ``f`` near 1 without rounding."""
+    e, f = targets.e, targets.f
+    sizes = largest(e) or 1.0, largest(f) or 1.0
+    if not integer:
+        return 2.0 ** (math.frexp(sizes[0])[1] - 1), 2.0 ** (math.frexp(sizes[1])[1] - 1)
+    if is_plain(targets.X, targets.Y) and all(len(np.unique(abs(d[d != 0]))) < 2 for d in (e, f)):
+        return sizes
+    raise ValueError(
+        "integer=True needs plain sums: Euclidean spaces without weights, and in each of e and f, "
+        f"entries of one size or zero. Others are no flow problem. {TRY_SPLITTING}"
+    )

@@ -1,4 +1,4 @@
-"""Each problem of a stack, cell by cell, and the verdict on each."""
+"""A table of any kind, cell by cell, and the verdict on each problem of its stack."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from hsops.balancing._request import Request
 from hsops.balancing._solution import Solution, figures
 from hsops.balancing._totals import Ranges
 from hsops.balancing._two_way._clipped import Clipped, Fields
-from hsops.balancing._two_way._problem import Outcome, solve
+from hsops.balancing._two_way._problem import solve
 from hsops.balancing._two_way._setting import Setting
 from hsops.balancing._two_way._verdict import verdict
 from hsops.containers._adapters._operator import OperatorTable
@@ -25,11 +25,12 @@ from hsops.containers._open import open_table
 from hsops.containers._table import Table
 from hsops.containers._targets import Targets
 from hsops.margins._consistency import beside_zero, report
-from hsops.margins._constraint import quietly
 from hsops.operators._operator import HSOperator, derived, form_of, wrap_hs
 from hsops.spaces._space import is_plain, rule_of
 
 
+# Barred cells, and the room to a far bound, may well be infinite.
+@np.errstate(all="ignore")
 def solve_two_way(
     table: Table,
     targets: Targets,
@@ -39,9 +40,10 @@ def solve_two_way(
 ) -> Solution:
     """Solve for any kind of table, and give the answer in that kind. ``count`` counts steps."""
     X, Y, given, layout = targets.X, targets.Y, request.conditions, targets.layout
-    require_clippable(X, Y, operator=table.data if isinstance(table, OperatorTable) else None)
-    weights = None if is_plain(X) else np.asarray(X.gram_diagonal)
-    if request.method == "rescale" and not is_plain(X, Y):
+    if not (plain := is_plain(X, Y)) or table.space is not None:
+        require_clippable(X, Y, operator=table.data if isinstance(table, OperatorTable) else None)
+    weights = None if plain or is_plain(X) else np.asarray(X.gram_diagonal)
+    if request.method == "rescale" and not plain:
         raise TypeError(
             "rescale needs a plain table, but a target is a Vector in a weighted space."
         )
@@ -56,7 +58,8 @@ def solve_two_way(
         return solved(SparseCells(table.original, weights, request, layout))[0]
     if not isinstance(table, OperatorTable):
         solution, _ = solved(DenseCells(table.in_numpy("T"), weights, given, request, layout))
-        return replace(solution, x=table.rebuild(solution.x))
+        x = table.rebuild(solution.x)
+        return solution if x is solution.x else replace(solution, x=x)
 
     T = table.between(X, Y)
     fields = Fields(given, T)
@@ -81,55 +84,41 @@ def _solve_all(
     setting: Setting, source: DenseCells | SparseCells, ranges: Ranges | None, weights: Array | None
 ) -> tuple[Solution, Pair]:
     """Return the solution and its bare duals. ``weights`` turn its entries into a matrix."""
-    targets, policy = setting.targets, setting.request.inconsistent
-    *stack, m, n = targets.layout.shape
-    if finding := beside_zero(targets):
+    targets, policy, lines = setting.targets, setting.request.inconsistent, setting.lines
+    wanted = np.empty((*targets.layout.shape[:-2], len(lines.unit)))
+    s, r = lines.apart(wanted)
+    s[...], r[...] = targets.rows, targets.cols
+    if lines.twinned and (finding := beside_zero(targets)):
         report(finding, policy)
-    s = np.broadcast_to(targets.rows * targets.e.any(), (*stack, m))
-    r = np.broadcast_to(targets.cols * targets.f.any(), (*stack, n))
-    locate = targets.layout.locator(range(-len(stack) - 2, -2))
-    outcomes = [
-        solve(
-            setting,
-            source.cells(k),
-            (s[k], r[k]),
-            ranges and Ranges._make(own[k] for own in ranges),
-            f" in the problem at {locate(k)}" if k else "",
-        )
-        for k in np.ndindex(*stack)
-    ]
-    if findings := [outcome.finding for outcome in outcomes if outcome.finding]:
+        s *= targets.e.any()
+        r *= targets.f.any()
+    values, duals, met, steps, findings = solve(setting, source.cells(), wanted, ranges)
+    if findings:
         more = f" So they do in {len(findings) - 1} more problems." * (len(findings) > 1)
         report(findings[0] + more, policy)
-
-    def gathered(pick: Callable[[Outcome], Array], *own: int) -> Array:
-        parts = list(map(pick, outcomes))
-        return np.asarray(np.reshape(parts, (*stack, *own)) if stack else parts[0])
-
-    answer = source.matrix(gathered(lambda o: o.values, m, n))
-    duals = gathered(lambda o: o.duals[0], m), gathered(lambda o: o.duals[1], n)
-    met = gathered(lambda o: o.targets[0], m), gathered(lambda o: o.targets[1], n)
-    converged, residual = _verdict(setting, answer, 1.0 if weights is None else weights, met)
-    steps = np.array([outcome.steps for outcome in outcomes], int).reshape(stack)
+    answer = source.matrix(values)
+    converged, residual = _verdict(setting, answer, weights, met)
     solution: Solution = Solution(
         x=source.with_missing(answer),
         **figures(converged, steps, residual),
-        **targets.report(duals, met),
+        **targets.report(pair := lines.apart(duals), lines.apart(met)),
     )
-    return solution, duals
+    return solution, pair
 
 
-@quietly
-def _verdict(setting: Setting, M: Array | SparseArray, weights: Array | float, met: Pair) -> Pair:
-    rows, cols, (e_scale, f_scale) = setting.rows, setting.cols, setting.scales
-    e, f = cols.direction * weights, rows.direction * rows.weights
+def _verdict(setting: Setting, M: Array | SparseArray, weights: Array | None, met: Array) -> Pair:
+    lines = setting.lines
+    (f, e), own = lines.apart(lines.measure), None
+    if weights is None and lines.weighted:  # The matrix has the weights in it.
+        e, own = lines.apart(lines.direction)[1], lines.apart(lines.weights)[1]
 
-    def margins(M: Array | SparseArray, e: Array, f: Array) -> Pair:
+    def margins(M: Array | SparseArray, e: Array, f: Array) -> Array:
         if isinstance(M, np.ndarray):
-            y, x = (own[..., 0, :] for own in _products.margins(M, e[None], f[None]))
+            y, x = _products.margins(M, e[None], f[None])
         else:
-            y, x = M @ e, f @ M
-        return y * e_scale, x * (weights / cols.weights) * f_scale
+            y, x = (M @ e)[None], (f @ M)[None]
+        both = np.concatenate([y, x if own is None else x / own], axis=-1)
+        return lines.unscaled(both[..., 0, :])
 
     return verdict(
         setting.stopping, margins(M, e, f), met, lambda: margins(abs(M), np.abs(e), np.abs(f))

@@ -11,22 +11,16 @@ from hsops.balancing._solution import Stopping
 
 
 def verdict(
-    stopping: Stopping, margins: Pair, targets: Pair, magnitudes: Callable[[], Pair]
+    stopping: Stopping, margins: Array, targets: Array, magnitudes: Callable[[], Array]
 ) -> Pair:
     """Return ``converged`` and ``residual`` for each problem, whatever its solver believed.
 
-    ``magnitudes`` sums those of the terms in each margin. It is called only where sums cancel.
+    All lines lie along the last axis. ``magnitudes`` sums those of the terms in each margin, and is
+    called only where sums cancel.
     """
-    errors = [np.abs(own - target) for own, target in zip(margins, targets, strict=True)]
-
-    def within(sizes: Pair) -> Array:
-        y, x = (
-            stopping.accepts(error, np.maximum(np.abs(target), size)).all(axis=-1)
-            for error, target, size in zip(errors, targets, sizes, strict=True)
-        )
-        return np.asarray(y & x)
-
-    converged = within(margins)
-    if not converged.all():
-        converged = within(magnitudes())
-    return converged, np.maximum(errors[0].max(axis=-1), errors[1].max(axis=-1))
+    errors, least = np.abs(margins - targets), np.abs(targets)
+    residual = np.maximum.reduce(errors, axis=-1)
+    if np.count_nonzero(met := stopping.accepts(errors, least)) == met.size:
+        return met[..., 0], residual
+    met = stopping.accepts(errors, np.maximum(least, magnitudes()))
+    return np.asarray(met.all(axis=-1)), residual
