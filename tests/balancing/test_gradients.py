@@ -113,8 +113,22 @@ def test_an_infeasible_problem_raises_or_under_jit_gives_nan():
 def test_what_has_no_gradient_says_so():
     with pytest.raises(TypeError, match="no gradients for e and f"):
         jax.grad(lambda e: hs.nearest(T, rows=1, e=e).x.sum())(np.ones(3))
+    with pytest.raises(TypeError, match="duals have no gradients"):
+        jax.grad(lambda T: hs.rescale(T, rows=1, log=True).duals[0][0])(T)
     with pytest.raises(TypeError, match="step function"):
         jax.grad(lambda T: hs.nearest(T, rows=1, integer=True).x.sum())(T)
+
+
+def test_a_missing_cell_has_a_gradient_of_zero():
+    for method in hs.nearest, hs.rescale:
+        gradient = jax.grad(lambda T, f=method: f(T, rows=1, skipna=True).x[1, 0])(HOLE)
+        assert np.isfinite(gradient).all()
+        assert gradient[1, 1] == 0
+
+
+def test_a_callback_keeps_the_smallest_floats():
+    tiny = jax.jit(lambda T: hs.rescale(T, rows=1, cols=1).x)(np.full((2, 2), 1e-310))
+    assert_allclose(tiny, 0.5)
 
 
 def test_pytorch():

@@ -31,11 +31,11 @@ def balance(T: object, request: Request) -> Solution:
     if library == "jax":
         from hsops.balancing._gradients import _jax
 
-        return _jax.solve(Call(T, request, _on_host), T)
+        return _jax.solve(Call(T, request, _on_host))
     if library == "torch":
         from hsops.balancing._gradients import _torch
 
-        return _torch.solve(Call(T, request, _on_host), T)
+        return _torch.solve(Call(T, request, _on_host))
     return _on_host(T, request)
 
 

@@ -37,19 +37,23 @@ def pull_back(
     request: Request,
     x: Array,
     lines: Sequence[Array],
-    cotangents: Sequence[Array],
+    g: Array,
+    of_totals: Sequence[Array],
     wanted: Collection[str],
 ) -> dict[str, Array]:
-    """Return gradients by the names of `operands`. ``lines`` are the duals, and the totals met."""
-    layout, g = Layout.of(T.shape), cotangents[0].astype(np.float64, copy=False)
+    """Return gradients by the names of `operands`.
+
+    ``lines`` are the duals and the totals met. ``g`` and ``of_totals`` are the cotangents.
+    """
+    layout, g = Layout.of(T.shape), g.astype(np.float64, copy=False)
     kind = _TwoWay if request.margins is None else _KWay
     sums = kind(request, layout, lines)
     source = DenseCells(T, None, request.conditions, request, sums.layout)
     cells, (lower, upper, _) = source.stated, source.narrow
     if source.missing is not None:
         x, g = np.where(source.missing, 0, x), np.where(source.missing, 0, g)
-    if any(own.any() for own in cotangents[1:]):  # The totals are sums of x.
-        g = g + sums.spread(cotangents[1:])
+    if any(own.any() for own in of_totals):  # The totals are sums of x.
+        g = g + sums.spread(of_totals)
     if request.method == "rescale":
         D = (
             np.abs(x, dtype=np.float64)
@@ -62,7 +66,7 @@ def pull_back(
     found, mu = sums.solve(D, g, cells, 10 * request.stopping(T.dtype).rtol)
     w = g - sums.spread(mu)
     if source.missing is not None:
-        w[source.missing] = 0
+        T, w = np.where(source.missing, 0, T), np.where(source.missing, 0, w)
     if request.method == "rescale":
         fixed = source.fixed
         return found | {"T": w * (x if request.log else np.where(T != 0, x / T, fixed))}

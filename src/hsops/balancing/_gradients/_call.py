@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import copy
+import math
 import sys
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -17,10 +18,11 @@ from hsops.balancing._totals import PARTS, Totals
 from hsops.containers._foreign import is_foreign, is_live, on_host
 from hsops.containers._labelled import BARE, is_a
 from hsops.containers._layout import Layout
-from hsops.containers._targets import Arguments
+from hsops.containers._targets import SIDES, Arguments, read_partial
 from hsops.containers._tensor_targets import read_tensor_targets
 from hsops.spaces._vector import Vector
 
+ResultT = TypeVar("ResultT")
 FIGURES = 3  # After x come converged, iterations and residual, and then the duals and the totals.
 
 
@@ -37,12 +39,14 @@ def library_of(T: object, request: Request) -> str | None:
     """Name the library of the table, or of an argument with gradients, if it has gradients."""
     if "jax" not in sys.modules and "torch" not in sys.modules:
         return None
-    for value in T, *filter(is_live, operands(T, request).values()):
-        if is_a(value, "torch", "Tensor"):
-            return "torch"
-        if is_a(value, "jax", "Array"):
-            return "jax"
-    return None
+    values = T, *filter(is_live, operands(T, request).values())
+    return next(filter(None, map(_library, values)), None)
+
+
+def _library(value: object) -> str | None:
+    if is_a(value, "torch", "Tensor"):
+        return "torch"
+    return "jax" if is_a(value, "jax", "Array") else None
 
 
 class Call:
@@ -61,37 +65,38 @@ class Call:
         )
         if any(isinstance(value, Vector) for value in named.values()):
             raise TypeError("A Vector has a space, which arrays of JAX and PyTorch cannot keep.")
-        if (
-            len(
-                {
-                    is_a(v, "torch", "Tensor")
-                    for v in (T, *filter(is_live, named.values()))
-                    if is_foreign(v)
-                }
-            )
-            > 1
-        ):
+        libraries = {_library(value) for value in (T, *filter(is_live, named.values()))}
+        if libraries >= {"jax", "torch"}:
             raise TypeError("The arguments with gradients, and T, must be of one array library.")
         self.arrays: dict[str, Array] = {
             k: v for k, v in named.items() if is_live(v) or (k == "T" and is_foreign(v))
         }
         self.names, self.shape = list(self.arrays), tuple(np.shape(named["T"]))
+        single = str(getattr(T, "dtype", "")).endswith(("float32", "float16"))
+        #: That of the results. A library that lacks it may put a narrower one.
+        self.dtype: DType = np.dtype(np.float32 if single else np.float64)
         self._constants = {k: v for k, v in named.items() if k not in self.arrays}
         if any(map(is_live, self.arrays.values())):  # They are read again, who knows when.
             self._constants = {k: copy.deepcopy(on_host(v, k)) for k, v in self._constants.items()}
 
-    def shapes(self) -> list[Shape]:
-        """Return the shapes of the results of `forward`."""
+    def kinds(self) -> list[tuple[Shape, DType]]:
+        """Return the shapes and the dtypes of the results of `forward`."""
+        stack: Shape = ()
         if self.request.margins is not None:
             targets = read_tensor_targets(self.request.margins, Layout.of(self.shape))
-            shapes = [tuple(self.shape[k] for k in target.axes) for target in targets]
-            return [self.shape, *[()] * FIGURES, *shapes]
-        if len(self.shape) < 2:
+            lines = [tuple(self.shape[k] for k in target.axes) for target in targets]
+        elif len(self.shape) < 2:
             raise ValueError(f"T has shape {self.shape}, but must be a matrix or a stack of them.")
-        stack, (m, n) = self.shape[:-2], self.shape[-2:]
-        return [self.shape, *[stack] * FIGURES, *[(*stack, m), (*stack, n)] * 2]
+        else:
+            stack = self.shape[:-2]
+            lines = [(*stack, size) for size in self.shape[-2:]] * 2
+        shapes = [self.shape, *[stack] * FIGURES, *lines]
+        return list(zip(shapes, self._dtypes(len(shapes)), strict=True))
 
-    def _restored(self, dtype: DType, arrays: Sequence[Array]) -> tuple[Array, Request]:
+    def _dtypes(self, count: int) -> list[DType]:
+        return [self.dtype, np.dtype(bool), np.dtype(np.int32), *[self.dtype] * (count - 3)]
+
+    def _restored(self, arrays: Sequence[Array]) -> tuple[Array, Request]:
         named, request = self._constants | dict(zip(self.names, arrays, strict=True)), self.request
         lines = [
             Totals(**{part: named[f"{name}.{part}"] for part in PARTS})
@@ -107,11 +112,11 @@ class Call:
             margins=request.margins and {key: named[f"margins.{k}"] for k, key in keys},
         )
         T = np.asarray(named["T"])
-        return T.astype(dtype, copy=False) if T.dtype.kind in "biuf" else T, request
+        return T.astype(self.dtype, copy=False) if T.dtype.kind in "biuf" else T, request
 
-    def forward(self, dtype: DType, *arrays: Array) -> list[Array]:
+    def forward(self, *arrays: Array) -> list[Array]:
         """Solve in the precision of the result, so that ``converged`` speaks of that."""
-        found = self._solve(*self._restored(dtype, arrays))
+        found = self._solve(*self._restored(arrays))
         if self.request.margins is None:
             met = zip((found.rows, found.cols), found.duals, strict=True)
             lines = [*found.duals, *(0 * dual if own is None else own for own, dual in met)]
@@ -119,32 +124,41 @@ class Call:
             lines = list(dict(found.duals).values())
         results = found.x, found.converged, found.iterations, found.residual, *lines
         with np.errstate(over="ignore"):
-            return list(map(np.asarray, results, self.dtypes(dtype, len(results))))
+            return list(map(np.asarray, results, self._dtypes(len(results))))
 
-    @staticmethod
-    def dtypes(dtype: DType, count: int) -> list[DType]:
-        """Return the dtypes of the results of `forward`."""
-        return [dtype, np.dtype(bool), np.dtype(np.int32), *[dtype] * (count - 3)]
-
-    def differentiable(self, results: Sequence[Array]) -> list[int]:
-        """Return the places of the results that carry gradients: the table, and its totals."""
-        return [0] if self.request.margins is not None else [0, len(results) - 2, len(results) - 1]
-
-    def backward(self, dtype: DType, count: int, *values: Array) -> list[Array]:
-        """Take the arrays, the ``count`` results and their cotangents. Return the gradients."""
+    def backward(self, *values: Array) -> list[Array]:
+        """Take the arrays, the results, and the cotangents of the table and its lines."""
         from hsops.balancing._gradients._adjoint import pull_back
 
-        arrays, rest = values[: len(self.names)], values[len(self.names) :]
-        if np.isnan(rest[FIGURES]).any():  # It was infeasible.
-            return [np.full(a.shape, np.nan, dtype) for a in arrays]
-        lines = rest[1 + FIGURES : count]
-        found = pull_back(*self._restored(dtype, arrays), rest[0], lines, rest[count:], self.names)
+        arrays, (x, *rest) = values[: len(self.names)], values[len(self.names) :]
+        count = (len(rest) - FIGURES) // 2
+        residual, *lines = rest[FIGURES - 1 : FIGURES + count]
+        if np.isnan(residual).any():  # It was infeasible.
+            return [np.full(a.shape, np.nan, self.dtype) for a in arrays]
+        g, *pulls = rest[FIGURES + count :]
+        duals = len(self.request.margins or "ab")
+        if any(own.any() for own in pulls[:duals]):
+            raise TypeError(
+                "The duals have no gradients. To take them for constants, use "
+                "jax.lax.stop_gradient or detach."
+            )
+        found = pull_back(*self._restored(arrays), x, lines, g, pulls[duals:], self.names)
         return [
-            _summed(found[name], a.shape, name[:4] in ("rows", "cols")).astype(dtype, copy=False)
+            self._summed(found[name], name, a.shape).astype(self.dtype, copy=False)
             if name in found
-            else np.zeros(a.shape, dtype)
+            else np.zeros(a.shape, self.dtype)
             for name, a in zip(self.names, arrays, strict=True)
         ]
+
+    def _summed(self, gradient: Array, name: str, shape: Shape) -> Array:
+        """Undo the broadcasting of an argument of this shape."""
+        if gradient.size == (size := math.prod(shape)):
+            return gradient.reshape(shape)
+        places = np.arange(size).reshape(shape)
+        if (side := name.partition(".")[0]) in SIDES:  # The door knows how it reads a line.
+            places = read_partial(places, side, "values", Layout.of(self.shape), 0).astype(np.intp)
+        places = np.broadcast_to(places, gradient.shape)
+        return np.bincount(places.ravel(), gradient.ravel(), size).reshape(shape)
 
     def solution(self, results: Sequence[Array]) -> Solution:
         """Put the results of `forward` together."""
@@ -161,13 +175,6 @@ class Call:
         return replace(found, duals=tuple(lines[:2]), rows=rows, cols=cols)
 
 
-def _summed(gradient: Array, shape: Shape, line: bool) -> Array:
-    """Undo the broadcasting of an argument of this shape. A ``line`` is of rows or cols."""
-    if gradient.size == np.prod(shape):
-        return gradient.reshape(shape)
-    own = shape
-    if len(shape) > 1 and shape[-2:] in ((gradient.shape[-1], 1), (1, gradient.shape[-1])) and line:
-        own = (*shape[:-2], gradient.shape[-1])  # From keepdims=True.
-    padded = (1,) * (gradient.ndim - len(own)) + own
-    axes = tuple(k for k, size in enumerate(padded) if size == 1)
-    return np.asarray(gradient.sum(axes)).reshape(shape)
+def carriers(results: Sequence[ResultT]) -> list[ResultT]:
+    """Return those of the results of `Call.forward` that have cotangents."""
+    return [results[0], *results[1 + FIGURES :]]

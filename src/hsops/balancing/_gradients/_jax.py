@@ -5,13 +5,13 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import fields
-from functools import partial
+from itertools import starmap
 
 import jax
 import numpy as np
 
 from hsops._arrays import Array, DType
-from hsops.balancing._gradients._call import Call
+from hsops.balancing._gradients._call import Call, carriers
 from hsops.balancing._solution import Solution
 from hsops.containers._foreign import is_traced
 from hsops.errors import ConvergenceWarning, InconsistentMarginsError, InfeasibleError, _warn
@@ -25,24 +25,22 @@ _HOST = ThreadPoolExecutor(1, "hsops-jax")
 _HOST.submit(int)
 
 
-def solve(call: Call, T: object) -> Solution:
+def solve(call: Call) -> Solution:
     """Solve on the host."""
-    single = str(getattr(T, "dtype", "")).endswith(("float32", "float16"))
-    dtype = jax.dtypes.canonicalize_dtype(np.float32 if single else np.float64)
-    shapes = call.shapes()
-    kinds = list(map(jax.ShapeDtypeStruct, shapes, call.dtypes(dtype, len(shapes))))
+    call.dtype = dtype = jax.dtypes.canonicalize_dtype(call.dtype)
+    kinds = list(starmap(jax.ShapeDtypeStruct, call.kinds()))
 
     def or_nan(*arrays: Array) -> list[Array]:
         """Compiled code cannot raise, and under vmap the other problems deserve their answers."""
         try:
-            return call.forward(dtype, *arrays)
+            return call.forward(*arrays)
         except (InfeasibleError, InconsistentMarginsError) as error:
             _warn(f"{error} The result is NaN.", ConvergenceWarning)
             return [np.full(k.shape, np.nan if k.dtype == dtype else 0, k.dtype) for k in kinds]
 
     def forward(*arrays: Array) -> list[Array]:
         traced = any(map(is_traced, arrays))
-        return _on_host(or_nan if traced else partial(call.forward, dtype), kinds, dtype, arrays)
+        return _on_host(or_nan if traced else call.forward, kinds, dtype, arrays)
 
     def with_saved(*arrays: Array) -> tuple[list[Array], tuple[Sequence[Array], list[Array]]]:
         results = forward(*arrays)
@@ -53,9 +51,9 @@ def solve(call: Call, T: object) -> Solution:
     ) -> tuple[Array | None, ...]:
         arrays, results = saved
         call.request.require_gradients()
-        values = *arrays, *results, *(cotangents[k] for k in call.differentiable(results))
+        values = *arrays, *results, *carriers(cotangents)
         own = [jax.ShapeDtypeStruct(a.shape, dtype) for a in arrays]
-        found = _on_host(partial(call.backward, dtype, len(results)), own, dtype, values)
+        found = _on_host(call.backward, own, dtype, values)
         return tuple(
             g.astype(a.dtype) if jax.numpy.issubdtype(a.dtype, jax.numpy.floating) else None
             for g, a in zip(found, arrays, strict=True)

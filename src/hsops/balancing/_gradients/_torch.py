@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import NoReturn, Protocol
 
 import numpy as np
 import torch
 
 from hsops._arrays import Array
-from hsops.balancing._gradients._call import Call
+from hsops.balancing._gradients._call import FIGURES, Call, carriers
 from hsops.balancing._solution import Solution
 from hsops.containers._foreign import on_host
 
@@ -19,7 +18,6 @@ Tensors = tuple[torch.Tensor, ...]
 
 class _Context(Protocol):
     call: Call | None
-    count: int
     saved_tensors: Tensors
 
     def save_for_backward(self, *tensors: torch.Tensor) -> None: ...
@@ -45,19 +43,16 @@ class _OnHost(torch.autograd.Function):  # type: ignore[misc]
     def setup_context(ctx: _Context, inputs: Sequence[object], output: Tensors) -> None:
         ctx.call = call = inputs[1] if isinstance(inputs[1], Call) else None
         if call is not None:
-            ctx.count, live = len(output), call.differentiable(output)
             ctx.save_for_backward(*inputs[2:], *output)
-            ctx.mark_non_differentiable(*(a for k, a in enumerate(output) if k not in live))
+            ctx.mark_non_differentiable(*output[1 : 1 + FIGURES])
 
     @staticmethod
     def backward(ctx: _Context, *cotangents: torch.Tensor) -> tuple[torch.Tensor | None, ...]:
         if (call := ctx.call) is None:
             raise NotImplementedError("nearest and rescale have first derivatives only.")
         call.request.require_gradients()
-        saved, live = ctx.saved_tensors, call.differentiable(cotangents)
-        function = partial(call.backward, _dtype(saved[-ctx.count]), ctx.count)
-        found = _OnHost.apply(function, None, *saved, *(cotangents[k] for k in live))
-        pairs = zip(found, saved, strict=False)
+        found = _OnHost.apply(call.backward, None, *ctx.saved_tensors, *carriers(cotangents))
+        pairs = zip(found, ctx.saved_tensors, strict=False)
         return None, None, *(g.to(a) if a.is_floating_point() else None for g, a in pairs)
 
     @staticmethod
@@ -80,13 +75,9 @@ class _OnHost(torch.autograd.Function):  # type: ignore[misc]
         return tuple(map(torch.stack, zip(*map(solved, range(batch.batch_size)), strict=True))), 0
 
 
-def _dtype(T: object) -> np.dtype[np.floating]:
-    single = str(getattr(T, "dtype", "")).endswith(("float32", "float16"))
-    return np.dtype(np.float32 if single else np.float64)
-
-
-def solve(call: Call, T: object) -> Solution:
+def solve(call: Call) -> Solution:
     """Solve on the host."""
-    return call.solution(
-        _OnHost.apply(partial(call.forward, _dtype(T)), call, *call.arrays.values())
-    )
+    apply = _OnHost.apply
+    if torch.compiler.is_compiling():  # Or it would rewrite the NumPy of the solver.
+        apply = torch.compiler.disable(apply)
+    return call.solution(apply(call.forward, call, *call.arrays.values()))
