@@ -8,7 +8,7 @@ from scipy.sparse.linalg import LinearOperator, lsqr
 
 import hsops as hs
 
-from measure import peak_bytes, race, row, size
+from measure import peak_bytes, race, row, size, timed
 
 rng = np.random.default_rng(0)
 
@@ -60,17 +60,60 @@ def over_lsqr(n):
     row("  extra memory, in vectors of length m + n", peak_bytes(calls[1]) / (16 * n))
 
 
-def tiny():
-    T, rows, cols = problem((4, 5))
+def formula(T, rows, cols):
+    m, n = T.shape
+    y, x = T.sum(1) - rows, T.sum(0) - cols
+    return T - ((y - y.sum() / (m + n)) / n)[:, None] - (x - x.sum() / (m + n)) / m
+
+
+def over_formula(shape):
+    """Return the times of project and of C.project over that of the formula, and the difference."""
+    T, rows, cols = problem(shape)
     C = hs.MarginSet(rows, cols)
+    calls = (
+        lambda: formula(T, rows, cols),
+        lambda: hs.project(T, rows=rows, cols=cols),
+        lambda: C.project(T),
+    )
+    theirs, *ours = race(*calls, loops=size(1 + 10**6 // (T.size + 4000), 1))
+    difference = max(np.abs(call() - calls[0]()).max() for call in calls)
+    return *(own / theirs for own in ours), difference
 
-    def formula():
-        y, x = T.sum(1) - rows, T.sum(0) - cols
-        return T - ((y - y.sum() / 9) / 5)[:, None] - (x - x.sum() / 9) / 4
 
-    theirs, ours = race(formula, lambda: C.project(T), loops=2000)
-    difference = np.abs(formula() - C.project(T)).max()
-    row("4 x 5: C.project over NumPy by hand", ours / theirs, f"difference {difference:.0e}")
+def small():
+    sizes = [4, 8, 16, 17, 30, 64, 100, 101, 128, 129, 200, 300, 511]
+    *ratios, differences = np.transpose([over_formula((n, n)) for n in sizes])
+    for name, own in zip(("project", "C.project"), ratios, strict=True):
+        remark = (
+            f"at {sizes[own.argmax()]}; best {own.min():.2f}, difference {max(differences):.0e}"
+        )
+        row(f"{name}, n from 4 to 511: worst time over NumPy by hand", own.max(), remark)
+    row("4 x 5: C.project over NumPy by hand", over_formula((4, 5))[1])
+
+
+def several(n, k=4):
+    """The vectors are the monomials below degree k."""
+    T, E = rng.random((n, n)), np.vander(np.linspace(0, 1, n), k)
+    S, out = rng.random((n, n)), np.empty_like(T)
+    rows, cols = S @ E, S.T @ E
+
+    def ours():
+        return hs.project(T, rows=rows, cols=cols, e=E, f=E, out=out)
+
+    def margins(t):
+        return np.concatenate([t.reshape(n, n) @ E, t.reshape(n, n).T @ E], axis=None)
+
+    def adjoint(b):
+        y, x = b.reshape(2, n, k)
+        return (np.hstack([y, E]) @ np.hstack([E, x]).T).ravel()
+
+    copy, once = race(lambda: np.copyto(out, T), ours)
+    row(f"{n} x {n}, {k} vectors a side: time over np.copyto", once / copy)
+    A = LinearOperator((2 * k * n, n * n), margins, adjoint, dtype=float)
+    (change, _, steps, *_), theirs = timed(lambda: lsqr(A, A @ (T - S).ravel(), 0, 1e-12, 1e-12))
+    difference = np.abs(T - change.reshape(n, n) - ours()).max()
+    row("  speed over LSQR", theirs / once, f"{steps} steps, difference {difference:.0e}")
+    row("  extra memory, in (k + l)(m + n) numbers", peak_bytes(ours) / (8 * 2 * k * 2 * n))
 
 
 def start_up():
@@ -94,5 +137,6 @@ if __name__ == "__main__":
     for times in 2, 3:
         over_copy((times * n, times * n))
     over_lsqr(n)
-    tiny()
+    several(n)
+    small()
     start_up()

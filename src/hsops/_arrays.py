@@ -22,7 +22,7 @@ Pair: TypeAlias = tuple[Array, Array]
 EPS = float(np.finfo(np.float64).eps)
 # BLAS costs least for each call. But beyond this size it wakes its threads, which then spin, and
 # take the cores from ours.
-_SHORT = 2**13
+_SHORT = 10_000
 
 
 def is_sparse(M: object) -> TypeGuard[SparseArray]:
@@ -64,7 +64,8 @@ def default_rtol(dtype: DType) -> float:
 
 def all_finite(a: Array) -> bool:
     """Tell whether no entry is NaN or infinite."""
-    return bool(np.count_nonzero(np.isfinite(a)) == a.size)
+    finite = np.isfinite(a)  # A reduction costs microseconds to set up.
+    return 0 not in finite.tobytes() if a.size <= _SHORT else bool(finite.all())
 
 
 def product(a: Array, B: Array) -> Array:
@@ -72,6 +73,8 @@ def product(a: Array, B: Array) -> Array:
     result: Array
     if a.ndim == 2 and a.size * B.shape[1] <= _SHORT:
         result = a.dot(B)
+    elif len(B) == 1:
+        result = a * B
     elif min(B.shape) > 4:
         result = a @ B
     else:

@@ -1,5 +1,6 @@
 import itertools
 import pickle
+from functools import partial
 
 import numpy as np
 import pytest
@@ -9,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import hsops as hs
 
-from witnesses import dense_projection
+from witnesses import dense_projection, two_step_projection
 from zoo import seeds
 
 X = np.array([[1.0, 2], [3, 8]])
@@ -236,3 +237,26 @@ def test_only_a_problems_own_cells_excuse_a_gap_as_rounding():
         hs.project([np.ma.array([1, 2], mask=[0, 1]), [3, 4]], rows=1)
     with pytest.raises(ValueError, match=r"\(3, 2\).*\(2, 3\)"):
         hs.AffineSet(hs.MarginOperator([1, 1, 1], [1, 1]), (3, 2)).project(np.zeros((3, 2)))
+
+
+@pytest.mark.parametrize("shape", [(3, 5), (16, 16), (17, 40), (128, 90), (129, 90), (2, 9000)])
+def test_every_small_size_gives_the_plain_answer_and_finds_a_bad_entry(shape):
+    rng = np.random.default_rng(0)
+    T, S = rng.integers(-9, 9, (2, *shape)).astype(float)
+    for e, f in (np.ones(k) for k in shape[::-1]), (rng.standard_normal(k) for k in shape[::-1]):
+        options = {"rows": S @ e, "cols": f @ S, "e": e, "f": f}
+        C, expected = hs.MarginSet(**options), two_step_projection(T, **options)
+        for project in partial(hs.project, **options), C.project, C.project:
+            assert_allclose(project(T), expected, atol=1e-10)
+            assert_allclose(project(1e200 * T) / 1e200, expected - project(0 * T), atol=1e-10)
+            for bad in np.nan, np.inf:
+                with pytest.raises(ValueError, match="T has"):
+                    project(np.where(np.arange(T.size).reshape(shape) == 7, bad, T))
+    assert_array_equal(hs.project(S, rows=S.sum(1), cols=S.sum(0)), S)
+    assert hs.project(np.asfortranarray(T), rows=1).flags.f_contiguous
+
+
+def test_vectors_that_are_changed_between_calls_are_read_again():
+    e = np.array([1.0, 2])
+    for e[0] in 1, 5, 1:
+        assert_allclose(hs.project(X, rows=[1, 2], e=e) @ e, [1, 2])

@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, Any, TypeGuard, cast
 import numpy as np
 
 from hsops._arrays import Array, DType, product
-from hsops.containers._labelled import is_a
+from hsops.containers._labelled import BARE, is_a
 from hsops.spaces._sampling import Remembered
 from hsops.spaces._vector import Vector
 
@@ -48,6 +48,8 @@ def is_traced(value: object) -> bool:
 
 def is_live(value: object) -> bool:
     """Tell whether gradients may flow through ``value``, so that it must stay in its library."""
+    if type(value) in BARE:
+        return False
     if _is_torch(value):  # In forward mode, a tensor has a tangent instead.
         dual = sys.modules["torch"].autograd.forward_ad.unpack_dual(value)
         return bool(value.requires_grad) or dual.tangent is not None

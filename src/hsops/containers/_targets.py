@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
@@ -11,8 +12,8 @@ from typing import Any, NamedTuple, Protocol, SupportsIndex, TypeAlias, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hsops._arrays import EPS, Array, Pair, Shape, precision
-from hsops._checks import dimensions
+from hsops._arrays import EPS, Array, Pair, Shape, all_finite, precision
+from hsops._checks import as_numbers, dimensions
 from hsops.containers._align import align, fits, settle
 from hsops.containers._foreign import Library, computed, is_live, is_traced
 from hsops.containers._labelled import BARE, as_line, labels_of
@@ -218,12 +219,14 @@ def read_targets(arguments: Arguments, layout: Layout, space: HSSpace | None) ->
         )
     lines, several, eps, fit = {}, {}, EPS, True
     for name, value, own in zip(SIDES, arguments, (Y, X, X, Y), strict=True):
-        if isinstance(value, Several):
+        if type(value) is Several:
             several[name], value = _read_several(value, name, layout, own)
             arguments, eps = arguments._replace(**{name: value}), max(eps, value.eps)
         elif value is not None:
-            lines[name] = line = _read_line(value, name, name, layout, own)
-            eps, fit = max(eps, precision(line.dtype)), fit and line.shape == (own.dim,)
+            line = _read_line(value, name, name, layout, own)
+            lines[name] = line = line if line.ndim else line.repeat(own.dim)
+            eps = eps if line.dtype.char == "d" else max(eps, precision(line.dtype))
+            fit = fit and line.shape == (own.dim,)
     if not fit:
         lines = {name: _shaped(line, name, layout.shape) for name, line in lines.items()}
         _require_shapes(lines, layout)
@@ -304,6 +307,12 @@ def _axes(name: str, layout: Layout) -> list[int]:
 
 
 def _read_line(value: object, name: str, called: str, layout: Layout, space: HilbertSpace) -> Array:
+    is_target = name in ("rows", "cols")
+    if type(value) is np.ndarray:  # These two have nothing to align.
+        if all_finite(line := as_numbers(value, called, allow_complex=is_target)):
+            return line
+    elif (type(value) is int or type(value) is float) and math.isfinite(value):
+        return np.array(value, float).repeat(space.dim)
     if callable(value):
         if not isinstance(value, Vector) and space == plain_space(space.dim):
             raise TypeError(
@@ -311,10 +320,7 @@ def _read_line(value: object, name: str, called: str, layout: Layout, space: Hil
                 "give an operator or a space in L2."
             )
         return space.values_of(value, called)
-    is_target, axes = name in ("rows", "cols"), _axes(name, layout)
-    if type(value) in BARE:
-        return align(value, called, layout, axes, allow_complex=is_target)
-    value = as_line(value, layout.axes[:-2])
+    value, axes = as_line(value, layout.axes[:-2]), _axes(name, layout)
     line = align(value, called, layout, axes, allow_complex=is_target, may_trace=True)
     own = labels_of(value)
     if own and own.axes and line.shape[-1] == 1 and len(axes) > 1:  # Named stack dimensions alone.

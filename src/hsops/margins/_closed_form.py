@@ -82,6 +82,10 @@ class ClosedForm:
         # ... and these for 1 / (|e|^2 + |f|^2), before f and before e.
         self.v_pull = self.u_gain.T * (f.norm.T / delta(self.norms)) ** 2
         self.u_pull = self.v_gain.T * (e.norm.T / delta(self.norms.T)) ** 2
+        # NumPy multiplies by a number in half the time that it takes to broadcast a matrix of one.
+        self._gains = [
+            xp.reshape(g, ()) if g.shape[0] == 1 else g for g in (self.v_gain, self.u_gain)
+        ]
 
     @cached_property
     def given(self) -> ClosedForm:
@@ -98,9 +102,9 @@ class ClosedForm:
 
     def pinv(self, y: Array, x: Array) -> Pair:
         """Return ``v`` and ``u`` with ``A†(y, x) = v (x) e + f (x) u``: Theorems 2.4 and 2.5."""
-        e, f = self.e, self.f
-        v = self.v_gain * (y - f.times(self.v_pull * f.inner(y)))
-        u = self.u_gain * (x - e.times(self.u_pull * e.inner(x)))
+        e, f, (v_gain, u_gain) = self.e, self.f, self._gains
+        v = v_gain * (y - f.times(self.v_pull * f.inner(y)))
+        u = u_gain * (x - e.times(self.u_pull * e.inner(x)))
         return v, u
 
     def onto_range(self, y: Array, x: Array) -> Pair:

@@ -114,7 +114,8 @@ def _between_sides(
     """Find the ``e`` and ``f`` for which ``<f, rows>`` is furthest from ``<e, cols>``."""
     (s, r), level = b, rounding_level(targets.eps, f.space.dim, e.space.dim)
     rows, cols = f.inner(s), e.inner(r).mT
-    if not np.count_nonzero(abs(rows - cols) > level * abs(rows)):
+    a, c = (rows.item(), cols.item()) if rows.size == cols.size == 1 else (rows, cols)
+    if (close := abs(a - c) <= level * abs(a)) is True or np.all(close):
         return None
     # In doubt, sum in pairs, whose rounding is what the level allows for.
     rows = np.stack([(s * own).sum(axis=-1) for own in f.dual], axis=-1)

@@ -7,7 +7,7 @@ from typing import cast
 
 import numpy as np
 
-from hsops._arrays import Array, Pair, all_finite
+from hsops._arrays import EPS, Array, Pair, all_finite
 from hsops._checks import overflow
 from hsops.containers._adapters._array import ArrayTable
 from hsops.containers._dense._products import LARGE
@@ -18,36 +18,49 @@ from hsops.containers._targets import Targets, plain_space
 from hsops.margins import _consistency
 from hsops.margins._closed_form import ClosedForm, Vectors
 from hsops.margins._consistency import Policy
+from hsops.margins._small._tabulated import tabulated
 from hsops.spaces._space import HilbertSpace
 
 #: What is not finite is found in the result, and explained from there.
 quietly = np.errstate(over="ignore", invalid="ignore")
+_scaled = quietly(ClosedForm.scaled)
+_SHORT = 2**14  # Entries in vectors that are kept for the next call.
 
 
 class Constraint:
     """``A T = (s, r)``, where ``s`` and ``r`` are the targets, scaled."""
 
-    @quietly
     def __init__(self, targets: Targets) -> None:
         self.targets, self.A = targets, closed_form(targets)
-        self._b = self.A.scaled(*targets.listed(targets.rows, targets.cols))
+        b = targets.listed(targets.rows, targets.cols)
+        self._b = b if targets.arguments.e is targets.arguments.f is None else _scaled(self.A, *b)
+        single = len(targets.layout.axes) == 2 and not targets.live
+        #: A quicker `project` for a small bare matrix, which gives None for one that it cannot do.
+        self.quick = tabulated(self.A, self._b) if single else None
 
-    @quietly
     def project(self, T: Table[Data], step: float = 1.0) -> Data:
         """Return ``T - step * A†(A T - (s, r))``, bare: Theorem 2.8. Take T from `admitted`."""
-        if type(T) is ArrayTable and T.data.size >= LARGE:
-            from hsops.margins._small._stacks import project_each
+        result = None
+        if type(T) is ArrayTable:
+            if self.quick and step == 1 and T.is_simple:
+                result = self.quick(T.data)
+            elif T.data.size >= LARGE:
+                from hsops.margins._small._stacks import project_each
 
-            T.require_room()  # Before any pass over it.
-            if (result := project_each(self.A, self._b, T, step)) is not None:
-                return cast(Data, result)
+                T.require_room()  # Before any pass over it.
+                result = project_each(self.A, self._b, T, step)
+        return self._corrected(T, step) if result is None else cast(Data, result)
+
+    @quietly
+    def _corrected(self, T: Table[Data], step: float) -> Data:
         return T.minus(self.correction(T, step))
 
     def correction(self, T: Table, step: float = 1.0) -> Term:
         """Return ``step * A†(A T - (s, r))``."""
         A, (s, r) = self._in(T.library)
         y, x = T.margins(A.e, A.f)
-        v, u = T.each(A.pinv, (y - s, x - r), "(k,m),(l,n)")
+        y, x = y - s, x - r
+        v, u = T.each(A.pinv, (y, x), "(k,m),(l,n)")
         v, u = (v, u) if step == 1 else (step * v, step * u)
         return Term(v, A.e, A.f, u, (partial(_correction, step), self.targets))
 
@@ -114,30 +127,45 @@ def _correction(step: float, targets: Targets, T: Table) -> Term:
 
 
 def closed_form(targets: Targets) -> ClosedForm:
-    """Return ``A`` for the vectors of some targets."""
-    given, (m, n) = targets.arguments, targets.layout.shape[-2:]
-    plain = targets.X is plain_space(n) and targets.Y is plain_space(m)
-    if plain and given.e is None and given.f is None and m + n <= LARGE:
-        return _of_sums(m, n, given.rows is not None, given.cols is not None)
-    e, f = _vectors(targets.e, targets.X, given.e), _vectors(targets.f, targets.Y, given.f)
-    return ClosedForm(e, f)
+    """Return ``A`` for the vectors of some targets. Making it costs more than a small use of it."""
+    (rows, cols, e, f), X, Y = targets.arguments, targets.X, targets.Y
+    plain = X is plain_space(X.dim) and Y is plain_space(Y.dim)
+    if plain and e is f is None and X.dim + Y.dim <= LARGE:
+        return _of_sums(X.dim, Y.dim, rows is not None, cols is not None)
+    eps = e.eps if type(e) is Several else EPS, f.eps if type(f) is Several else EPS
+    if plain and targets.e.size + targets.f.size <= _SHORT:
+        return _of_bytes(X.dim, Y.dim, targets.e.tobytes(), targets.f.tobytes(), eps)
+    return _made(X, Y, targets.e, targets.f, eps)
 
 
-def _vectors(values: Array, space: HilbertSpace, given: object) -> Vectors:
-    if values.ndim == 1:
+@lru_cache(maxsize=16)
+def _of_sums(n: int, m: int, rows: bool, cols: bool) -> ClosedForm:
+    return _made(plain_space(n), plain_space(m), np.full(n, float(rows)), np.full(m, float(cols)))
+
+
+@lru_cache(maxsize=16)
+def _of_bytes(n: int, m: int, e: bytes, f: bytes, eps: tuple[float, float]) -> ClosedForm:
+    return _made(plain_space(n), plain_space(m), np.frombuffer(e), np.frombuffer(f), eps)
+
+
+@quietly
+def _made(
+    X: HilbertSpace, Y: HilbertSpace, e: Array, f: Array, eps: tuple[float, float] = (EPS, EPS)
+) -> ClosedForm:
+    return ClosedForm(*map(_vectors, (e, f), (X, Y), eps))
+
+
+def _vectors(values: Array, space: HilbertSpace, eps: float) -> Vectors:
+    if values.size == space.dim:
         return Vectors(values[None], space)
+    from hsops.kernels._blas import one_thread
     from hsops.margins._rotation import Rotated
 
-    return Rotated(values, space, cast(Several, given).eps)
+    with one_thread():
+        return Rotated(values.reshape(-1, space.dim), space, eps)
 
 
 def _live(values: Array, space: HilbertSpace, library: Library) -> Vectors:
     if values.shape[0] > 1:
         raise TypeError("Several vectors on a side can be neither traced nor differentiated.")
     return Vectors(values, space, library)
-
-
-@lru_cache(maxsize=16)
-def _of_sums(m: int, n: int, rows: bool, cols: bool) -> ClosedForm:
-    e, f = np.full((1, n), float(rows)), np.full((1, m), float(cols))
-    return ClosedForm(Vectors(e, plain_space(n)), Vectors(f, plain_space(m)))

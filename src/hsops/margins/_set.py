@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from functools import cached_property
-from typing import TYPE_CHECKING, Any, overload
+from typing import TYPE_CHECKING, Any, cast, overload
 
 import numpy as np
 
-from hsops._arrays import Array, Shape, default_rtol, largest
+from hsops._arrays import Array, Shape, default_rtol
 from hsops._checks import as_count, as_scalar, dimensions, import_extra
 from hsops.containers._foreign import dtype_of, snapshots
 from hsops.containers._implied import implied_layout
@@ -19,7 +17,6 @@ from hsops.containers._targets import Arguments, Line, read_targets
 from hsops.margins._consistency import Policy, require_policy
 from hsops.margins._constraint import Constraint
 from hsops.margins._eigenvectors import eigenvector_arguments
-from hsops.margins._small._tabulated import MOST, Tabulated
 from hsops.operators._hs_space import HSSpace
 from hsops.operators._operator import HSOperator
 from hsops.spaces._euclidean import Euclidean
@@ -70,7 +67,7 @@ class MarginSet:
         # If only a table can say how the arguments fit together, a conflict has to wait for one.
         reported = self._certain and self._own.report_conflict(inconsistent)
         self._policy: Policy = "reconcile" if reported else inconsistent
-        self._latest: tuple[object, Constraint] | None = None
+        self._latest: tuple[object, Constraint] = (None, self._own)
 
     @classmethod
     def bistochastic(cls, n: int | HilbertSpace) -> MarginSet:
@@ -114,7 +111,9 @@ class MarginSet:
     def project(self, T: OperatorLike) -> HSOperator: ...
     def project(self, T: object) -> object:
         """Return the member of the set nearest to ``T``."""
-        if self._tabulated is not None and (result := self._tabulated(T)) is not None:
+        key, C = self._latest
+        again = type(T) is np.ndarray and key == (T.shape, None) and not self._functions
+        if again and C.quick and (result := C.quick(cast(Array, T))) is not None:
             return result
         return self._move(T, 1.0)
 
@@ -183,7 +182,7 @@ class MarginSet:
         """Return the constraint in the order of a table's labels, and for its stack."""
         shape, A = table.layout.shape, self._own.A
         key = None if table.layout.relabel else (shape, table.space)
-        if key and (latest := self._latest) and latest[0] == key:
+        if key and (latest := self._latest)[0] == key:
             self._require_unchanged()
             return latest[1]
         if self._shape is not None and shape[-2:] != self._shape[-2:]:
@@ -206,15 +205,6 @@ class MarginSet:
     def _is_single(self) -> bool:
         """Whether this is one real problem, of a known shape."""
         return len(self._known) == 2 and self._b[0].ndim == 2 and self._b[0].dtype.kind == "f"
-
-    @cached_property
-    def _tabulated(self) -> Tabulated | None:
-        A, b = self._own.A, self._b
-        tiny = (b[0].size + b[1].size) * A.X.dim * A.Y.dim <= MOST and max(map(largest, b)) < 1e150
-        # The keys of a dict are positions only beside a table without labels.
-        waits = self._own.targets.live or any(isinstance(a, Mapping) for a in self._arguments)
-        ready = self._is_single and self._certain and A.plain and not (waits or self._functions)
-        return Tabulated(A, b) if tiny and ready else None
 
     def __repr__(self) -> str:
         names = ", ".join(name for name, _, _ in self._arguments.given()) or "no targets"

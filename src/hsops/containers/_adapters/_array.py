@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from hsops._arrays import Array, Pair, Shape, largest, norms, working_dtype
+from hsops._arrays import Array, DType, Pair, Shape, largest, norms, working_dtype
 from hsops._checks import as_numbers, require_memory
 from hsops.containers._adapters._foreign import ForeignTable
 from hsops.containers._dense import _products
@@ -26,15 +26,20 @@ class ArrayTable(Table[Array]):
         return y, e.space.riesz_inverse(x)
 
     def minus(self, term: Term) -> Array:
-        T, out = self.source_and_result(term.v.dtype.kind == "c")
-        if not _products.subtract(T, term.factors(), out):
-            raise self.refuse(out.dtype)
-        return out
+        T, dtype, out = self.destination(term.v.dtype.kind == "c")
+        if (result := _products.subtract(T, term.factors(), dtype, out)) is None:
+            raise self.refuse(dtype)
+        return result
 
     def rebuild(self, result: object) -> object:
         if isinstance(self.original, np.matrix) and isinstance(result, np.ndarray):
             return result.view(np.matrix)
         return super().rebuild(result)
+
+    @property
+    def is_simple(self) -> bool:
+        """Whether the result is a new array in C order."""
+        return self._out is None and not self.data.flags.fnc
 
     def require_room(self) -> None:
         """Refuse a result that the machine cannot hold."""
@@ -42,16 +47,16 @@ class ArrayTable(Table[Array]):
             mend = "Pass a memory map as out, or use Dask."
             require_memory(self.data.shape, mend, working_dtype(self.dtype).itemsize)
 
-    def source_and_result(self, is_complex: bool) -> Pair:
-        """Return the entries, and the array for the result: the same cells, or none of them."""
+    def destination(self, is_complex: bool) -> tuple[Array, DType, Array | None]:
+        """Return the entries, the result's dtype, and any array for it: the same cells, or none."""
         T, out, dtype = self.data, self._out, working_dtype(self.data.dtype)
         dtype = np.result_type(dtype, np.complex64) if is_complex else dtype
         if out is None:
-            return T, T if self.spare and T.dtype == dtype else np.empty_like(T, dtype)
+            return T, dtype, T if self.spare and T.dtype == dtype else None
         if not np.can_cast(dtype, out.dtype):
             raise TypeError(f"out has dtype {out.dtype}, which cannot hold the {dtype} result.")
         overlaps = np.may_share_memory(T, out) and _cells(T) != _cells(out)
-        return T.copy() if overlaps else T, out
+        return T.copy() if overlaps else T, out.dtype, out
 
     def into(self, out: object) -> ArrayTable:
         if self.layout.relabel:

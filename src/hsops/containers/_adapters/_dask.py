@@ -174,8 +174,7 @@ def _take(parts: tuple[Array, ...], k: int) -> Array:
 
 @np.errstate(invalid="ignore", over="ignore")
 def _subtract(chunk: Array, v: Array, e: Array, f: Array, u: Array, dtype: DType) -> Array:
-    out = np.empty_like(chunk, dtype, subok=False)
-    if not _products.subtract(_as_array(chunk), (v.mT, e, f.T, u), out):
+    if (out := _products.subtract(_as_array(chunk), (v.mT, e, f.T, u), dtype)) is None:
         raise overflow(dtype)
     return out
 

@@ -75,6 +75,30 @@ def subtract_rank_two(
             row[j] = source[j] - vi * e[j] - fi * u[j]
 
 
+@inline
+def subtract_product(T: Array, columns: int, left: Array, right: Array, out: Array) -> None:
+    """Set ``out = T - left.T @ right``, from column ``columns`` on."""
+    (rank, n), m, pitch = right.shape, len(T), T.shape[1]
+    q, whole = m // 4, n // WIDTH * WIDTH
+    for i in range(q):
+        for j in range(0, whole, WIDTH):
+            at, apart = i * pitch + columns + j, q * pitch
+            a, b = _read(T, at), _read(T, at + apart)
+            c, d = _read(T, at + 2 * apart), _read(T, at + 3 * apart)
+            for p in range(rank):
+                r = load(right, p * n + j)
+                a, b = a - left[p, i] * r, b - left[p, i + q] * r
+                c, d = c - left[p, i + 2 * q] * r, d - left[p, i + 3 * q] * r
+            for k, z in enumerate((a, b, c, d)):
+                store(out, at + k * apart, z)
+    for i in range(m):
+        for j in range(whole if i < 4 * q else 0, n):
+            cell = np.float64(T[i, columns + j])
+            for p in range(rank):
+                cell -= left[p, i] * right[p, j]
+            out[i, columns + j] = cell
+
+
 @inline_exact
 def _ragged_ends(T: Array, columns: int, i: int, factors: Any, whole: int, out: Array) -> int:
     """Do all but ``whole`` cells of a row, and return the column at which those start a line."""

@@ -10,7 +10,6 @@ from hsops._native._threads import run, spans
 from hsops.containers._dense import _loops
 
 _TILE = 2**16  # Cells converted at a time.
-_PRODUCT = 2**15  # Cells in a product for which BLAS does not wake threads of its own.
 _RUN = 2**13  # Rows added one after another; the rounding error grows with their number.
 _STREAM_BYTES = 2**24  # A larger result would push itself out of the cache.
 _STREAM_ROW = 512  # Shorter rows spend too long on the cells outside whole lines.
@@ -74,21 +73,28 @@ def subtract_outer(T: Array, v: Array, e: Array, f: Array, u: Array, out: Array)
         return subtract_outer(T.T, u, f, e, v, out.T)
     T, v, e, f, u = frozen(T), native(v), native(e), native(f), native(u)
 
-    def compiled(part: tuple[slice, slice]) -> None:
-        i, j = part
-        stream = out.nbytes > _STREAM_BYTES and j.stop - j.start >= _STREAM_ROW
-        loop = _loops.stream_rank_two if stream else _loops.subtract_rank_two
-        loop(T[i], j.start, v[0, i], e[0, j], f[0, i], u[0, j], out[i])
+    direct = is_native(T) and is_native(out) and T.dtype == out.dtype
+    dtype, is_two = working_dtype(out.dtype), len(e) == len(f) == 1
 
-    def by_tiles(part: tuple[slice, slice]) -> None:
-        for i, j in _tiles(*part, _PRODUCT):
-            np.subtract(T[i, j], left[:, i].T @ right[:, j], out=out[i, j], casting="same_kind")
+    def subtract(S: Array, start: int, i: slice, j: slice, result: Array) -> None:
+        if is_two:
+            stream = direct and out.nbytes > _STREAM_BYTES and j.stop - j.start >= _STREAM_ROW
+            loop = _loops.stream_rank_two if stream else _loops.subtract_rank_two
+            loop(S, start, v[0, i], e[0, j], f[0, i], u[0, j], result)
+        else:
+            left, right = np.concatenate((v[:, i], f[:, i])), np.concatenate((e[:, j], u[:, j]))
+            _loops.subtract_product(S, start, native(left), native(right), result)
 
-    direct = is_native(T) and is_native(out) and T.dtype == out.dtype and len(e) == len(f) == 1
-    if not direct:
-        left, right = np.concatenate((v, f)), np.concatenate((e, u))
+    def work(part: tuple[slice, slice]) -> None:
+        if direct:
+            return subtract(T[part[0]], part[1].start, *part, out[part[0]])
+        for i, j in _tiles(*part):
+            tile = np.empty(T[i, j].shape, dtype)
+            subtract(native(T[i, j], dtype), 0, i, j, tile)
+            out[i, j] = tile
+
     # Backwards, since the end of T is what the pass for the margins left in the cache.
-    run(compiled if direct else by_tiles, _parts(*T.shape)[::-1])
+    run(work, _parts(*T.shape)[::-1])
 
 
 def batches(T: Array, direct: bool) -> list[slice]:

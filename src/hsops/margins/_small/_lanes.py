@@ -9,9 +9,10 @@ import numpy as np
 
 from hsops._arrays import Array
 from hsops._native._jit import inline
-from hsops._native._simd import WIDTH, load, splat, store, transpose
+from hsops._native._simd import WIDTH, load, prefetch, splat, store, transpose
 
 Gains = tuple[float, ...]
+_AHEAD = 2 * WIDTH  # Problems between a read and its prefetch.
 
 
 def work_arrays(*heights: int) -> tuple[Array, ...]:
@@ -84,6 +85,9 @@ def project_each(
     m, n = len(f), len(e)
     Z, s, r, y, x = work
     for first in range(0, len(T), WIDTH):
+        for at in range((first + _AHEAD) * m * n, (first + _AHEAD + WIDTH) * m * n, WIDTH):
+            prefetch(T, at)
+            prefetch(out, at)
         _gather(T, first, Z)
         if first == 0 or len(rows) > 1:
             _gather(rows, first, s)

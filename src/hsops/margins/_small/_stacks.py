@@ -11,12 +11,14 @@ from hsops.margins._closed_form import ClosedForm
 from hsops.margins._small import _lanes
 
 
+@np.errstate(over="ignore", invalid="ignore")
 def project_each(A: ClosedForm, targets: Pair, table: ArrayTable, step: float) -> Array | None:
     """Return the projections, or None if they are for the general path."""
     is_real = "c" not in (own.dtype.kind for own in (table.data, *targets))
     if not (is_real and A.plain and A.norms.size == 1 and A.X.dim * A.Y.dim <= SMALL):
         return None
-    T, out = table.source_and_result(is_complex=False)
+    T, dtype, out = table.destination(is_complex=False)
+    out = np.empty_like(T, dtype) if out is None else out
     stacks = [T] if T.ndim == 3 or T.flags.c_contiguous else T
     size = sum(magnitude(S.reshape(-1, *T.shape[-2:])) for S in stacks) + sum(map(largest, targets))
     # Every check comes before the first write. The general path looks closer at what fails here.

@@ -1,43 +1,57 @@
-"""The projection of one tiny matrix as two small products, since NumPy's cost is for each call."""
+"""The closed form for a small matrix as tables, since NumPy's cost is for each call."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from functools import lru_cache, partial
+from typing import cast
 
 import numpy as np
 
-from hsops._arrays import Array, Pair
-from hsops.containers._adapters._array import ArrayTable
-from hsops.containers._dense._products import outer
-from hsops.containers._layout import Layout
-from hsops.containers._table import Term
+from hsops._arrays import Array, Pair, squares
 from hsops.margins._closed_form import ClosedForm
 
-#: The most entries in the matrix of ``A``.
-MOST = 2**11
+_LONGEST = 128  # Beyond this, the tables are dearer than the calls that they save.
+_WHOLE = 2**13  # The most entries for which the whole matrix of ``A`` is kept.
 
 
-class Tabulated:
-    """The matrices of ``A`` and its pseudoinverse, read off the closed form."""
+class _Tables:
+    """The matrices that take ``y`` to ``v`` and ``x`` to ``u``, read off the closed form."""
 
-    def __init__(self, A: ClosedForm, targets: Pair) -> None:
-        self._shape = m, n = A.Y.dim, A.X.dim
-        cells = np.eye(m * n).reshape(-1, m, n)
-        margins = ArrayTable(cells, Layout.of(cells.shape)).margins(A.e, A.f)
-        self._A = np.hstack([own.reshape(m * n, -1) for own in margins]).T.copy()
-        self._targets = np.concatenate(targets, axis=None)
-        y, x = np.hsplit(np.eye(len(self._A)), [targets[0].size])
-        v, u = A.pinv(y.reshape(len(y), -1, m), x.reshape(len(x), -1, n))
-        self._pinv = outer(*Term(v, A.e, A.f, u).factors()).reshape(len(v), -1).T.copy()
+    def __init__(self, A: ClosedForm) -> None:
+        (e,), (f,), eye_m, eye_n = A.e.vector, A.f.vector, np.eye(A.Y.dim), np.eye(A.X.dim)
+        v, u = (own[:, 0] for own in A.pinv(eye_m[:, None], eye_n[:, None]))
+        self._sides: tuple[Array, ...] = v, u, e[None], f[None]
+        self._whole: list[Array] = []
+        if len(e) * len(f) * (len(e) + len(f)) <= _WHOLE:
+            self._whole = [
+                np.concatenate((y[:, :, None] * e, f[:, None] * x[:, None])).reshape(
+                    len(y) + len(x), -1
+                )
+                for y, x in ((eye_m, eye_n), (v, u))
+            ]
 
-    def __call__(self, T: object) -> Array | None:
-        """Return the projection, or None if T is anything but the plain case."""
-        if type(T) is not np.ndarray or T.shape != self._shape or T.dtype.char != "d":
+    def project(self, b: Array, T: Array) -> Array | None:
+        """Return the projection, or None if T is not float64, or might leave the float range."""
+        if T.dtype.char != "d" or not squares(T) < math.inf:
             return None
-        t = T.ravel()
-        if not np.vdot(t, t) < math.inf:
-            return None
-        residual = self._A.dot(t)
-        residual -= self._targets
-        result: Array = T - self._pinv.dot(residual).reshape(self._shape)
-        return result
+        if self._whole:
+            A, pinv = self._whole
+            result = T - (A.dot(T.ravel()) - b).dot(pinv).reshape(T.shape)
+        else:
+            (to_v, to_u, e, f), m = self._sides, len(T)
+            result = T - (e.dot(T.T) - b[None, :m]).dot(to_v).T.dot(e)
+            result -= f.T.dot((f.dot(T) - b[None, m:]).dot(to_u))
+        return cast(Array, result)
+
+
+_tables = lru_cache(maxsize=16)(_Tables)
+
+
+def tabulated(A: ClosedForm, targets: Pair) -> Callable[[Array], Array | None] | None:
+    """Return the projection of one matrix onto one pair of targets, if tables suit it."""
+    if not (A.Y.dim <= _LONGEST >= A.X.dim and A.plain and A.norms.size == 1):
+        return None
+    b = np.concatenate(targets, axis=None)
+    return partial(_tables(A).project, b) if b.dtype.char == "d" and squares(b) < math.inf else None
