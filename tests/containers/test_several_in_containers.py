@@ -112,6 +112,43 @@ def test_jax_traces_the_table_and_the_targets():
             assert gradient[at] == pytest.approx(several_projection(*unit, E, F)[0, 0], abs=1e-5)
 
 
+@pytest.mark.parametrize("x64", [False, True])
+@pytest.mark.parametrize("seed", range(4))
+def test_jax_traces_the_vectors(seed, x64):
+    rng = np.random.default_rng(seed)
+    e, f = np.c_[E, 0 * E[:, 0]] * 2.0 ** rng.integers(-3, 4, 4), [F, F[:, :1]][seed % 2]
+    rows, cols = rng.standard_normal((4, 4)), rng.standard_normal(f.shape)
+    expected = several_projection(T, rows, cols, e, f)
+
+    def project(rows, cols, e, f):
+        return hs.project(T, rows=rows, cols=cols, e=e, f=f, inconsistent="reconcile")
+
+    with jax.enable_x64(x64):
+        atol = 1e-12 if x64 else 1e-4
+        assert_allclose(jax.jit(project)(rows, cols, e, f), expected, atol=atol)
+        assert_allclose(jax.jit(lambda f: project(rows, cols, e, f))(f), expected, atol=atol)
+        e = e * 10.0 ** rng.integers(-15, 15, 4)
+        assert_allclose(jax.jit(project)(S @ e, S.T @ F, e, F), EXPECTED, atol=atol)
+
+
+@pytest.mark.parametrize("e", [E[:, :2], np.repeat(np.eye(2), 2, 0)], ids=["any", "equal lengths"])
+def test_gradients_flow_through_pytorch(e):
+    torch = pytest.importorskip("torch")
+    values = T, *rng.standard_normal((2, 4, 2)), e, F
+    inputs = [torch.tensor(value, requires_grad=True) for value in values]
+
+    def project(T, rows, cols, e, f):
+        return hs.project(T, rows=rows, cols=cols, e=e, f=f, inconsistent="reconcile")
+
+    assert_allclose(project(*inputs).detach(), several_projection(*values), atol=1e-12)
+    assert torch.autograd.gradcheck(project, inputs, fast_mode=True)
+    assert torch.autograd.gradgradcheck(project, inputs, fast_mode=True)
+    C = hs.MarginSet(*inputs[1:], inconsistent="reconcile")
+    assert C.distance(inputs[0]).item() == pytest.approx(
+        np.linalg.norm(T - several_projection(*values))
+    )
+
+
 def test_a_kernel_freed_of_trends_is_refined_with_its_functions():
     X, trends = hs.L2(0, 1, 6), [1, lambda x: x]
     K = hs.KernelOperator(lambda y, x: np.exp(4 * x * y), X)

@@ -19,6 +19,7 @@ from hsops.margins import _consistency
 from hsops.margins._closed_form import ClosedForm, Vectors
 from hsops.margins._consistency import Policy
 from hsops.margins._small._tabulated import tabulated
+from hsops.margins._traced import Traced, TracedForm
 from hsops.spaces._space import HilbertSpace
 
 #: What is not finite is found in the result, and explained from there.
@@ -85,11 +86,8 @@ class Constraint:
         if not targets.live:
             return ClosedForm(e, f), (library.wide(self._b[0]), library.wide(self._b[1]))
         b, vectors = targets.adopted(library)
-        e, f = (
-            _live(own, moved.space, library) if any(map(is_live, lines_of(given))) else moved
-            for own, moved, given in zip(vectors, (e, f), targets.arguments[2:], strict=True)
-        )
-        A = ClosedForm(e, f)
+        e, f = map(_live, vectors, (e, f), targets.arguments[2:])
+        A = (TracedForm if Traced in (type(e), type(f)) else ClosedForm)(e, f)
         return A, A.scaled(*b)
 
     @cached_property
@@ -165,7 +163,10 @@ def _vectors(values: Array, space: HilbertSpace, eps: float) -> Vectors:
         return Rotated(values.reshape(-1, space.dim), space, eps)
 
 
-def _live(values: Array, space: HilbertSpace, library: Library) -> Vectors:
-    if values.shape[0] > 1:
-        raise TypeError("Several vectors on a side can be neither traced nor differentiated.")
-    return Vectors(values, space, library)
+def _live(values: Array, constant: Vectors, given: object) -> Vectors:
+    """Return the vectors of a side with their gradients, if they have any."""
+    if not any(map(is_live, lines_of(given))):
+        return constant
+    if type(given) is Several and values.shape[0] > 1:
+        return Traced(values, constant.space, constant.library, given.eps)
+    return Vectors(values, constant.space, constant.library)
