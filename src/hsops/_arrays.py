@@ -86,6 +86,8 @@ def squares(a: Array) -> float:
     """Return the sum of the squared magnitudes, which may overflow."""
     if a.size <= _SHORT:
         return float(np.vdot(a, a).real)
+    if a.size <= 2 * _SHORT:
+        return squares((flat := a.ravel("K"))[:_SHORT]) + squares(flat[_SHORT:])
     if a.dtype.kind == "c":
         return squares(a.real) + squares(a.imag)
     axes = list(range(a.ndim))

@@ -13,7 +13,7 @@ from hsops._arrays import Array, Pair, squares
 from hsops.margins._closed_form import ClosedForm
 
 _LONGEST = 128  # Beyond this, the tables are dearer than the calls that they save.
-_WHOLE = 2**13  # The most entries for which the whole matrix of ``A`` is kept.
+_WHOLE = 2**14  # The most entries for which the whole matrix of ``A`` is kept.
 
 
 class _Tables:
