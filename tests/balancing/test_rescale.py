@@ -125,6 +125,16 @@ def test_any_very_low_logarithm_bars_a_cell(barred, steep):
     assert not found.x[T == 0].any()
 
 
+@pytest.mark.parametrize("low", [1e17, -1e12, -1e30, np.finfo(float).min])
+@pytest.mark.parametrize("steep", [1, 300, 30_000])
+@pytest.mark.parametrize("line", [np.s_[0], np.s_[:, 0]], ids=["row", "column"])
+def test_a_line_of_equal_logarithms_is_flat_however_huge(line, steep, low):
+    logarithms, found = steep * np.random.default_rng(0).normal(size=(6, 6)), []
+    for logarithms[line] in low, 0:
+        found.append(hs.rescale(logarithms, rows=1, cols=1, log=True).x)
+    assert_allclose(*found, atol=1e-9)
+
+
 @pytest.mark.parametrize(("cells", "totals"), [(1e-300, 1e300), (2e307, 1e-200), (1e-310, 1)])
 def test_the_ends_of_the_float_range(cells, totals):
     found = hs.rescale(X * cells, rows=[4 * totals, 8 * totals], cols=[5 * totals, 7 * totals])

@@ -22,7 +22,7 @@ _SKIP = " To leave such cells out, pass skipna=True."
 _UNKNOWN = " If that total is unknown, pass {0}=hs.Totals({0}) to nearest."
 #: The door refuses these in the same words for every caller. Only here is there a mend.
 _MENDS = {"T": _SKIP, "rows": _UNKNOWN.format("rows"), "cols": _UNKNOWN.format("cols")}
-_STALLED = "It stalled: the data span more digits than it can resolve. Raise the tolerance."
+_STALLED = "It has stalled at the limits of rounding. Raise the tolerance."
 
 
 def balance(T: object, request: Request) -> Solution:

@@ -2,7 +2,7 @@
 
 The positive and the negative cells are two parts, each a table of magnitudes. Steps multiply a
 factor for each line, and take no exponential of a cell. Only when the factors grow large are they
-folded into the cells, anew from the logarithms, so that those which had underflowed can return.
+folded into the logarithms, and the cells taken anew, so that any which had underflowed can return.
 """
 
 from __future__ import annotations
@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hsops._arrays import EPS, Array, largest
+from hsops._arrays import EPS, Array, Pair, largest
 from hsops._native._threads import run, spans
 from hsops.balancing._damped._climb import Climb
 from hsops.balancing._damped._sums import Scalable
@@ -23,6 +23,7 @@ EMPTY = 1e30
 
 _REACH = 150.0  # The logarithm of all the factors of a cell, at which they are folded.
 _FAR = 30.0  # The logarithm of the most that a line's largest cell may start from its target.
+_HUGE = 1e4  # A logarithm that costs digits to whatever is added to it.
 _COOLING = 4.0
 _SUSPICIOUS = 12  # Steps after which it is worth asking why they were not enough.
 
@@ -40,7 +41,7 @@ class Prior(NamedTuple):
 
 
 class Entropy(Climb):
-    """The state of the method. The logarithms of the prior are divided by ``heat``."""
+    """The state of the method. ``duals`` are those that the prior already holds."""
 
     def __init__(
         self,
@@ -49,21 +50,17 @@ class Entropy(Climb):
         target: Array,
         rest: Array,
         goal: Goal,
-        start: Array | None = None,
-        heat: float = 1.0,
+        duals: Array,
     ) -> None:
         super().__init__(sums, target, rest, goal)
-        self._lines, self._prior, self._heat = sums, prior, heat
+        self._lines, self._prior, T = sums, prior, prior.cells
         self._signs, self._reach = (1, -1)[: 1 + prior.signed], _REACH / len(sums.families)
-        self._folded = np.zeros(sums.count) if start is None else start
-        self._factors, self._parts = (
-            np.ones(sums.count),
-            [np.empty_like(prior.cells) for _ in self._signs],
-        )
-        if prior.log or start is not None:
+        self._folded, self._factors = duals, np.ones(sums.count)
+        self._parts = [np.empty_like(T) for _ in self._signs]
+        self._logarithms = T if prior.log else None
+        if prior.log:
             self._fold()
         else:
-            T = prior.cells
             self._bases = [np.maximum(T, 0), np.maximum(-T, 0)] if prior.signed else [T]
         if not prior.signed:
             factors = sums.quick_sweeps(self._bases[0], target, goal.rtol / 2)
@@ -101,22 +98,26 @@ class Entropy(Climb):
         self._slope = up + down
         self.need, self.size = self._target - (up - down), self._rest + self._slope
 
+    def logarithms(self) -> Array:
+        """Return those of the magnitudes of the cells.
+
+        They are stepped, and not summed from the duals, of which a huge one would hide the others.
+        """
+        (T, _, signed), Z, moves = self._prior, self._logarithms, np.log(self._factors)
+        Z = np.log(np.abs(T)) if Z is None else Z
+        if not moves.any():
+            return Z
+        shift = self._lines.spread(moves)
+        return np.asarray(Z + (np.sign(T) * shift if signed else shift))
+
     def _fold(self) -> None:
-        sums, (T, log, signed) = self._lines, self._prior
-        self._folded, self._factors = self.duals, np.ones(sums.count)
-        Z = T if log else np.log(np.abs(T))
-        Z = Z if self._heat == 1 else Z / self._heat
-        if signed:
-            cells = np.exp(Z + np.sign(T) * sums.spread(self._folded))
-            self._bases = [np.where(T > 0, cells, 0), np.where(T < 0, cells, 0)]
-            return
-        Z = Z + sums.spread(self._folded) if self._folded.any() else Z
-        for k, family in enumerate(sums.families):  # No line may overflow, or underflow as a whole.
-            off, shift = np.log(self._target[family]) - sums.maxima(Z, k), np.zeros(sums.count)
-            shift[family] = np.where(np.isfinite(off) & (np.abs(off) > _FAR), off, 0)
-            if shift.any():
-                Z, self._folded = Z + sums.spread(shift), self._folded + shift
-        self._bases = [_exp(Z)]
+        Z, self._folded, T = self.logarithms(), self.duals, self._prior.cells
+        if self._prior.signed:
+            self._bases = [np.where(sign * T > 0, _exp(Z), 0) for sign in self._signs]
+        else:  # No line may overflow, or underflow as a whole.
+            Z, shift = _levelled(self._lines, Z, np.log(self._target), _FAR)
+            self._bases, self._folded = [_exp(Z)], self._folded + shift
+        self._logarithms, self._factors = Z, np.ones(self._lines.count)
 
     def _refresh(self) -> None:
         if largest(np.log(self._factors)) > self._reach:
@@ -164,6 +165,33 @@ class Entropy(Climb):
         return self._sweep()
 
 
+def _levelled(sums: Scalable, Z: Array, levels: Array, far: float) -> tuple[Array, Array]:
+    """Shift each line whose largest logarithm is far from its level. Return the shifts too."""
+    shifts = np.zeros(sums.count)
+    for k, family in enumerate(sums.families):
+        off, shift = levels[family] - sums.maxima(Z, k), np.zeros(sums.count)
+        shift[family] = np.where(np.isfinite(off) & (np.abs(off) > far), off, 0)
+        if shift.any():
+            Z, shifts = Z + sums.spread(shift), shifts + shift
+    return Z, shifts
+
+
+def _without_huge(sums: Scalable, Z: Array) -> tuple[Array, Array]:
+    """Shift lines of huge logarithms to 0, the hugest first: they would swallow the others."""
+    shifts = np.zeros(sums.count)
+    while True:
+        tops = [sums.maxima(Z, k) for k in range(len(sums.families))]
+        sizes = [np.abs(np.nan_to_num(top, neginf=0)) for top in tops]
+        if (most := max(map(largest, sizes))) <= _HUGE:
+            return Z, shifts
+        # One huge column makes every row look huge, so take the family with the fewest such lines.
+        counts = np.array([np.count_nonzero(size > most / 1e3) for size in sizes])
+        k = int(np.argmin(np.where(counts, counts, np.inf)))
+        shift = np.zeros(sums.count)
+        shift[sums.families[k]] = np.where(sizes[k] > most / 1e3, -tops[k], 0)
+        Z, shifts = Z + sums.spread(shift), shifts + shift
+
+
 def _exp(Z: Array) -> Array:
     out = np.empty_like(Z)
     run(lambda part: _exp_into(Z[part], out[part]), spans(len(Z), Z.size, grain=2**17))
@@ -181,35 +209,36 @@ def solve_entropy(
     target: Array,
     rest: Array,
     goal: Goal,
-    doubt: Callable[[Entropy], tuple[Prior, Array] | None],
+    doubt: Callable[[Entropy], Pair | None],
     watch: Callable[[Climb], None] | None = None,
 ) -> Entropy:
     """Scale the cells to the targets.
 
-    If that is slow, ``doubt`` is asked once. It raises if there is no answer, and may return a
-    prior without the cells that are forced to zero, with the targets for it.
+    If that is slow, ``doubt`` is asked once. It raises if there is no answer, and may return the
+    cells that are forced to zero, with the targets for the others.
     """
-    state = Entropy(sums, prior, target, rest, goal)
+    duals = np.zeros(sums.count)
+    if prior.log:
+        Z, duals = _without_huge(sums, prior.cells)
+        prior = prior._replace(cells=Z)
+    state = Entropy(sums, prior, target, rest, goal, duals)
     if state.climb(steps=_SUSPICIOUS) and largest(state.direction) < 0.1:
         return state
     if mended := doubt(state):
-        prior, target = mended
-        state = Entropy(sums, prior, target, rest, goal)
+        prior, target = prior.without(mended[0]), mended[1]
+        state = Entropy(sums, prior, target, rest, goal, duals)
     if state.climb(steps=_SUSPICIOUS, patience=3) or goal.steps >= goal.max_iter:
         return state
-    if not prior.signed and (heat := _first_heat(sums, prior)) > 1:
-        state = _cooled(heat, lambda *more: Entropy(sums, prior, target, rest, *more), goal)
+    if not prior.signed:
+        Z, shifts = _levelled(sums, prior.cells if prior.log else np.log(prior.cells), 0 * duals, 0)
+        if (heat := _first_heat(sums, Z)) > 1:
+            state = _cooled(sums, Z / heat, (duals + shifts) / heat, heat, target, rest, goal)
     state.climb(watch=watch)
     return state
 
 
-def _first_heat(sums: Scalable, prior: Prior) -> float:
-    """Return a divisor of the logarithms that leaves most cells within sight of the largest."""
-    Z = prior.cells if prior.log else np.log(prior.cells)
-    for k, family in enumerate(sums.families):
-        shift = np.zeros(sums.count)
-        shift[family] = np.nan_to_num(sums.maxima(Z, k), neginf=0)
-        Z = Z - sums.spread(shift)
+def _first_heat(sums: Scalable, Z: Array) -> float:
+    """Return a divisor of the logarithms that leaves most cells within sight of the largest, 0."""
     Z = np.where(Z < 0, Z, -np.inf)
     gaps = -sums.maxima(Z, 0)
     if not np.isfinite(gaps).any():
@@ -219,12 +248,14 @@ def _first_heat(sums: Scalable, prior: Prior) -> float:
     return float(np.median(depths[:: 1 + len(depths) // 10_000])) / 10
 
 
-def _cooled(heat: float, state_at: Callable[[Goal, Array, float], Entropy], goal: Goal) -> Entropy:
-    """Solve roughly with flatter logarithms, and steepen them by stages."""
-    potentials = 0 * goal.atol
+def _cooled(
+    sums: Scalable, Z: Array, duals: Array, heat: float, target: Array, rest: Array, goal: Goal
+) -> Entropy:
+    """Solve roughly with logarithms that are flatter by ``heat``, and steepen them by stages."""
     while heat > 1:
         with goal.loosened(1e-3):
-            state = state_at(goal, potentials / heat, heat)
+            state = Entropy(sums, Prior(Z, log=True, signed=False), target, rest, goal, duals)
             state.climb(steps=4 * _SUSPICIOUS)
-        potentials, heat = state.duals * heat, heat / _COOLING
-    return state_at(goal, potentials, 1.0)
+        by = min(heat, _COOLING)
+        Z, duals, heat = by * state.logarithms(), by * state.duals, heat / by
+    return Entropy(sums, Prior(Z, log=True, signed=False), target, rest, goal, duals)

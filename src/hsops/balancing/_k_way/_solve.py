@@ -163,9 +163,8 @@ class _Problem:
         if state.error <= 4 and np.abs(state.direction).max() > 0.01:
             tol = goal.tolerance(state.size)[self._sums.lines].min(axis=0)
             if (gone := state.vanishing() & (np.abs(state.cells) <= 1e3 * tol)).any():
-                without = Entropy(
-                    self._sums, prior.without(gone), left.target, self._rest, goal, state.duals
-                )
+                prior = Prior(state.cells, False, prior.signed).without(gone)
+                without = Entropy(self._sums, prior, left.target, self._rest, goal, state.duals)
                 state = without if without.climb(patience=3) else state
         duals = state.duals + sum(tight * EMPTY for tight, _ in self._rounds)
         return self._finish(state, state.cells), duals

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from hsops._arrays import Array, native
+from hsops._arrays import Array, Pair, native
 from hsops.balancing._damped._entropy import EMPTY, Entropy, Prior, solve_entropy
 from hsops.balancing._damped._grid import Grid
 from hsops.balancing._damped._sums import Listed, Scalable
@@ -35,13 +35,13 @@ def scale_network(network: Network, tight: Array, goal: Goal, log: bool) -> Answ
     def target() -> Array:
         return np.asarray(way * (supply - carried) * (tight == 0))
 
-    def doubt(_: Entropy) -> tuple[Prior, Array] | None:
+    def doubt(_: Entropy) -> Pair | None:
         nonlocal supply
         if network.start.ndim == 2 and held is None and not prior.signed:
             return None  # A table without zeros has any totals that agree.
         supply, forced = forced_to_zero(network, goal.level)
         changed = forced.any() or not np.array_equal(supply, network.supply)
-        return (prior.without(forced), target()) if changed else None
+        return (forced, target()) if changed else None
 
     state = solve_entropy(sums, prior, target(), rest, goal, doubt)
     flow = state.cells if held is None else state.cells + held
