@@ -166,6 +166,14 @@ def test_a_kernel_freed_of_trends_is_refined_with_its_functions():
         hs.project(K, rows=[np.sin, np.cos])
 
 
+def test_nearest_says_when_a_detrended_kernel_is_lost_in_rounding():
+    K, trends = hs.KernelOperator(lambda y, x: np.exp(x * y), hs.L2(0, 1, 20)), [1, lambda x: x]
+    options = {"rows": 0, "cols": 0, "e": trends, "f": trends}
+    assert hs.nearest(K, **options, rtol=1e-9).converged
+    with pytest.warns(hs.ConvergenceWarning, match="too large beside the answer"):
+        hs.nearest(K + 1e6 * hs.KernelOperator(1, K.domain), **options)
+
+
 def test_a_set_keeps_its_own_vectors_and_notices_a_changed_function():
     X, slope, e = hs.L2(0, 1, 4), [1], E.copy()
     C = pickle.loads(pickle.dumps(hs.MarginSet(**BARE | {"e": e})))

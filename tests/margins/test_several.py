@@ -209,6 +209,7 @@ def test_a_conflict_in_a_stack_names_its_problem():
         ({"rows": hs.Euclidean(3).zero()}, "2 vectors, but rows is one target"),
         ({"e": None}, "If its 2 columns are targets, e needs as many"),
         ({"e": np.ones((4, 0))}, r"e has shape \(4, 0\)"),
+        ({"e": HALVES * 1.7e308}, "overflow"),
         ({"e": HALVES * [1, np.nan]}, r"e\[:, 1\] has NaN"),
     ],
 )

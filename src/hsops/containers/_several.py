@@ -82,7 +82,7 @@ def _vectors(value: Any, name: str, target: object, along: Axis | None) -> Sever
     if not count or (size is not None and length != size):
         raise ValueError(
             f"{name} has shape {layout.shape}, but must have a vector of {size or length} entries "
-            f"in each of its columns.{f' Is it transposed? Pass {name}.T.' * (count == size)}"
+            f"in each of its columns.{' Is it transposed?' * (count == size)}"
         )
     return Several([_pick(value, -1, k) for k in range(count)], layout.axes[1], listed=False)
 

@@ -13,11 +13,13 @@ import math
 import numpy as np
 from scipy.linalg import lapack, lu
 
-from hsops._arrays import EPS, Array, Pair
+from hsops._arrays import EPS, Array, Pair, all_finite
+from hsops._checks import overflow
 from hsops.margins._closed_form import Vectors
 from hsops.spaces._space import HilbertSpace
 
 _SHORTEST = 1e-300  # Beside the longest. Any shorter vector has no more say than this.
+_OCTAVES = 2  # Lengths that are closer than this are alike.
 
 
 class Rotated(Vectors):
@@ -25,6 +27,8 @@ class Rotated(Vectors):
 
     def __init__(self, values: Array, space: HilbertSpace, eps: float) -> None:
         self._given = given = Vectors(values, space)
+        if not all_finite(given.norm):
+            raise overflow(np.dtype(np.float64))
         #: Unit vectors are dependent if a combination of norm 1 is shorter than this.
         self.tolerance = math.sqrt(len(values)) * (4 * eps + EPS * max(values.shape))
         self._lengths = given.library.delta(given.norm)
@@ -38,7 +42,7 @@ class Rotated(Vectors):
         if (kept := np.count_nonzero(given.present)) > 0:
             order = np.argsort(-given.norm[:, 0], kind="stable")[:kept]
             weights = np.maximum(given.norm[order] / given.norm.max(), _SHORTEST)
-            steps, turn = _staircase(W[order] * sigma, self.tolerance)
+            steps, turn = _staircase(W[order] * sigma, weights, self.tolerance)
             norms, further = _singular(weights * steps)
             norms, turn = norms * given.norm.max(), turn @ further
             if rank < kept:
@@ -66,24 +70,19 @@ class Rotated(Vectors):
         return times(self._expand, margins) * self._lengths
 
 
-def _staircase(C: Array, tolerance: float) -> Pair:
-    """Return ``C @ turn`` and ``turn``, such that any first rows fill as few columns as their rank.
+def _staircase(C: Array, weights: Array, tolerance: float) -> Pair:
+    """Return ``C @ turn`` and ``turn``, such that the heavy rows fill as few columns as their rank.
 
     The zeros are exact. Otherwise the rounding of two long parallel vectors would pass for a
     direction of their own, and outweigh a short vector that truly has it.
     """
     rank = C.shape[1]
     C, turn = C.copy(), np.eye(rank)
-    for count in range(len(C) - 1, 0, -1):
-        if count < rank or rank == 1:
-            break
-        _, sigma, Q = np.linalg.svd(C[:count, :rank], full_matrices=False)
-        if sigma[-1] <= tolerance:
-            C[:, :rank], turn[:, :rank] = C[:, :rank] @ Q.T, turn[:, :rank] @ Q.T
-            rank -= 1
-            C[:count, rank] = 0
-    Q, R = np.linalg.qr(C[:rank, :rank].T)  # The rows that are left are independent.
-    C[:rank, :rank], C[rank:, :rank], turn[:, :rank] = R.T, C[rank:, :rank] @ Q, turn[:, :rank] @ Q
+    for count in 1 + np.flatnonzero(np.diff(np.log2(weights[:, 0]) // _OCTAVES))[::-1]:
+        _, sigma, Q = np.linalg.svd(C[:count, :rank], full_matrices=bool(count < rank))
+        C[:, :rank], turn[:, :rank] = C[:, :rank] @ Q.T, turn[:, :rank] @ Q.T
+        rank = int(np.sum(sigma > tolerance))
+        C[:count, rank:] = 0
     return C, turn
 
 

@@ -47,7 +47,7 @@ def solve_free(table: Table, targets: Targets, request: Request) -> Solution | N
     """Solve, and give the answer in the kind of the table. None: only its cells can mend it."""
     C = Constraint(targets)
     solution = _solve(C, table, request.stopping(table.dtype))
-    if not np.all(solution.converged) and _has_cells(table, targets):
+    if not (np.all(solution.converged) or targets.several) and _has_cells(table, targets):
         return None
     by_cells = isinstance(table, ArrayTable) or isinstance(solution.x, MatrixOperator)
     C.report_conflict(request.inconsistent, open_table(solution.x) if by_cells else table)
