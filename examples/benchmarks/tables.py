@@ -16,7 +16,7 @@ import hsops as hs
 
 from measure import peak_bytes, race, row, size, timed
 
-ENOUGH = 1e-9  # The relative error in a margin at which a peer may stop.
+ENOUGH = 1e-9  # The relative error in a margin at which each side may stop.
 warnings.simplefilter("ignore")
 
 
@@ -37,7 +37,7 @@ def transport(n, eps):
     cost, ones = squared_distances(n, np.random.default_rng(0)), np.ones(n)
 
     def ours():
-        return hs.rescale(cost / -eps, rows=1, cols=1, log=True).x
+        return hs.rescale(cost / -eps, rows=1, cols=1, log=True, rtol=ENOUGH).x
 
     ratios, exact = {}, ours()
     # POT's other methods work on logarithms, or one line at a time, and are slower by far.
@@ -66,7 +66,7 @@ def ras(n):
             if np.abs(u / before - 1).max() < ENOUGH:
                 return u[:, None] * T * v
 
-    theirs, ours = race(by_hand, lambda: hs.rescale(T, rows=s, cols=r), rounds=41)
+    theirs, ours = race(by_hand, lambda: hs.rescale(T, rows=s, cols=r, rtol=ENOUGH), rounds=41)
     row("Log-normal table: speed over RAS by hand", theirs / ours)
 
 
@@ -80,7 +80,7 @@ def three_ways(n):
         X, theirs = timed(
             ipfn(T.copy(), *given, convergence_rate=ENOUGH, rate_tolerance=0).iteration
         )
-    (ours,) = race(lambda: hs.rescale(T, margins=margins), rounds=5)
+    (ours,) = race(lambda: hs.rescale(T, margins=margins, rtol=ENOUGH), rounds=5)
     off = np.abs(X / hs.rescale(T, margins=margins).x - 1).max()
     row(f"{n} x {n} x {n}: speed over ipfn", theirs / ours, f"they differ by {off:.0e}")
 

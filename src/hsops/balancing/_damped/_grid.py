@@ -10,6 +10,7 @@ from hsops._arrays import Array, Shape, largest
 from hsops._native._threads import run, spans
 from hsops.balancing._damped._sums import BIPARTITE_FACTORED, Scalable, System, by_graph, gradients
 from hsops.balancing._loops import _scaling
+from hsops.containers._dense import _products
 
 _QUICK = 0.4  # Sweeps go on while each leaves no more than this share of the error.
 
@@ -35,16 +36,18 @@ class Grid(Scalable):
 
         return y, np.add.reduce(run(work, self._parts))
 
+    def _margins(self, W: Array, duals: Array) -> Array:
+        y, x = _products.margins(W, duals[None, self._cols], duals[None, self._rows])
+        return np.concatenate([y[0], x[0]])
+
     def take(self, cells: Array) -> Array:
-        return np.concatenate([cells.sum(axis=1), cells.sum(axis=0)])
+        return self._margins(cells, np.ones(self.count))
 
     def spread(self, duals: Array) -> Array:
         return np.asarray(duals[self._rows, None] + duals[self._cols])
 
     def product(self, weights: Array, duals: Array) -> Array:
-        a, b = duals[self._rows], duals[self._cols]
-        across = np.einsum("ij,j->i", weights, b), np.einsum("i,ij->j", a, weights)
-        return np.asarray(self.take(weights) * duals + np.concatenate(across))
+        return np.asarray(self.take(weights) * duals + self._margins(weights, duals))
 
     def scale(self, cells: Array, factors: Array, out: Array) -> Array:
         u, v = factors[self._rows], factors[self._cols]

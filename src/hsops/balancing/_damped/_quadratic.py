@@ -14,7 +14,7 @@ import numpy as np
 
 from hsops._arrays import EPS, Array, largest, norm
 from hsops.balancing._damped._climb import Climb
-from hsops.balancing._damped._sums import Sparse
+from hsops.balancing._damped._sums import Sums
 from hsops.balancing._exact._goal import Goal
 from hsops.balancing._loops._ascent import crossing
 from hsops.balancing._two_sum import grown
@@ -36,7 +36,7 @@ class Ramps(NamedTuple):
 class Quadratic(Climb):
     """The state of the method. The cells are stepped, since large duals would cancel digits."""
 
-    def __init__(self, sums: Sparse, ramps: Ramps, target: Array, rest: Array, goal: Goal) -> None:
+    def __init__(self, sums: Sums, ramps: Ramps, target: Array, rest: Array, goal: Goal) -> None:
         super().__init__(sums, target, rest, goal)
         self._lines, self._ramps, self._all_gain = sums, ramps, sums.traffic(ramps.gain)
         least = min(a.min(where=a > 0, initial=1e300) for a in map(np.abs, (target, ramps.start)))

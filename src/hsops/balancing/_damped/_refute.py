@@ -57,7 +57,7 @@ class Question(NamedTuple):
         """Return the duals of the least total violation of some lines."""
         from scipy.optimize import linprog
 
-        A, unit, weights = self.sums.A.tocsr()[kept], largest(self.target) or 1, 0.0 * kept
+        A, unit, weights = self.sums.matrix()[kept], largest(self.target) or 1, 0.0 * kept
         (count, cells), eye = A.shape, scipy.sparse.eye_array(A.shape[0])
         if count:
             limits = np.column_stack([self.lower, self.upper]) / unit

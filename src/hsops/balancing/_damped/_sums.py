@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
+import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
 
-from hsops._arrays import Array, SparseArray, largest
+from hsops._arrays import Array, SparseArray, largest, native
+from hsops.balancing._loops import _listed
 
 _AT_ONCE = 150  # Lines. For so few, a factorisation is quicker than conjugate gradients.
 _STEPS = 200  # Conjugate gradients that need more get a factorisation.
@@ -59,16 +59,25 @@ class Sums(ABC):
         """Return ``A.T @ duals``."""
 
     @abstractmethod
-    def _normal(self, weights: Array) -> Array:
-        """Return ``A diag(weights) A'`` as a dense matrix."""
+    def product(self, weights: Array, duals: Array) -> Array:
+        """Return ``A diag(weights) A' @ duals``."""
+
+    def traffic(self, magnitudes: Array) -> Array:
+        """Return ``abs(A) @ magnitudes``."""
+        return self.take(magnitudes)
 
     @abstractmethod
+    def _normal(self, weights: Array) -> Array:
+        """Return ``A diag(weights) A'`` as a dense matrix, whose diagonal may be left out."""
+
     def _iterate(self, system: System, steps: int) -> tuple[Array, bool]:
         """Run conjugate gradients, and tell whether they got there."""
 
-    def product(self, weights: Array, duals: Array) -> Array:
-        """Return ``A diag(weights) A' @ duals``."""
-        return self.take(weights * self.spread(duals))
+        def apply(d: Array) -> Array:
+            return np.asarray(self.product(system.weights, d) + system.extra * d)
+
+        weigh, enough = system.importance, system.enough
+        return gradients(apply, system.inverse, system.need, weigh, enough, steps)
 
     def _last_resort(self, system: System) -> Array:
         return self._iterate(system, 10 * _STEPS)[0]
@@ -121,34 +130,24 @@ def gradients(
 class Sparse(Sums):
     """Any sparse ``A``, on a flat list of cells."""
 
-    def __init__(self, A: SparseArray, families: Sequence[slice | Array] = ()) -> None:
-        super().__init__(A.shape[0], families)
-        self.A, self._transposed = A, A.T
+    def __init__(self, A: SparseArray) -> None:
+        super().__init__(A.shape[0])
+        self._A, self._transposed, self._unsigned = A, A.T, abs(A)
 
     def take(self, cells: Array) -> Array:
-        return np.asarray(self.A @ cells)
+        return np.asarray(self._A @ cells)
 
     def traffic(self, magnitudes: Array) -> Array:
-        """Return ``abs(A) @ magnitudes``."""
         return np.asarray(self._unsigned @ magnitudes)
-
-    @cached_property
-    def _unsigned(self) -> SparseArray:
-        return abs(self.A) if self.A.data.min(initial=0) < 0 else self.A
 
     def spread(self, duals: Array) -> Array:
         return np.asarray(self._transposed @ duals)
 
+    def product(self, weights: Array, duals: Array) -> Array:
+        return self.take(weights * self.spread(duals))
+
     def _normal(self, weights: Array) -> Array:
-        return np.asarray((self.A @ scipy.sparse.diags_array(weights) @ self._transposed).toarray())
-
-    def _iterate(self, system: System, steps: int) -> tuple[Array, bool]:
-        def apply(d: Array) -> Array:
-            return np.asarray(self.product(system.weights, d) + system.extra * d)
-
-        return gradients(
-            apply, system.inverse, system.need, system.importance, system.enough, steps
-        )
+        return np.asarray((self._A.multiply(weights) @ self._transposed).toarray())
 
 
 class Scalable(Sums):
@@ -167,21 +166,44 @@ class Scalable(Sums):
         return np.ones(self.count)
 
 
-class Listed(Sparse, Scalable):
+class Listed(Scalable):
     """Plain sums of a list of cells. Cell ``c`` lies in the lines ``lines[:, c]``."""
 
     def __init__(self, lines: Array, count: int, families: Sequence[slice | Array]) -> None:
-        self.lines, (ways, cells) = lines, lines.shape
-        kind = np.int32 if lines.size < 2**31 else np.intp
-        indices, starts = lines.T.astype(kind, order="C"), np.arange(cells + 1, dtype=kind) * ways
-        data = np.ones(lines.size), indices.ravel(), starts
-        super().__init__(scipy.sparse.csc_array(data, (count, cells)), families)
-        self.factored = Sums.factored if ways > 2 else BIPARTITE_FACTORED
+        super().__init__(count, families)
+        self.lines = native(lines, np.uint32)
+        self.factored = Sums.factored if len(lines) > 2 else BIPARTITE_FACTORED
+
+    def matrix(self, entries: Array | float = 1.0) -> SparseArray:
+        """Return ``A``, or the same pattern with other entries, in the shape of ``lines``."""
+        import scipy.sparse
+
+        (_, cells), data = self.lines.shape, np.broadcast_to(entries, self.lines.shape).ravel()
+        where = self.lines.ravel(), np.resize(np.arange(cells), data.size)
+        return scipy.sparse.csr_array((data, where), (self.count, cells))
+
+    def _summed(self, loop: Callable[..., None], given: Sequence[Array], *out: Array) -> Array:
+        totals = np.zeros(self.count)
+        loop(tuple(self.lines), *map(native, given), *out, totals)
+        return totals
+
+    def take(self, cells: Array) -> Array:
+        return self._summed(_listed.take, [cells])
+
+    def spread(self, duals: Array) -> Array:
+        return np.asarray(sum(map(duals.take, self.lines[1:]), duals.take(self.lines[0])))
+
+    def product(self, weights: Array, duals: Array) -> Array:
+        return self._summed(_listed.product, [weights, duals])
 
     def scale(self, cells: Array, factors: Array, out: Array) -> Array:
-        for own in self.lines:
-            cells = np.multiply(cells, factors.take(own), out=out)
-        return self.take(out)
+        return self._summed(_listed.scale, [cells, factors], out)
+
+    def _normal(self, weights: Array) -> Array:
+        matrix = np.zeros((self.count, self.count))
+        for ends in itertools.permutations(self.lines, 2):
+            np.add.at(matrix, ends, weights)
+        return matrix
 
     def maxima(self, cells: Array, k: int) -> Array:
         most = np.full(self.count, -np.inf)

@@ -15,7 +15,6 @@ from __future__ import annotations
 from collections.abc import Collection, Sequence
 
 import numpy as np
-import scipy.sparse
 
 from hsops._arrays import Array, largest
 from hsops.balancing._cells import DenseCells, Stated
@@ -64,12 +63,13 @@ def pull_back(
     else:
         D = ((lower < x) & (x < upper)) * cells.variance
     found, mu = sums.solve(D, g, cells, 10 * request.stopping(T.dtype).rtol)
-    w = g - sums.spread(mu)
+    w = sums.spread(mu)
+    np.subtract(g, w, out=w)
     if source.missing is not None:
         T, w = np.where(source.missing, 0, T), np.where(source.missing, 0, w)
     if request.method == "rescale":
-        fixed = source.fixed
-        return found | {"T": w * (x if request.log else np.where(T != 0, x / T, fixed))}
+        w *= x if request.log else x / T if T.all() else np.where(T != 0, x / T, source.fixed)
+        return found | {"T": w}
     held = cells.variance == 0
     found["T"] = w * (D > 0 if not held.any() else (D > 0) | (held & (source.barred == 0)))
     if {"lower", "upper", "variance"} & set(wanted):
@@ -144,14 +144,13 @@ class _TwoWay:
         else:
             row, col = np.divmod(np.flatnonzero(free), n)
             D, ends = D[row, col], np.array([row, m + col])
-            sums = listed = Listed(ends, m + n, (slice(m), slice(m, None)))
-            A = listed.A
-            if not plain:
-                A = scipy.sparse.csc_array(
-                    (np.ravel([e[col], f[row]], "F"), A.indices, A.indptr), A.shape
-                )
-                sums = Sparse(A)
-            slope, need = A.power(2) @ D, sums.take(D * g[row, col])
+            sums = Listed(ends, m + n, (slice(m), slice(m, None)))
+            if plain:
+                slope = sums.take(D)
+            else:
+                A = sums.matrix(np.array([e[col], f[row]]))
+                sums, slope = Sparse(A), A.power(2) @ D
+            need = sums.take(D * g[row, col])
         mu = _solved(sums, D, slope, need, soft, rtol)
         blocks = dense_blocks(moving if plain else moving & np.outer(f != 0, e != 0))
         idle = np.concatenate([f, -e]) * (slope > 0) * (np.bincount(blocks, soft > 0) == 0)[blocks]

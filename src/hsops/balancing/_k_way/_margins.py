@@ -36,7 +36,7 @@ class Margins:
     def sums(self) -> Listed:
         """The map from all the cells, in C order, to the lines."""
         shape = self.layout.shape
-        lines = np.empty((len(self.targets), *shape), np.intp)
+        lines = np.empty((len(self.targets), *shape), np.uint32)
         for k, (target, family) in enumerate(zip(self.targets, self.families, strict=True)):
             lines[k] = family.start + _positions(shape, target.axes)
         return Listed(lines.reshape(len(lines), -1), len(self.values), self.families)

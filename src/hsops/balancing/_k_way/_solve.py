@@ -18,6 +18,7 @@ from hsops.balancing._exact._network import pinned
 from hsops.balancing._k_way._margins import Margins
 from hsops.balancing._request import Request
 from hsops.balancing._solution import Solution, figures
+from hsops.balancing._two_way._verdict import verdict
 from hsops.containers._adapters._array import ArrayTable
 from hsops.containers._table import Table
 from hsops.errors import InfeasibleError
@@ -49,11 +50,13 @@ def solve_k_way(table: Table, request: Request, count: Callable[[int], object]) 
     # Only the answer tells how much its sums cancel.
     if finding and (finding := conflict(margins.targets, ArrayTable(x, margins.layout))):
         report(finding, request.inconsistent)
-    error = np.abs(sums.take(x.ravel()) - problem.met)
-    size = np.maximum(np.abs(problem.met), sums.take(np.abs(x).ravel()))
+    flat = x.ravel()
+    converged, residual = verdict(
+        stopping, sums.take(flat), problem.met, lambda: sums.take(np.abs(flat))
+    )
     return Solution(
         x=table.rebuild(source.with_missing(x)),
-        **figures(stopping.accepts(error, size).all(), goal.steps, error.max()),
+        **figures(converged, goal.steps, residual),
         duals=margins.labelled(duals),
     )
 
