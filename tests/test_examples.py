@@ -35,6 +35,7 @@ SHOWS = {
     "zarr_cluster": TINY,
     "paper_experiments": r"Feasible: DR 600, MAP 600.*paper_integer\.png",
     "benchmarks/projection": "New process",
+    "benchmarks/sizes": r"LSQR.*hsops nearest.*Drew",
     "benchmarks/kernels": "sparse",
     "benchmarks/equations": "rank 10",
     "benchmarks/splitting": "dykstra",
