@@ -49,10 +49,8 @@ def as_numbers(
     if isinstance(value, list | tuple) and any(hasattr(item, "_mask") for item in value):
         value = np.ma.array(value)
     if hasattr(value, "_mask") and isinstance(value, np.ma.MaskedArray) and value.mask.any():
-        raise ValueError(
-            f"{name} has a masked entry{_at(first(np.ma.getmaskarray(value)), locate)}; "
-            "every entry must be a number. Fill it first."
-        )
+        place = _at(first(np.ma.getmaskarray(value)), locate)
+        raise _missing(name, f"a masked entry{place}; every entry must be a number. Fill it first.")
     try:
         array = np.asarray(value)
     except ValueError as error:
@@ -110,9 +108,23 @@ def require_finite(
         if not good.all():
             row, *rest = first(~good)
             index = (start + row, *rest)[: array.ndim]
-            found = "NaN" if np.isnan(array[index]) else f"an infinity ({array[index]})"
             wanted = "a number" if allow_infinite else "a finite number"
-            raise ValueError(f"{name} has {found}{_at(index, locate)}; it must be {wanted}.")
+            where = f"{_at(index, locate)}; it must be {wanted}."
+            if np.isnan(array[index]):
+                raise _missing(name, f"NaN{where}")
+            raise ValueError(f"{name} has an infinity ({array[index]}){where}")
+
+
+def _missing(name: str, finding: str) -> ValueError:
+    """Return the error for a missing value. It is marked, so that tracebacks show no new class."""
+    error = ValueError(f"{name} has {finding}")
+    vars(error)["missing_from"] = name
+    return error
+
+
+def missing_from(error: ValueError) -> str | None:
+    """Name the argument, if the error refuses a missing value in one."""
+    return vars(error).get("missing_from")
 
 
 def overflow(dtype: DType) -> ValueError:

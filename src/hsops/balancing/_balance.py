@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from hsops._arrays import is_sparse, working_dtype
-from hsops._checks import overflow, unmasked
+from hsops._checks import missing_from, overflow, unmasked
 from hsops.balancing._gradients._call import Call, library_of
 from hsops.balancing._request import Request
 from hsops.balancing._solution import Solution, meter, report_unfinished
@@ -44,8 +44,7 @@ def _on_host(T: object, request: Request) -> Solution:
     try:
         solution = _solve(_open(unmasked(T) if request.skipna else T, request), request)
     except ValueError as error:
-        name, _, fault = str(error).partition(" has ")
-        if name in _MENDS and fault.startswith(("NaN", "a masked entry")):
+        if (name := missing_from(error)) in _MENDS:
             raise ValueError(f"{error}{_MENDS[name]}") from None
         raise
     if masked and isinstance(T, np.ma.MaskedArray):

@@ -21,7 +21,7 @@ from hsops._arrays import (
     squares,
     working_dtype,
 )
-from hsops._checks import overflow, require_finite, require_memory
+from hsops._checks import missing_from, overflow, require_finite, require_memory
 from hsops.algebra._reading import read_sparse
 from hsops.balancing._bounds import read_bounds
 from hsops.balancing._exact._network import Cells
@@ -338,7 +338,9 @@ def _barred(
         try:
             require_finite(np.where(held, 0, entries), "T", layout.locator())
         except ValueError as error:
-            mend = " An infinity bars a cell only if it has a finite bound on that side."
-            raise ValueError(f"{error}{mend * ('NaN' not in str(error))}") from None
+            if missing_from(error):
+                raise
+            mend = "An infinity bars a cell only if it has a finite bound on that side."
+            raise ValueError(f"{error} {mend}") from None
         raise overflow(values.dtype)
     return held if held.any() else None
