@@ -171,3 +171,10 @@ def test_a_huge_start_excuses_no_gap_from_a_users_set():
     far = SimpleNamespace(project=lambda x: np.array([-1.0, x[1]]))
     with pytest.warns(hs.ConvergenceWarning):
         hs.alternating_projections(hs.Box(0), far, np.array([1e30, 0]), max_iter=9)
+
+
+@pytest.mark.parametrize("dtype", ["f8", "f4"])
+def test_a_barred_cell_of_variance_zero_comes_back_on_its_bound(dtype):
+    T = np.array([[-np.inf, 1], [2, 3]], dtype)
+    found = hs.nearest(T, rows=[2, 4], cols=[1, 5], lower=0, variance=[[0, 1], [1, 1]])
+    assert np.allclose(found.x, [[0, 2], [1, 3]])

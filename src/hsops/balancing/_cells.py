@@ -194,7 +194,8 @@ class _Cells:
             else:
                 result = (values * self._weights).astype(self._dtype)
         if not self._log:
-            np.copyto(result, self._entries, where=self.stated.variance == 0, casting="unsafe")
+            held = (self.stated.variance == 0) & np.logical_not(self.barred)
+            np.copyto(result, self._entries, where=held, casting="unsafe")
         return result
 
 
