@@ -3,6 +3,7 @@ import threading
 from types import SimpleNamespace
 
 import numpy as np
+import pandas as pd
 import paper_experiments as paper
 import pyproximal
 import pytest
@@ -322,3 +323,11 @@ def test_a_subclass_that_keeps_its_projection_is_the_same_set():
         assert hs.dykstra(box, C, np.zeros((2, 2))).x == pytest.approx(
             np.full((2, 1), 0.6) * [1, 4]
         )
+
+
+@every_method
+def test_a_users_set_may_return_the_labels_in_another_order(method):
+    T = pd.DataFrame([[5.0, -1], [0, 3]], index=["b", "a"], columns=["y", "x"])
+    C = hs.MarginSet([1, 4], [3, 2])
+    sorting = SimpleNamespace(project=lambda T: T.clip(lower=0).sort_index().sort_index(axis=1))
+    assert_allclose(method(sorting, C, T).x, method(hs.Box(0), C, T).x, atol=1e-9)

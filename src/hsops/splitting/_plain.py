@@ -8,10 +8,11 @@ from typing import Generic, Protocol, TypeGuard, TypeVar, cast
 import numpy as np
 
 from hsops._arrays import Array, norms
-from hsops._checks import as_numbers, require_finite
+from hsops._checks import require_finite
 from hsops.balancing._bounds import require_clippable
 from hsops.balancing._solution import TableT
 from hsops.containers._adapters._array import ArrayTable
+from hsops.containers._align import align
 from hsops.containers._table import Table
 from hsops.margins._affine import AffineSet
 from hsops.margins._set import MarginSet
@@ -118,15 +119,18 @@ def on_arrays(C: Set, name: str, table: ArrayTable, geometry: Geometry) -> Proje
         constraint = C._for(table)
         return lambda T: constraint.project(table.holding(T))
 
+    called = f"The result of {name}.project"
+
     def project_one(T: Array) -> Array:
         given = table.rebuild(T.copy()) if T.shape == table.data.shape else T.copy()
-        result = as_numbers(C.project(given), f"The result of {name}.project")
+        axes = range(-T.ndim, 0)  # The set may have put the labels in another order.
+        result = align(C.project(given), called, table.layout, axes, allow_missing=True)
         if result.shape != T.shape:
             raise ValueError(f"{name}.project turned shape {T.shape} into {result.shape}.")
-        require_finite(result, f"The result of {name}.project")
-        # Rounding to the precision of the start could put the point outside its set.
+        require_finite(result, called)
+        # The answer lies in the first set, and rounding to the start's precision could put it out.
         narrow = result.astype(T.dtype)
-        return narrow if name == "second" or np.array_equal(narrow, result) else result
+        return result if name == "first" and not np.array_equal(narrow, result) else narrow
 
     # A user's set may know nothing of stacks, and would then be wrong in silence.
     def project_each(T: Array) -> Array:
