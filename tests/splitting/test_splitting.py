@@ -331,3 +331,13 @@ def test_a_users_set_may_return_the_labels_in_another_order(method):
     C = hs.MarginSet([1, 4], [3, 2])
     sorting = SimpleNamespace(project=lambda T: T.clip(lower=0).sort_index().sort_index(axis=1))
     assert_allclose(method(sorting, C, T).x, method(hs.Box(0), C, T).x, atol=1e-9)
+
+
+def test_dykstra_says_when_the_sets_have_different_inner_products():
+    X, T = hs.Euclidean(2, weights=[1, 9]), [[5.0, 0], [0, -3]]
+    rows, space = hs.MarginSet(rows=1, space=hs.HSSpace(X, X)), hs.HSSpace(X, X)
+    both = hs.dykstra(rows, hs.MarginSet(cols=1, space=space), T)
+    assert_allclose(both.x, hs.MarginSet.bistochastic(X).project(T), atol=1e-9)
+    for plain in hs.MarginSet(cols=[1, 1]), hs.AffineSet([[1, 0, 0, 0]], [1]):
+        with pytest.warns(hs.ConvergenceWarning, match="different spaces"):
+            hs.dykstra(rows, plain, T)

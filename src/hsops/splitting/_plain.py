@@ -77,24 +77,36 @@ def _where(active: Array, new: TableT, old: TableT) -> TableT:
     return cast(TableT, np.where(active[..., None, None], np.asarray(new), np.asarray(old)))
 
 
+def _factors(space: HilbertSpace[object] | None) -> list[HilbertSpace[object]]:
+    if isinstance(space, HSSpace):
+        return [space.domain, space.codomain]
+    return [] if space is None else [space]
+
+
 class Geometry:
     """The inner product in which bare arrays are measured: that of a set with a space, or plain."""
 
     def __init__(self, sets: tuple[Set, Set], table: Table) -> None:
         self.layout, self._axes = table.layout, min(2, len(table.layout.shape))
         self.space: HilbertSpace[object] | None = None
+        metrics = []
         for C in sets:
+            own: HilbertSpace[object] | None
             if isinstance(C, MarginSet):
                 targets = C._for(table).targets
-                self.layout, self.space = targets.layout, HSSpace(targets.X, targets.Y)
-            elif isinstance(C, AffineSet) and self.space is None:
+                self.layout = targets.layout
+                self.space = own = HSSpace(targets.X, targets.Y)
+            elif isinstance(C, AffineSet):
                 flat = isinstance(C._space, HSSpace) and table.layout.shape[-1] == C._space.dim
-                self.space = None if flat else C._space
-        self._factors = [self.space] if self.space else []
-        if isinstance(self.space, HSSpace):
-            self._factors = [self.space.domain, self.space.codomain]
+                own = None if flat else C._space
+                self.space = own if self.space is None else self.space
+            else:
+                continue
+            metrics.append(None if is_plain(*_factors(own)) else own)
+        #: Whether the two sets project in different inner products.
+        self.mixed = len(metrics) == 2 and metrics[0] != metrics[1]
         if any(isinstance(C, Box) for C in sets):
-            require_clippable(*self._factors)
+            require_clippable(*_factors(self.space))
 
     def norm(self, T: Array) -> Array:
         """Return the norm of each problem."""

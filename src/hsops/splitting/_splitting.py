@@ -12,6 +12,7 @@ from hsops.containers._adapters._array import ArrayTable
 from hsops.containers._adapters._operator import OperatorTable
 from hsops.containers._open import open_table
 from hsops.containers._table import Table
+from hsops.errors import ConvergenceWarning, _warn
 from hsops.margins._affine import AffineSet
 from hsops.margins._set import MarginSet
 from hsops.operators._hs_space import HSSpace
@@ -224,6 +225,12 @@ def _on_arrays(method: Method, first: Set, second: Set, table: Table, options: O
     if T.ndim < 2 and any(isinstance(C, MarginSet) for C in (first, second)):
         raise ValueError(f"T0 has shape {T.shape}, but a MarginSet holds matrices.")
     geometry = Geometry((first, second), table)
+    if geometry.mixed and method == "dykstra":
+        _warn(
+            "The two sets measure distance in different spaces, so the answer may be the nearest "
+            "in neither. Give both the same space.",
+            ConvergenceWarning,
+        )
     large = T.size >= _FUSED_FROM and options.callback is None
     if large and acts_as(first, Box) and acts_as(second, MarginSet):
         from hsops.splitting import _fused
