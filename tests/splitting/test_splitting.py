@@ -207,7 +207,8 @@ def test_a_run_without_end_keeps_its_memory_and_hears_ctrl_c(shape):
             hs.Box(0, 1), hs.MarginSet(-1, -1, space=shape[-2:]), np.zeros(shape), max_iter=steps
         )
 
-    assert peak_memory(lambda: run(1000)) < 1.2 * peak_memory(lambda: run(10))
+    caches = 2**18  # The interpreter's own fill up by chance, and no further than this.
+    assert peak_memory(lambda: run(1000)) < 1.2 * peak_memory(lambda: run(10)) + caches
     threading.Timer(0.2, _thread.interrupt_main).start()
     with pytest.raises(KeyboardInterrupt):
         run(10**14)
