@@ -211,3 +211,11 @@ def test_the_conditions_on_a_bare_table_are_matched_to_each_other(seed):
     assert_allclose(found.x, expected, atol=1e-5)
     found = hs.nearest(sp.csr_array(T), **plain, **box, variance=sp.csr_array(variance))
     assert_allclose(found.x.toarray(), expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("call", [hs.project, hs.nearest, lambda T, **given: hs.MarginSet(**given)])
+@pytest.mark.parametrize(("side", "weights", "meant"), [("cols", "e", "f"), ("rows", "f", "e")])
+def test_weights_for_the_free_side_alone_are_pointed_out(call, side, weights, meant):
+    with pytest.warns(UserWarning, match=f"{weights} has no effect .* in {side}, pass {meant}"):
+        call(np.eye(2), **{side: [1, 2], weights: [1, 3]})
+    call(np.eye(2), **{side: [1, 2], meant: [1, 3]})

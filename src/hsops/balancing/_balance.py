@@ -27,6 +27,8 @@ _STALLED = "It has stalled at the limits of rounding. Raise the tolerance."
 
 def balance(T: object, request: Request) -> Solution:
     """Solve for any container. The arrays of JAX and PyTorch come back here in NumPy."""
+    if request.arguments.e is not request.arguments.f:
+        request.arguments.warn_of_slip()
     library = library_of(T, request)
     if library == "jax":
         from hsops.balancing._gradients import _jax

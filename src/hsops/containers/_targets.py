@@ -19,6 +19,7 @@ from hsops.containers._foreign import Library, computed, is_live, is_traced
 from hsops.containers._labelled import BARE, as_line, labels_of
 from hsops.containers._layout import Axis, Layout
 from hsops.containers._several import Several, lines_of, take_apart
+from hsops.errors import _warn
 from hsops.operators._hs_space import HSSpace
 from hsops.operators._operator import HSOperator
 from hsops.spaces._euclidean import Euclidean
@@ -72,6 +73,16 @@ class Arguments(NamedTuple):
         for name, value in ("e", self.e), ("f", self.f):
             if isinstance(take_apart(value, None, (name, ""), None, None)[0], Several):
                 raise ValueError(f"{name} holds several vectors, but {mend}")
+
+    def warn_of_slip(self) -> None:
+        """Speak up if the only weights are those of a side that has no target."""
+        rows, cols, e, f = (value is not None for value in self)
+        if e != f and rows != cols and e != rows:
+            given, idle, meant, side = (
+                ("e", "rows", "f", "cols") if e else ("f", "cols", "e", "rows")
+            )
+            message = f"{given} has no effect without {idle}. For weights in {side}, pass {meant}."
+            _warn(message, UserWarning)
 
     def space(self, side: int) -> HilbertSpace | None:
         """Return the space of a Vector on one side, if there is one."""

@@ -66,6 +66,8 @@ def project(
     """
     table = open_table(T)
     C = Constraint(read_targets(Arguments(rows, cols, e, f), table.layout, table.space))
+    if e is not f:
+        C.targets.arguments.warn_of_slip()
     C.report_conflict(inconsistent, table)
     if out is None:
         return table.rebuild(C.project(C.admitted(table)))

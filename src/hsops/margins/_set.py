@@ -61,6 +61,7 @@ class MarginSet:
         self._shape, self._space = _read_space(space)
         layout, self._known, self._certain = implied_layout(self._arguments, self._shape)
         self._own = Constraint(read_targets(self._arguments, layout, self._space))
+        self._arguments.warn_of_slip()
         self._functions = [(name, Remembered.of(g)) for name, g, _ in self._own.targets.functions()]
         require_policy(inconsistent)
         self._b = self._own.reconciled
