@@ -32,6 +32,7 @@ from hsops.containers._layout import Axis, Layout
 from hsops.errors import InfeasibleError
 
 _ONE = frozen(np.array(1.0))
+_VAST = 1e38  # Just short of the end of float32, the narrower of the two ranges.
 
 
 class Stated(NamedTuple):
@@ -143,7 +144,7 @@ class _Cells:
         if barred is not None:
             self.barred, values = barred, np.where(barred, np.clip(values, lower, upper), values)
             lower, upper = np.where(barred, values, lower), np.where(barred, values, upper)
-            variance = np.where(barred & (variance > 1e38), 1, variance)  # It came from abs(T).
+            variance = np.where(barred & (variance > _VAST), 1, variance)  # It came from abs(T).
             require_finite(variance, "variance", layout.locator())
         if variance.min(initial=0) < 0:
             k, place = self._at(variance < 0)
@@ -330,7 +331,7 @@ def _barred(
     entries: Array, values: Array, lower: Array, upper: Array, layout: Layout
 ) -> Array | None:
     """Mark the cells at the end of the float range, or past it, that have a bound on that side."""
-    if squares(values) < 1e38:
+    if squares(values) < _VAST:  # One quick pass clears all but a few tables.
         return None
     end = float(np.finfo(working_dtype(entries.dtype)).max)
     barred = (entries <= -end) | (values == -np.inf), (entries >= end) | (values == np.inf)

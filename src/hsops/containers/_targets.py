@@ -261,7 +261,7 @@ def _read_several(
 
 
 def _side(target: Array | None, vectors: Array | None, length: int, other: int) -> Pair:
-    """Return copies in double precision, since an operator keeps its targets, to project anew."""
+    """Return them in double precision. Single lines are copied, since an operator keeps them."""
     if target is None:
         return _constant(0.0, length), _constant(0.0, other)
     target = target.astype(complex if target.dtype.kind == "c" else float, copy=target.ndim == 1)
@@ -372,22 +372,22 @@ def _require_shapes(lines: Mapping[str, Array], layout: Layout, called: str = ""
     shape = layout.shape
     lengths = {name: line.shape[-1] for name, line in lines.items() if line.ndim}
     for name, length in lengths.items():
-        line, side, hint = lines[name], SIDES[name], ""
-        if name not in "ef" and line.shape[-2:-1] == (shape[side],) and not called:
+        line, side, hint, is_weight = lines[name], SIDES[name], "", name in ("e", "f")
+        if not is_weight and line.shape[-2:-1] == (shape[side],) and not called:
             letter = "e" if name == "rows" else "f"
             hint = f" If its {length} columns are targets, {letter} needs as many vectors."
         if length != shape[side]:
-            pair = [k for k in (("e", "f") if name in "ef" else ("rows", "cols")) if k in lengths]
+            pair = [k for k in (("e", "f") if is_weight else ("rows", "cols")) if k in lengths]
             swapped = all(lengths[k] == shape[-3 - SIDES[k]] for k in pair)
             found = " and ".join(f"{called or k} has shape {lines[k].shape}" for k in pair)
             if all(lines[k].ndim == 1 for k in pair):
                 found = " and ".join(f"{called or k} has {lengths[k]} entries" for k in pair)
-            question = _SWAPPED if name not in "ef" else " Are e and f swapped?"
+            question = " Are e and f swapped?" if is_weight else _SWAPPED
             raise ValueError(
                 f"{found}, but T is {dimensions(shape)}, so {called or name} needs {shape[side]}."
                 f"{question if swapped else ''}{hint}{layout.axes[side].total_hint()}"
             )
-        if name in "ef" and line.ndim > 1:
+        if is_weight and line.ndim > 1:
             raise ValueError(
                 f"{called or name} has shape {line.shape}, but must be one vector for all of T."
             )

@@ -3,6 +3,9 @@
 Its rank is not known while tracing, and it has no derivative where two singular values meet. So
 these vectors are made orthonormal by Gram and Schmidt. Their lengths are then a full matrix, and to
 divide by ``|e|^2 + |f|^2`` is to solve a Sylvester equation.
+
+They serve the projection alone: of what they inherit, only ``pinv``, ``adjoint_norm`` and the plain
+``scaled`` hold.
 """
 
 from __future__ import annotations
@@ -28,6 +31,7 @@ class Traced(Vectors):
         unit = times(order, self.vector / xp.sqrt(library.delta(self.square)))
         self._lengths = lengths = library.delta(times(order, self.norm))
         eps = max(eps, precision(dtype_of(values)))
+        # Wider than that of `Rotated`, since rounding grows more here than in the SVD.
         tolerance = math.sqrt(k) * (8 * eps + EPS * max(values.shape))
         U, inverse, kept = 0 * unit, 0 * eye, 0 * lengths  # U = inverse @ unit.
         for j in range(k):

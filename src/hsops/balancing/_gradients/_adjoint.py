@@ -68,7 +68,10 @@ def pull_back(
     if source.missing is not None:
         T, w = np.where(source.missing, 0, T), np.where(source.missing, 0, w)
     if request.method == "rescale":
-        w *= x if request.log else x / T if T.all() else np.where(T != 0, x / T, source.fixed)
+        if request.log:
+            w *= x
+        else:  # A zero is part of the pattern, and has a gradient only as a fixed cell.
+            w *= x / T if T.all() else np.where(T != 0, x / T, source.fixed)
         return found | {"T": w}
     held = cells.variance == 0
     found["T"] = w * (D > 0 if not held.any() else (D > 0) | (held & (source.barred == 0)))
@@ -152,6 +155,7 @@ class _TwoWay:
                 sums, slope = Sparse(A), A.power(2) @ D
             need = sums.take(D * g[row, col])
         mu = _solved(sums, D, slope, need, soft, rtol)
+        # Adding (f, -e) to the duals of a block with exact totals moves no cell. Take that out.
         blocks = dense_blocks(moving if plain else moving & np.outer(f != 0, e != 0))
         idle = np.concatenate([f, -e]) * (slope > 0) * (np.bincount(blocks, soft > 0) == 0)[blocks]
         along, square = (np.bincount(blocks, idle * own)[blocks] for own in (mu, idle))

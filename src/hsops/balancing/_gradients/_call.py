@@ -136,7 +136,7 @@ class Call:
         if np.isnan(residual).any():  # It was infeasible.
             return [np.full(a.shape, np.nan, self.dtype) for a in arrays]
         g, *pulls = rest[FIGURES + count :]
-        duals = len(self.request.margins or "ab")
+        duals = 2 if self.request.margins is None else len(self.request.margins)
         if any(own.any() for own in pulls[:duals]):
             raise TypeError(
                 "The duals have no gradients. To take them for constants, use "

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import NoReturn
 
 import numpy as np
 
@@ -106,7 +107,7 @@ class _Problem:
             self._refuse(1.0 * line)
         return np.asarray(near)
 
-    def _refuse(self, weights: Array) -> None:
+    def _refuse(self, weights: Array) -> NoReturn:
         """Raise, given a proof for the cells that are left. It rests on the tight lines too."""
         if (proof := self._whole.shortest_proof()) is None:
             sums, proof = self._margins.sums, np.abs(weights)
@@ -124,7 +125,8 @@ class _Problem:
         ease = (least < most) * (1.0 if least_squares else np.abs(b))
         goal, zero = Goal(np.zeros(overlaps.count), 4 * EPS, 0, 100), np.zeros(overlaps.count)
         state = Quadratic(overlaps, Ramps(b, ease, least, most), zero, zero, goal)
-        return state.cells if state.climb(patience=10) or state.relative < 1e-13 else b
+        closed = state.climb(patience=10) or state.relative < 1e-13
+        return state.cells if closed else b  # Then the solve finds a proof that no table has b.
 
     def _watch(self, state: Climb) -> None:
         for guess in state.direction, state.duals, state.need / (state.size + 1e-300):
