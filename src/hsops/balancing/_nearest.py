@@ -95,6 +95,7 @@ def nearest(
     rows, cols, e, f, inconsistent
         As for `project`. Totals are reconciled in each block that fixed cells leave connected,
         within what each line can reach. For unknown, soft or bounded totals, pass a `Totals`.
+        With ``margins``, blocks are not reconciled apart, and a total beyond reach is refused.
     lower, upper : scalar, array or table, optional
         Bounds on the cells. For an operator in L2, these and the next two may be functions of
         ``(y, x)``.

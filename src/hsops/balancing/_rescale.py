@@ -61,9 +61,12 @@ def rescale(
     ----------
     T : array, DataFrame, DataArray or sparse matrix
         Leading axes are a stack of problems, unless ``margins`` is given. A sparse matrix stays
-        sparse. Arrays of JAX and PyTorch carry gradients.
-    rows, cols, margins, fixed, skipna, inconsistent, atol, rtol, max_iter, progress
+        sparse. Arrays of JAX and PyTorch carry gradients, except at zeros, which stay zero.
+    rows, cols, margins, fixed, skipna, inconsistent, atol, rtol, progress
         As for `nearest`, but without `Totals`.
+    max_iter : int
+        The most sweeps and Newton steps to take. The first sweeps of a dense table, for as long as
+        each cuts the error severalfold, are not counted.
     log : bool
         Whether ``T`` holds the logarithms of the cells, with ``-inf`` for a zero. The answer is
         still the table itself. For entropic transport, pass ``-cost / eps``.

@@ -49,6 +49,8 @@ class Solution(Generic[TableT_co, LineT_co]):
     duals : pair, dict or None
         ``a`` and ``b``. From `nearest`, ``x = clip(T + variance * (a (x) e + f (x) b))``, and from
         `rescale`, ``x = T * exp(sign(T) * (a[i] + b[j]))``. With ``margins``, a dict by its keys.
+        Neither holds for a fixed cell, nor the second for one that the margins force to zero. A
+        line that `rescale` empties has a dual of size 1e30.
     rows, cols
         From `nearest` and `rescale`: the totals that were met. None for a free side.
     """

@@ -54,7 +54,8 @@ class Term(NamedTuple):
 class Table(ABC, Generic[Data]):
     """A user's container, taken apart into bare ``data`` and a ``layout`` of labels.
 
-    A new kind writes `margins` and `minus`. The rest suits whatever `np.asarray` can read.
+    A new kind writes `margins` and `minus`, for `project`. It adds `norms` for ``contains``, `sums`
+    and `minus_all` for `project_tensor`, and `in_numpy` for the iterative solvers.
     """
 
     #: The library that its margins come in.
