@@ -4,11 +4,20 @@ import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import cache
+from typing import TYPE_CHECKING
 
-from threadpoolctl import ThreadpoolController
+if TYPE_CHECKING:
+    from threadpoolctl import ThreadpoolController
 
-_controller = cache(ThreadpoolController)  # It takes milliseconds to find the libraries.
 _lock, _limit, _users = threading.Lock(), ExitStack(), 0
+
+
+@cache
+def _controller() -> "ThreadpoolController":
+    """Find the libraries on first use, since that and the import take milliseconds."""
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
 
 
 @contextmanager

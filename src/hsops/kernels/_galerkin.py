@@ -13,7 +13,6 @@ import math
 from itertools import pairwise
 
 import numpy as np
-from numpy.polynomial.chebyshev import chebvander
 
 from hsops._arrays import EPS, Array
 from hsops._checks import as_count
@@ -197,6 +196,7 @@ def _modes(xs: Piecewise, j: int) -> Array:
     (a, b), own = xs.edges[j : j + 2], slice(j * xs.n, (j + 1) * xs.n)
     t, weights = 2 * (xs.nodes[own] - a) / (b - a) - 1, xs.weights[own]
     roots = np.sqrt(weights / weights.sum())[:, None]
-    vanishing = (t - np.sign(t @ weights or 1))[:, None] * chebvander(t, xs.n - 2)
+    basis = np.polynomial.chebyshev.chebvander(t, xs.n - 2)
+    vanishing = (t - np.sign(t @ weights or 1))[:, None] * basis
     orthonormal = np.linalg.qr(roots * vanishing)[0] / roots
     return np.column_stack([np.ones(xs.n), orthonormal / np.arange(2, xs.n + 1) ** 4])
