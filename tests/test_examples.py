@@ -26,7 +26,7 @@ SHOWS = {
     "controlled_rounding": "controlled: the cells add up to 100",
     "binary_tomography": r"1/2: 7\d\d wrong.*and noisy: [23]\d\d wrong",
     "transport": r"projection (0\.\d{9}).*linprog \1",
-    "subtotals": r"survey: off by \d\d\.\d.*subtotals: off by",
+    "subtotals": r"survey: off by 110.*row totals: off by 77.*subtotals: off by 58",
     "detrended_kernel": r"0: variance 0\.16666667.*1: variance 0\.06666667",
     "balance_csv": r"wheat,129\.742",
     "contingency_table": r"survey: 4\d\d.*rescale: 1\d\d.*nearest: 1\d\d.*project_tensor: 2\d\d",
