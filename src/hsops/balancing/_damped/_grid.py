@@ -82,7 +82,7 @@ class Grid(Scalable):
         def relayed(b: Array) -> tuple[Array, Array]:
             return self._pass(_scaling.relay, W, b, inverse[rows], False)
 
-        # The relay divides own * slope by the row sums of W, which are slope. So it gives W.T @ own.
+        # The row sums of W are the slopes, so dividing own * slope by them relays W.T @ own.
         b, done = gradients(
             lambda b: diagonal * b - relayed(b)[1],
             inverse[cols],
