@@ -9,6 +9,7 @@ from __future__ import annotations
 import sys
 import threading
 import time
+import zlib
 from collections.abc import Callable
 from functools import cache, update_wrapper
 from pathlib import Path
@@ -84,7 +85,7 @@ class Loop(Generic[P, R]):
             if self._dispatcher is None:
                 # Numba files its cache by name, and would miss a change in a loop that is called.
                 own = self._function
-                own.__qualname__ += f"_{_last_change(Path(own.__code__.co_filename).parent)}"
+                own.__qualname__ += f"_{_checksum(Path(own.__code__.co_filename).parent)}"
                 self._dispatcher = _jit.jit_as(own, **self._options)
                 if _jit.is_cached(self._dispatcher):
                     self._patience = 0.0
@@ -104,8 +105,8 @@ def lose_patience() -> None:
 
 
 @cache
-def _last_change(folder: Path) -> int:
-    return max((int(source.stat().st_mtime) for source in folder.glob("*.py")), default=0)
+def _checksum(folder: Path) -> int:
+    return zlib.crc32(b"".join(map(Path.read_bytes, sorted(folder.glob("*.py")))))
 
 
 def _entries(value: object) -> int:
