@@ -21,59 +21,51 @@ P = ParamSpec("P")
 R = TypeVar("R")
 
 # In seconds: the interpreter's time for an entry of an array, that to import Numba, and to compile.
-_ENTRY, _IMPORT, _COMPILE = 1e-6, 0.3, 0.7
+_ENTRY, _IMPORT, _COMPILE = 1e-6, 0.3, 0.5
 
-_tirings: list[Callable[[], None]] = []
+#: The loops that have been interpreted since patience was last lost, and those it was lost with.
+_waiting: set[object] = set()
+_tired: set[object] = set()
 _parts: list[Callable[..., object]] = []
 _lock = threading.Lock()
 
 
 class Loop(Generic[P, R]):
-    """A function that is interpreted until it has cost as much as its compiled form would."""
+    """A function that is interpreted until that has cost as much as compiling would.
 
-    #: The time that all have spent in the interpreter.
-    _all_spent = 0.0
+    Loops that work together keep one account, so the last of them does not stay slow for long.
+    """
+
+    #: The time that all have spent in the interpreter, and that which they may spend.
+    spent = allowed = 0.0
 
     def __init__(
-        self,
-        function: Callable[P, R],
-        *,
-        any_order: bool = False,
-        allocates: bool = False,
-        patience: float = _COMPILE,
+        self, function: Callable[P, R], *, any_order: bool = False, allocates: bool = False
     ) -> None:
         update_wrapper(self, function)
         self._function, self._options = function, {"any_order": any_order, "allocates": allocates}
-        self._patience, self._spent = patience, 0.0
         self._dispatcher: Callable[P, R] | None = None
-        _tirings.append(self._tire)
 
     def __call__(self, *args: P.args, **kwargs: P.kwargs) -> R:
-        if not self._waits(args):
+        if self in _tired or not self._waits(_ENTRY * _entries(args)):
             return (self._dispatcher or self._compiled())(*args, **kwargs)
-        before, began = Loop._all_spent, time.perf_counter()
+        before, began = Loop.spent, time.perf_counter()
         with np.errstate(all="ignore"):  # Compiled arithmetic gives NaN without a warning.
             result = self._function(*args, **kwargs)
-        taken = time.perf_counter() - began
-        self._spent, Loop._all_spent = self._spent + taken, before + taken  # Loops may nest.
+        Loop.spent = before + time.perf_counter() - began  # Loops may nest.
         return result
 
-    def _waits(self, args: tuple[object, ...]) -> bool:
-        """Tell whether to interpret this call."""
-        if not self._patience:
-            return False
-        guess = _ENTRY * _entries(args)
-        if Loop._all_spent + guess < _IMPORT and "hsops._native._jit" not in sys.modules:
+    def _waits(self, guess: float) -> bool:
+        """Tell whether to interpret a call that may take ``guess`` seconds."""
+        if self not in _waiting:
+            _waiting.add(self)
+            Loop.allowed += _COMPILE
+        if Loop.spent + guess < _IMPORT and "hsops._native._jit" not in sys.modules:
             return True
         self._compiled()
-        if self._spent + guess > self._patience:
-            self._patience = 0.0
-        return self._patience > 0
-
-    def _tire(self) -> None:
-        """Wait no longer, if it has run at all."""
-        if self._spent:
-            self._patience = 0.0
+        if guess > _IMPORT or Loop.spent + guess > Loop.allowed:
+            lose_patience()
+        return self not in _tired
 
     def _compiled(self) -> Callable[P, R]:
         """Return what compiles on its first call, or loads from the cache."""
@@ -88,20 +80,21 @@ class Loop(Generic[P, R]):
                 own.__qualname__ += f"_{_checksum(Path(own.__code__.co_filename).parent)}"
                 self._dispatcher = _jit.jit_as(own, **self._options)
                 if _jit.is_cached(self._dispatcher):
-                    self._patience = 0.0
+                    _tired.add(self)
             return self._dispatcher
 
     @property
     def _numba_type_(self) -> object:
         """What Numba asks of a name that it meets in another loop."""
-        self._patience = 0.0
+        _tired.add(self)
         return getattr(self._compiled(), "_numba_type_", None)
 
 
 def lose_patience() -> None:
-    """Compile at their next call the loops that have run: a second large problem foretells many."""
-    for tire in _tirings:
-        tire()
+    """Compile at their next call the loops that have run."""
+    _tired.update(_waiting)
+    _waiting.clear()
+    Loop.allowed = Loop.spent
 
 
 @cache
@@ -128,11 +121,6 @@ def loop_that_allocates(function: Callable[P, R]) -> Loop[P, R]:
 def loop_in_any_order(function: Callable[P, R]) -> Loop[P, R]:
     """Do as `loop`, for one whose sums may be reordered to use vector instructions."""
     return Loop(function, any_order=True)
-
-
-def loop_of_loops(function: Callable[P, R]) -> Loop[P, R]:
-    """Do as `loop`, for one that calls many others, and takes far longer to compile."""
-    return Loop(function, patience=3 * _COMPILE)
 
 
 def part(function: Callable[P, R]) -> Callable[P, R]:

@@ -29,7 +29,7 @@ def solve_network(given: Network, tight: Array, goal: Goal, integer: bool) -> An
         require_exact(largest(answer.flow))
         answer = solve_integer(network, answer)
     if network.start.size >= DENSE_FROM:
-        lose_patience()
+        lose_patience()  # A second large problem foretells many.
     return on_bounds(given, answer._replace(p=answer.p * unit), tight, empty, goal)
 
 

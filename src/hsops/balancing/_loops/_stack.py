@@ -1,12 +1,12 @@
 """The ordinary problems of a stack, one after another, without a return to Python."""
 
 from hsops._arrays import Array
-from hsops._native._patience import loop_of_loops, routine
+from hsops._native._patience import loop, routine
 from hsops.balancing._loops._ascent import Graph, fill_incidence, label_components
 from hsops.balancing._loops._climb import Ascent, ascent_in, settle
 
 
-@loop_of_loops
+@loop
 def solve_stack(
     lists: Array,
     starts: Array,
