@@ -1,21 +1,26 @@
 """A thread pool for serial loops that release the GIL.
 
 Numba's own threading layers abort when two threads enter at once, or do not survive ``fork``.
+A `ThreadPoolExecutor` takes five times as long to hand over a job, which shows in passes of 0.2 ms.
 Work is cut by its size alone, so no result depends on the number of threads.
 """
+
+from __future__ import annotations
 
 import itertools
 import os
 import threading
 from collections.abc import Callable, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from functools import partial
+from queue import SimpleQueue
 from typing import Any, TypeVar
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 
 _LIMITS = ("HSOPS_NUM_THREADS", "NUMBA_NUM_THREADS", "OMP_NUM_THREADS")
-_pools: dict[int, ThreadPoolExecutor] = {}  # By process: threads do not survive a fork.
+Jobs = SimpleQueue[Callable[[], None]]
+_pools: dict[int, Jobs] = {}  # By process: threads do not survive a fork.
 
 
 def _cores() -> int:
@@ -33,10 +38,27 @@ def thread_count() -> int:
     return _cores()
 
 
-def spans(length: int, cells: int, *, grain: int = 2**20, most: int = 32) -> list[slice]:
+def spans(length: int, cells: int, *, grain: int = 2**19, most: int = 32) -> list[slice]:
     """Cut ``range(length)``, which stands for ``cells`` of work, into parts of about ``grain``."""
     count = max(1, min(length, most, -(-cells // grain)))
     return [slice(length * k // count, length * (k + 1) // count) for k in range(count)]
+
+
+def _serve(jobs: Jobs) -> None:
+    while True:
+        jobs.get()()
+
+
+def _pool() -> Jobs:
+    """Return the queue from which this process's helpers take their jobs."""
+    fresh = Jobs()
+    if (jobs := _pools.setdefault(os.getpid(), fresh)) is fresh:
+        try:
+            for _ in range(_cores() - 1):
+                threading.Thread(target=_serve, args=[jobs], name="hsops", daemon=True).start()
+        except RuntimeError:  # No thread can be started, so the caller will do it all.
+            del _pools[os.getpid()]
+    return jobs
 
 
 def run(work: Callable[[Task], Result], tasks: Sequence[Task]) -> list[Result]:
@@ -45,24 +67,26 @@ def run(work: Callable[[Task], Result], tasks: Sequence[Task]) -> list[Result]:
     if helpers < 1:
         return [work(task) for task in tasks]
     results: list[Any] = [None] * len(tasks)
-    tickets, stop = itertools.count(), threading.Event()
+    failures: list[BaseException] = []
+    tickets, seats, jobs = itertools.count(), [threading.Lock() for _ in range(helpers)], _pool()
 
     def drain() -> None:
-        while not stop.is_set() and (k := next(tickets)) < len(tasks):
-            results[k] = work(tasks[k])
+        try:
+            while not failures and (k := next(tickets)) < len(tasks):
+                results[k] = work(tasks[k])
+        except BaseException as error:
+            failures.append(error)
 
-    pid = os.getpid()
-    pool = _pools.get(pid) or _pools.setdefault(pid, ThreadPoolExecutor(_cores(), "hsops"))
-    futures: list[Future[None]] = []
-    try:
-        futures.extend(pool.submit(drain) for _ in range(helpers))
-    except RuntimeError:  # The interpreter is shutting down, so the caller does it all.
-        futures.clear()
-    try:
-        drain()
-    finally:
-        stop.set()
-        for future in futures:
-            if not future.cancel():
-                future.result()
+    def assist(seat: threading.Lock) -> None:
+        if seat.acquire(blocking=False):  # Or it has come too late.
+            drain()
+            seat.release()
+
+    for seat in seats:
+        jobs.put(partial(assist, seat))
+    drain()
+    for seat in seats:
+        seat.acquire()
+    if failures:
+        raise failures[0]
     return results
