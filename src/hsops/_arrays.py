@@ -40,7 +40,8 @@ def frozen(a: Array) -> Array:
 
 def native(a: Array, dtype: DTypeLike = np.float64) -> Array:
     """Return ``a`` as compiled loops read it. Read-only always, so that each is compiled once."""
-    return frozen(np.require(a, dtype, ["C", "A", "E"]))
+    a = np.asarray(a, dtype, order="C")
+    return frozen(a if a.flags.aligned else a.copy())
 
 
 @cache

@@ -103,8 +103,9 @@ class ClosedForm:
     def pinv(self, y: Array, x: Array) -> Pair:
         """Return ``v`` and ``u`` with ``A†(y, x) = v (x) e + f (x) u``: Theorems 2.4 and 2.5."""
         e, f, (v_gain, u_gain) = self.e, self.f, self._gains
-        v = v_gain * (y - f.times(self.v_pull * f.inner(y)))
-        u = u_gain * (x - e.times(self.u_pull * e.inner(x)))
+        # In this order, NumPy makes one array for each and reuses it.
+        v = (f.times(self.v_pull * -f.inner(y)) + y) * v_gain
+        u = (e.times(self.u_pull * -e.inner(x)) + x) * u_gain
         return v, u
 
     def onto_range(self, y: Array, x: Array) -> Pair:

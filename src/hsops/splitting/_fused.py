@@ -162,7 +162,7 @@ class _CellRun:
             x = np.zeros(len(e))
             return x, _loops.sweep(Z, rows.start, rows.stop, factors, bounds, variant, y, x)
 
-        xs, squares = zip(*run(work, spans(len(Z), Z.size, grain=2**19)), strict=True)
+        xs, squares = zip(*run(work, spans(len(Z), Z.size)), strict=True)
         return y, np.sum(xs, axis=0), math.sqrt(sum(squares))
 
     def point(self) -> object:

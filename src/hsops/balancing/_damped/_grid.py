@@ -23,7 +23,7 @@ class Grid(Scalable):
     def __init__(self, shape: Shape) -> None:
         m, n = self._shape = shape
         self._rows, self._cols = slice(m), slice(m, m + n)
-        self._parts = spans(m, m * n, grain=2**19, most=8)
+        self._parts = spans(m, m * n, most=8)
         super().__init__(m + n, (self._rows, self._cols))
 
     def _pass(self, loop: Callable[..., None], W: Array, *more: object) -> tuple[Array, Array]:

@@ -91,7 +91,7 @@ class _Grid:
             np.atleast_2d(a) for a in (network.start, network.gain, network.lower, network.upper)
         )
         self._cells = tuple(native(np.broadcast_to(a, (len(a), n))) for a in wide)
-        self._parts = spans(m, m * n, grain=2**19, most=8)
+        self._parts = spans(m, m * n, most=8)
         self.p, self.out = np.concatenate([np.full(m, np.nan), np.zeros(n)]), np.empty((m, n))
         self._a, self._b = self.p[:m], self.p[m:]
 
