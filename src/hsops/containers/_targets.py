@@ -168,11 +168,16 @@ class Targets:
 
     def report(self, duals: Pair, met: Pair) -> dict[str, Any]:
         """Return the duals and the targets that were met, as fields of a Solution."""
-        rows, cols = (
-            None if given is None else self.present(values, side)
-            for given, values, side in zip(self.arguments[:2], met, (-2, -1), strict=True)
-        )
-        return {"duals": tuple(map(self.present, duals, (-2, -1))), "rows": rows, "cols": cols}
+        lines: Sequence[object] = *duals, *met
+        if self.layout.relabel or not self._is_bare():
+            lines = list(map(self.present, (*duals, *met), (-2, -1, -2, -1)))
+        rows = None if self.arguments.rows is None else lines[2]
+        cols = None if self.arguments.cols is None else lines[3]
+        return {"duals": (lines[0], lines[1]), "rows": rows, "cols": cols}
+
+    def _is_bare(self) -> bool:
+        X, Y, plain = self.X, self.Y, BARE.issuperset(map(type, self.arguments))
+        return plain and X is plain_space(X.dim) and Y is plain_space(Y.dim)
 
     def functions(self) -> list[tuple[str, Callable[..., object], HilbertSpace]]:
         """Return the arguments that are functions, each with its name and its space."""
