@@ -28,7 +28,7 @@ from hsops.balancing._loops._ascent import (
     measure,
     shift_groups,
 )
-from hsops.balancing._loops._folding import refold, refold_exactly
+from hsops.balancing._loops._folding import adopt, refold, refold_exactly
 from hsops.balancing._loops._laplacian import Equations, aim, gather, pose, reduced_gradients
 
 MOST_GRADIENTS = 200  # Conjugate gradients that need more get a real preconditioner.
@@ -217,6 +217,6 @@ def settle(
             return count, True
         if guide is not None:
             moves = guide.extended(moves[:count])
-        for k in range(len(g.z) if count < len(moves) else 0):
-            g.z[k] = s.z[k]
+        if count < len(moves):
+            adopt(s.z, g)
     return count, guide is not None

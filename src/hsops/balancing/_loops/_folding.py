@@ -50,6 +50,13 @@ def _folded(start: float, gain: float, tail: int, head: int, moves: Array, work:
 
 
 @loop
+def adopt(z: Array, g: Graph) -> None:
+    """Give the graph what `refold` wrote."""
+    for k in range(len(z)):
+        g.z[k] = z[k]
+
+
+@loop
 def beside(node: int, moves: Array, p: Array, work: Array) -> None:
     """Write the potentials, less that of one node."""
     for v in range(len(p)):
@@ -85,7 +92,8 @@ def refold(
             own = moves[r, g.tail[k]] - moves[r, g.head[k]]
             drop, travel = drop + own, travel + abs(own)
         z[k], travel = start[k] + g.gain[k] * drop, g.gain[k] * travel
-        if travel > 4 * abs(z[k]) and 8 * EPS * travel > _allowed(g, nodes, k):
+        near = max(g.lower[k] - z[k], z[k] - g.upper[k]) < 1e-9 * travel
+        if near and travel > 4 * abs(z[k]) and 8 * EPS * travel > _allowed(g, nodes, k):
             doubtful[count], count = k, count + 1
         else:
             agree &= _agrees(g, nodes, k, z[k])
