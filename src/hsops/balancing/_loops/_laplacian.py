@@ -8,6 +8,8 @@ from hsops._arrays import EPS, Array
 from hsops._native._patience import loop
 from hsops.balancing._loops._ascent import Graph, Nodes
 
+_FEW = 128  # Nodes.
+
 
 class Equations(NamedTuple):
     """Room for a list of edges, and for what the equations say of each node."""
@@ -81,9 +83,9 @@ def pose(
         strongest = max(strongest, weight[k])
     for k in range(count):
         weight[k] /= strongest
-    # Solve more exactly near the end, and far above the supplies.
-    forcing = min(max(min(near, 100 / max(far, 1.0)), 1e-8), 0.05)
-    return size / strongest, max(forcing, 0.03 / excess)
+    # Solve more exactly near the end, far above the supplies, and where it costs next to nothing.
+    forcing = min(near, 100 / max(far, 1.0), 0.05) if len(tol) > _FEW else 0.0
+    return size / strongest, max(forcing * forcing, 1e-13, 0.03 / excess)
 
 
 @loop
