@@ -18,8 +18,9 @@ from scipy.sparse.linalg import LinearOperator, cg
 from hsops._arrays import EPS, Array, largest, native
 from hsops._native._threads import Result, run, spans
 from hsops.balancing._exact._goal import Answer, Goal
+from hsops.balancing._exact._guide import Guide
 from hsops.balancing._exact._network import Network, Slack
-from hsops.balancing._exact._newton import Guide, solve_edges
+from hsops.balancing._exact._newton import solve_edges
 from hsops.balancing._loops import _grid
 
 _MOSTLY_FREE = 0.1

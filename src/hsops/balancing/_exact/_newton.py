@@ -6,23 +6,16 @@ import math
 
 import numpy as np
 
-from hsops._arrays import EPS, Array
-from hsops._checks import overflow
+from hsops._arrays import Array
 from hsops._native._threads import run, spans
-from hsops.balancing._exact._conflict import feasible_supply, unmet_supply
 from hsops.balancing._exact._goal import Answer, Goal
+from hsops.balancing._exact._guide import Guide
 from hsops.balancing._exact._network import Network
 from hsops.balancing._exact._reconcile import Rounding
 from hsops.balancing._loops import _climb
-from hsops.balancing._loops._ascent import Graph
-from hsops.balancing._loops._cholesky import approximate_cholesky, factored_gradients
-from hsops.balancing._loops._folding import beside
 from hsops.balancing._loops._stack import solve_stack
 
-_SUSPICIOUS = 12  # Steps after which feasibility is worth a check.
 _EASY_STEPS, _EASY_MOVES = 64, 4
-_BAND = 1e14  # The range of gains that one linear system can resolve.
-_MOST_MOVES = 64  # About 40 span the float range.
 
 
 def solve_easy(network: Network, goal: Goal, rounding: Rounding) -> tuple[Answer, Array]:
@@ -66,91 +59,3 @@ def solve_edges(network: Network, goal: Goal, p: Array | None = None) -> Answer:
     p = guide.settle(network.listed(network.start), p)[0]
     flow = np.clip(g.z, g.lower, g.upper)
     return Answer(flow.reshape(shape), p, guide.nodes.supply.copy(), g.z.reshape(shape))
-
-
-class Guide:
-    """One ascent on the graph ``g``, which holds all of a network's edges, or some.
-
-    ``supply`` is what these edges are to carry, and ``rest`` the traffic of the others.
-    """
-
-    def __init__(
-        self, network: Network, g: Graph, supply: Array, goal: Goal, rest: Array | float = 0.0
-    ) -> None:
-        self._network, self._g, self._goal = network, g, goal
-        base, dust = np.abs(network.supply) + rest, 0.0
-        if not base.all():  # Then we need a size that is nothing beside the least number of all.
-            data = map(np.abs, (network.supply, network.start, np.clip(0, g.lower, g.upper)))
-            dust = 64 * EPS * float(min(a.min(where=a > 0, initial=1e300) for a in data))
-        room = _climb.room_for(len(supply), len(g.z), _MOST_MOVES)
-        self._state = _climb.ascent_in(room, goal.rtol, dust)
-        self.nodes = nodes = self._state.nodes
-        nodes.supply[:], nodes.base[:], nodes.atol[:] = supply, base, goal.atol
-        self._stiff = self._checked = False
-
-    def settle(self, start: Array, p: Array, steps: int = 2**62) -> tuple[Array, bool]:
-        """Climb from ``p``. Return the potentials and success, or raise if nothing is feasible."""
-        s, limit = self._state, min(steps, self._goal.max_iter - self._goal.steps)
-        self._moves = np.array([p, p])
-        start = np.require(start, float, ["C", "W"])
-        count, balanced = _climb.settle(self._g, s, start, self._moves, limit, self)
-        self._require_range()
-        p = self._moves[:count].sum(axis=0)
-        if count > 2:  # Only differences matter, and those near zero keep the most digits.
-            beside(int(np.argsort(p)[len(p) // 2]), self._moves[:count], p, s.parts)
-        return p, balanced
-
-    def extended(self, moves: Array) -> Array:
-        self._moves = moves if len(moves) == _MOST_MOVES else np.vstack([moves, moves[0]])
-        return self._moves
-
-    def approves(self, stepped: bool, blocked: bool) -> bool:
-        goal = self._goal
-        self._require_range()
-        goal.count_step(stepped)
-        doubtful = blocked or self._state.tally["steps"] == _SUSPICIOUS
-        if self._checked or not (doubtful or goal.steps >= goal.max_iter):
-            return True
-        network, g, nodes, self._checked = self._network, self._g, self.nodes, True
-        if len(g.z) < network.start.size:
-            left = unmet_supply(network, g, nodes.need, 2 * EPS * nodes.size, goal.level)
-            return bool(np.all(np.abs(left) <= nodes.tol))
-        nodes.supply[:] = feasible_supply(network, g, goal.level)[0]
-        _climb.balanced(g, self._state)
-        return True
-
-    def _require_range(self) -> None:
-        if not self._state.tally["most"] < np.inf:
-            raise overflow(np.dtype(np.float64))
-
-    def newton(self, p: Array, finest: float) -> None:
-        """Take a Newton step on each band of gains. The bands overlap, and the weakest is first."""
-        g, s = self._g, self._state
-        gain = g.gain.take(free := s.free[: s.tally["free"]])
-        weakest, strongest = gain.min(initial=np.inf), gain.max(initial=0)
-        if strongest <= weakest * _BAND:
-            _climb.move(g, s, p, free, s.alone, finest, self)
-            return
-        while True:
-            rigid = (gain > weakest * _BAND) & (strongest > weakest * _BAND)
-            _climb.components(g, s, free[rigid], s.alone)
-            groups = s.system.labels.copy() if rigid.any() else s.alone
-            moved = _climb.move(g, s, p, free[(gain >= weakest) & ~rigid], groups, finest, self)
-            if strongest <= weakest * _BAND:
-                return
-            if moved:
-                _climb.balanced(g, s)
-                gain = g.gain.take(free := s.free[: s.tally["free"]])
-            weakest = gain.min(where=gain > weakest * _BAND**0.5, initial=np.inf)
-
-    def solve(self, count: int, shrink: float, groups: Array) -> None:
-        system = self._state.system
-        work, need = system.work, system.work[0].copy()
-        if groups is self._state.alone and not self._stiff:
-            if _climb.solve(system, count, shrink):
-                return
-            self._stiff = True
-        work[0], work[1:] = need, 0
-        edges = system.tail[:count], system.head[:count], system.weight[:count]
-        factor, steps = approximate_cholesky(*edges, len(need)), _climb.MOST_GRADIENTS
-        factored_gradients(*edges, system.importance, shrink, factor, steps, work)
