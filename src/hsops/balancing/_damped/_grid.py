@@ -8,7 +8,8 @@ import numpy as np
 
 from hsops._arrays import Array, Shape, largest
 from hsops._native._threads import run, spans
-from hsops.balancing._damped._sums import BIPARTITE_FACTORED, Scalable, System, by_graph, gradients
+from hsops.balancing._conjugate import gradients
+from hsops.balancing._damped._sums import BIPARTITE_FACTORED, Scalable, System, by_graph
 from hsops.balancing._loops import _scaling
 from hsops.containers._dense import _products
 
@@ -85,10 +86,10 @@ class Grid(Scalable):
         # The row sums of W are the slopes, so dividing own * slope by them relays W.T @ own.
         b, done = gradients(
             lambda b: diagonal * b - relayed(b)[1],
-            inverse[cols],
+            lambda r: inverse[cols] * r,
             system.need[cols]
             - self._pass(_scaling.relay, W, ones, own * system.slope[rows], True)[1],
-            system.importance[cols],
+            (system.importance * (inverse > 0))[cols],
             system.enough,
             steps,
         )

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hsops._arrays import Array, SparseArray, largest, native
+from hsops.balancing._conjugate import gradients
 from hsops.balancing._loops import _listed
 
 _AT_ONCE = 150  # Lines. For so few, a factorisation is quicker than conjugate gradients.
@@ -76,8 +77,9 @@ class Sums(ABC):
         def apply(d: Array) -> Array:
             return np.asarray(self.product(system.weights, d) + system.extra * d)
 
-        weigh, enough = system.importance, system.enough
-        return gradients(apply, system.inverse, system.need, weigh, enough, steps)
+        inverse = system.inverse
+        weigh = system.importance * (inverse > 0)
+        return gradients(apply, lambda r: inverse * r, system.need, weigh, system.enough, steps)
 
     def _last_resort(self, system: System) -> Array:
         return self._iterate(system, 10 * _STEPS)[0]
@@ -102,29 +104,6 @@ class Sums(ABC):
         matrix = root[:, None] * self._normal(system.weights) * root
         np.fill_diagonal(matrix, 1 + 1e-15)
         return np.asarray(root * np.linalg.solve(matrix, root * system.need))
-
-
-def gradients(
-    apply: Callable[[Array], Array],
-    inverse: Array,
-    r: Array,
-    weigh: Array,
-    enough: float,
-    steps: int,
-) -> tuple[Array, bool]:
-    """Solve ``apply(x) = r`` by conjugate gradients, with the preconditioner ``inverse``."""
-    x, p, before, weigh = np.zeros(len(r)), np.zeros(len(r)), 1.0, weigh * (inverse > 0)
-    for _ in range(steps):
-        z = inverse * r
-        # Not a dot product: BLAS would wake its threads, which then spin beside ours.
-        if ((r * weigh) ** 2).sum() <= enough**2 or not (now := (r * z).sum()) > 0:
-            return x, True
-        p = z + now / before * p
-        q = apply(p)
-        if not (curvature := (p * q).sum()) > 0:
-            break
-        x, r, before = x + now / curvature * p, r - now / curvature * q, now
-    return x, False
 
 
 class Sparse(Sums):
