@@ -8,7 +8,9 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 from numba.core import event
-from numba.extending import register_jitable
+from numba.extending import lower_builtin, register_jitable, type_callable
+
+from hsops._native._patience import plain
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -42,6 +44,8 @@ def _at_a_terminal() -> bool:
 
 
 event.register("numba:compile", _Notice())
+type_callable(plain)(lambda _: lambda arrays: arrays)
+lower_builtin(plain, numba.types.Any)(lambda context, builder, signature, values: values[0])
 
 
 def _compile(function: Function, **options: Any) -> Function:

@@ -13,7 +13,7 @@ import zlib
 from collections.abc import Callable
 from functools import cache, update_wrapper
 from pathlib import Path
-from typing import Generic, ParamSpec, TypeVar
+from typing import Generic, ParamSpec, TypeVar, cast
 
 import numpy as np
 
@@ -106,6 +106,17 @@ def _entries(value: object) -> int:
     if isinstance(value, tuple):
         return max(map(_entries, value), default=0)
     return value.size if isinstance(value, np.ndarray) else 0
+
+
+def plain(arrays: R) -> R:
+    """Return an array, or a tuple of them, as the interpreter reads them five times as fast.
+
+    Their entries are then Python's own numbers, which must not be divided by zero. The result
+    is for indexing, not for passing to another loop. In compiled code this does nothing.
+    """
+    if isinstance(arrays, tuple):
+        return cast(R, getattr(arrays, "_make", tuple)(map(memoryview, arrays)))
+    return cast(R, memoryview(cast(bytes, arrays)))
 
 
 def loop(function: Callable[P, R]) -> Loop[P, R]:

@@ -10,7 +10,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from hsops._arrays import EPS, Array
-from hsops._native._patience import loop, part
+from hsops._native._patience import loop, part, plain
 
 _TINY = 1e-321  # A few of the least floats.
 Size = TypeVar("Size", Array, float)
@@ -27,6 +27,14 @@ class Graph(NamedTuple):
     upper: Array
     starts: Array
     incident: Array
+
+    def at(self, start: Array, p: Array) -> Array:
+        """Return ``z`` for some potentials, given that for none."""
+        return np.asarray(start + self.gain * (p.take(self.tail) - p.take(self.head)))
+
+    def gap(self) -> Array:
+        """Return how far the potentials must move to free each edge; below 0 if it is free."""
+        return np.asarray(np.maximum(self.lower - self.z, self.z - self.upper) / self.gain)
 
 
 class Nodes(NamedTuple):
@@ -49,9 +57,17 @@ def tolerance(size: Size, atol: Size, rtol: float) -> Array:
     return allowed
 
 
+@part
+def clip(z: float, lower: float, upper: float) -> float:
+    """Clip one number. A NaN stays."""
+    z = lower if z < lower else z
+    return upper if z > upper else z
+
+
 @loop
 def fill_incidence(tail: Array, head: Array, starts: Array, incident: Array) -> None:
     """List the edges of each node. ``starts`` comes with two more zeros than there are nodes."""
+    tail, head, starts, incident = plain((tail, head, starts, incident))
     for k in range(len(tail)):
         starts[tail[k] + 2] += 1
         starts[head[k] + 2] += 1
@@ -67,8 +83,11 @@ def fill_incidence(tail: Array, head: Array, starts: Array, incident: Array) -> 
 @loop
 def label_components(tail: Array, head: Array, labels: Array) -> None:
     """Turn ``labels`` from 0, 1, 2, ... into the least node that each node is connected to."""
+    tail, head, labels = plain((tail, head, labels))
     for k in range(len(tail)):
         a, b = labels[tail[k]], labels[head[k]]
+        if a == b:
+            continue
         while labels[a] != a:
             labels[a] = labels[labels[a]]
             a = labels[a]
@@ -98,7 +117,7 @@ def measure(
     Returns their number, whether all nodes balance, and the least and the largest size. A line
     that tends to zero is never balanced to its own size, so it is set to zero from ``dust`` on.
     """
-    supply, base, atol, need, size, tol = nodes
+    (supply, base, atol, need, size, tol), g, free = plain(nodes), plain(g), plain(free)
     lost, again = tol, True  # Until the end, it gathers the rounding errors of need.
     while again:
         for v in range(len(need)):
@@ -111,7 +130,7 @@ def measure(
             k = free[count] = free[at]
             z, lower, upper, tail, head = g.z[k], g.lower[k], g.upper[k], g.tail[k], g.head[k]
             count += int((lower < z) & (z < upper))
-            flow = min(max(z, lower), upper)
+            flow = clip(z, lower, upper)
             _add(need, lost, tail, -flow)
             _add(need, lost, head, flow)
             size[tail] += abs(flow)
@@ -124,7 +143,7 @@ def measure(
                 tol[v] += dust
                 for at in range(g.starts[v], g.starts[v + 1]):
                     k = g.incident[at]
-                    if min(max(g.z[k], g.lower[k]), g.upper[k]) != 0:
+                    if clip(g.z[k], g.lower[k], g.upper[k]) != 0:
                         g.z[k], again = 0.0, True
             balanced &= abs(need[v]) <= tol[v]
             least = min(least, size[v]) if size[v] > 0 else least
@@ -139,12 +158,12 @@ def crossing(ramps: Array, count: int, need: float) -> tuple[float, bool]:
     A ramp ``(slope, start, stop)`` is zero up to ``start >= 0`` and level from ``stop`` on. If they
     fall short, ``t`` is where the last one stops. The time is linear; ``ramps`` is overwritten.
     """
-    left, right, value, slope, t, tries = 0.0, np.inf, 0.0, 0.0, 0.0, 0
+    ramps, left, right, value, slope, t, tries = plain(ramps), 0.0, np.inf, 0.0, 0.0, 0.0, 0
     while count:
         total, rate = value + slope * (t - left), slope
         for k in range(count):
             own, start, stop = ramps[k, 0], ramps[k, 1], ramps[k, 2]
-            total += own * (min(max(t, start), stop) - start)
+            total += own * ((t if t < stop else stop) - start) if t > start else 0.0
             rate += own * ((start <= t) & (t < stop))
         if total < need:
             value, left = value + slope * (t - left), t
@@ -153,17 +172,14 @@ def crossing(ramps: Array, count: int, need: float) -> tuple[float, bool]:
         kept = 0  # Ramps with no corner between left and right go into value and slope.
         for k in range(count):
             own, start, stop = ramps[k, 0], ramps[k, 1], ramps[k, 2]
-            if start >= right:
-                continue
-            if stop <= left:
-                value += own * (stop - start)
-            elif start <= left and stop >= right:
-                value, slope = value + own * (left - start), slope + own
-            else:
-                ramps[kept, 0], ramps[kept, 1], ramps[kept, 2] = own, start, stop
-                kept += 1
+            reached, passed = start < right, stop <= left
+            across = reached & (start <= left) & (stop >= right) & (not passed)
+            value += own * ((stop if passed else left) - start) if passed | across else 0.0
+            slope += own if across else 0.0
+            ramps[kept, 0], ramps[kept, 1], ramps[kept, 2] = own, start, stop
+            kept += int(reached & (not passed | across))
         count, tries = kept, tries + 1
-        t += (need - total) / rate
+        t += (need - total) / rate if rate else np.inf
         if count and (tries > 4 or not left < t < right):  # Newton's guess is no good: any corner.
             k = tries * 7919 % count
             t = ramps[k, 1] if ramps[k, 1] > left else ramps[k, 2]
@@ -177,53 +193,55 @@ def _add_ramp(
     ramps: Array, count: int, z: float, lower: float, upper: float, speed: float, weight: float
 ) -> int:
     """Add the change in ``weight * clip(z + t * speed)``, if it ever changes."""
+    if speed == 0:
+        return count
     a, b = (lower - z) / speed, (upper - z) / speed
-    start, stop = max(min(a, b), 0.0), max(a, b)
+    start, stop = a if a < b else b, b if a < b else a
+    start = start if start > 0 else 0.0
     slope = speed * weight
     if start > 0 and stop - start < 1e-6 * start:  # So far off that rounding spoils its height.
         stop = max(stop, start * (1 + 2 * EPS))
-        slope = abs(weight) * (upper - lower) / (stop - start)
+        slope = np.divide(abs(weight) * (upper - lower), stop - start)
     ramps[count, 0], ramps[count, 1], ramps[count, 2] = slope, start, stop
     return count + int((start < stop) & (slope > 0))
 
 
 @loop
 def line_search(
-    g: Graph, step: Array, rise: float, most: float, p: Array, near: Array, ramps: Array
+    g: Graph, step: Array, rise: float, most: float, p: Array, work: tuple[Array, Array, Array]
 ) -> None:
-    """Move ``p`` along ``step``, where the dual has slope ``rise``, to its top or ``most`` so far.
-
-    No entry of ``step`` exceeds 1 in size. ``near`` and ``ramps`` are work space.
-    """
+    """Move ``p`` along ``step``, where the slope is ``rise``, to the top or at ``most`` so far."""
+    (drops, near, ramps), g, step = plain(work), plain(g), plain(step)
     count, steady, close = 0, 0.0, 0
-    for k in range(len(g.z)):  # Without a branch, pick the few edges that the step can reach.
-        near[close], reach = k, 2 * most * g.gain[k]
-        close += int((g.z[k] + reach > g.lower[k]) & (g.z[k] - reach < g.upper[k]))
+    for k in range(len(g.z)):  # Without a branch, pick the few edges that meet a bound.
+        drop = drops[k] = step[g.tail[k]] - step[g.head[k]]
+        z, lower, upper, gain = g.z[k], g.lower[k], g.upper[k], g.gain[k]
+        end = z + most * gain * drop
+        low, high = z if z < end else end, end if z < end else z
+        inside, near[close] = (lower <= low) & (high <= upper), k
+        steady += gain * drop * drop * inside
+        close += int((high > lower) & (low < upper) & (not inside))
     for at in range(close):
         k = near[at]
-        drop, z, lower, upper = step[g.tail[k]] - step[g.head[k]], g.z[k], g.lower[k], g.upper[k]
-        end = z + most * g.gain[k] * drop
-        low, high = min(z, end), max(z, end)
-        inside = (lower <= low) & (high <= upper)
-        steady += g.gain[k] * drop * drop * inside
-        if (high > lower) & (low < upper) & (not inside) & (drop != 0):
-            count = _add_ramp(ramps, count, z, lower, upper, g.gain[k] * drop, drop)
+        drop = drops[k]
+        count = _add_ramp(ramps, count, g.z[k], g.lower[k], g.upper[k], g.gain[k] * drop, drop)
     ramps[count, 0], ramps[count, 1], ramps[count, 2] = steady, 0.0, np.inf
-    t = min(crossing(ramps, count + int(steady > 0), rise)[0], most)
+    t = min(crossing(work[2], count + int(steady > 0), float(rise))[0], most)
     for k in range(len(g.z)):
-        g.z[k] += t * g.gain[k] * (step[g.tail[k]] - step[g.head[k]])
+        g.z[k] += t * g.gain[k] * drops[k]
     for v in range(len(p)):
         p[v] += t * step[v]
 
 
 @loop
 def shift_groups(
-    g: Graph, labels: Array, need: Array, tol: Array, p: Array, after: Array, ramps: Array
+    g: Graph, labels: Array, need: Array, tol: Array, p: Array, after: Array, work: Array
 ) -> tuple[bool, bool]:
     """Raise or lower each group of nodes as one, in turn, until its own total balances.
 
     A group's label is its least node. Tells whether any moved, and whether one cannot balance.
     """
+    g, (labels, need, tol, after, ramps) = plain(g), plain((labels, need, tol, after, work))
     moved, blocked, all_allowed = False, False, 0.0
     for v in range(len(labels)):  # Chain the nodes of each group.
         after[v], all_allowed = after[labels[v]] if labels[v] < v else -1, all_allowed + tol[v]
@@ -245,7 +263,7 @@ def shift_groups(
                     count = _add_ramp(ramps, count, z, lower, upper, way * g.gain[k], way)
             v = after[v]
         # A hair short, or a rounding error could carry the group across a wide plateau.
-        t, reached = crossing(ramps, count, abs(total) - allowed / 64)
+        t, reached = crossing(work, count, abs(total) - allowed / 64)
         moved, blocked, v = True, blocked or not reached, group
         while v >= 0:
             p[v] += sign * t
@@ -254,7 +272,7 @@ def shift_groups(
                 tail, head, z, lower, upper = g.tail[k], g.head[k], g.z[k], g.lower[k], g.upper[k]
                 if labels[tail] != labels[head]:
                     g.z[k] = end = z + (sign if tail == v else -sign) * g.gain[k] * t
-                    change = min(max(end, lower), upper) - min(max(z, lower), upper)
+                    change = clip(end, lower, upper) - clip(z, lower, upper)
                     if change != 0:
                         need[tail] -= change
                         need[head] += change

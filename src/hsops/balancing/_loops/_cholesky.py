@@ -5,6 +5,7 @@ tree with the same expected value, so nothing fills in. Nothing is subtracted ei
 may span any range. On a forest the factor is exact.
 """
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -151,9 +152,14 @@ def _sort(halves: Array, count: int, weight: Array) -> None:
             halves[at] = h
 
 
+@cache
+def _draws() -> Array:
+    return np.random.default_rng(0).random(10_007)
+
+
 def approximate_cholesky(tail: Array, head: Array, weight: Array, size: int) -> Factor:
     """Return the factor for a graph of ``size`` nodes. It is the same on every run."""
-    draws, room = np.random.default_rng(0).random(min(4 * len(tail) + 1, 100_003)), 4 * len(tail)
+    draws, room = _draws(), 4 * len(tail)
     while True:
         order, ends, nodes = (np.zeros(length, np.intp) for length in (size, size + 1, room))
         factor = Factor(np.zeros(size), order, ends, nodes, np.zeros(room))

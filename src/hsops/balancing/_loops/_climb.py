@@ -32,6 +32,7 @@ from hsops.balancing._loops._folding import adopt, refold, refold_exactly
 from hsops.balancing._loops._laplacian import Equations, aim, gather, pose, reduced_gradients
 
 MOST_GRADIENTS = 200  # Conjugate gradients that need more get a real preconditioner.
+BETWEEN_SWEEPS = 16  # A count of steps after which no sweep is due for as many more.
 _UNEVEN = 1e4  # The range of sizes from which the error of one line shows in another.
 _TALLY = np.dtype(
     [("steps", int), ("free", int), ("balanced", int), ("least", float), ("most", float)]
@@ -140,7 +141,9 @@ def move(
         guide.solve(count, shrink, groups)
     length, rise = aim(groups, s.system, s.step)
     if rise > 0:  # Up to twice Newton's own step.
-        line_search(g, s.step, rise, min(2 * unit * length, 1e307), p, s.free, s.ramps)
+        line_search(
+            g, s.step, rise, float(min(2 * unit * length, 1e307)), p, (s.z, s.free, s.ramps)
+        )
     return rise > 0
 
 
@@ -162,7 +165,7 @@ def _shift(g: Graph, s: Ascent, p: Array, labels: Array) -> bool:
 
 
 @routine
-def _climb(g: Graph, s: Ascent, p: Array, limit: int, polish: bool, guide: Guide | None) -> bool:
+def climb(g: Graph, s: Ascent, p: Array, limit: int, polish: bool, guide: Guide | None) -> bool:
     """Step until the nodes balance, and tell if they do.
 
     To ``polish`` is to balance large nodes to rounding if there are small ones, which depend on it.
@@ -208,7 +211,7 @@ def settle(
         p, count = moves[count], count + 1
         for v in range(len(p)):
             p[v] = 0.0
-        if not _climb(g, s, p, limit, count == 2, guide):
+        if not climb(g, s, p, limit, count == 2, guide):
             return count, False
         agree, doubts = refold(g, s.nodes, start, moves[:count], s.z, s.free)
         if doubts:

@@ -4,8 +4,8 @@ A number is held exactly as a sum of floats that do not overlap, after Shewchuk.
 """
 
 from hsops._arrays import EPS, Array
-from hsops._native._patience import loop, part
-from hsops.balancing._loops._ascent import Graph, Nodes
+from hsops._native._patience import loop, part, plain
+from hsops.balancing._loops._ascent import Graph, Nodes, clip
 
 
 @part
@@ -67,7 +67,7 @@ def beside(node: int, moves: Array, p: Array, work: Array) -> None:
 def _agrees(g: Graph, nodes: Nodes, k: int, z: float) -> bool:
     """Tell whether the flow of edge ``k`` is that for ``z``, as far as its nodes can see."""
     lower, upper = g.lower[k], g.upper[k]
-    change = min(max(z, lower), upper) - min(max(g.z[k], lower), upper)
+    change = clip(z, lower, upper) - clip(g.z[k], lower, upper)
     return bool(change == 0 or abs(change) <= _allowed(g, nodes, k))
 
 
@@ -85,14 +85,14 @@ def refold(
 
     Tells if the others have the flows of ``g``, and how many are listed.
     """
-    agree, count = True, 0
+    g, (start, z, moves), agree, count = plain(g), plain((start, z, moves)), True, 0
     for k in range(len(z)):
         drop = travel = 0.0
         for r in range(len(moves)):
             own = moves[r, g.tail[k]] - moves[r, g.head[k]]
             drop, travel = drop + own, travel + abs(own)
         z[k], travel = start[k] + g.gain[k] * drop, g.gain[k] * travel
-        near = max(g.lower[k] - z[k], z[k] - g.upper[k]) < 1e-9 * travel
+        near = g.lower[k] - 1e-9 * travel <= z[k] <= g.upper[k] + 1e-9 * travel
         if near and travel > 4 * abs(z[k]) and 8 * EPS * travel > _allowed(g, nodes, k):
             doubtful[count], count = k, count + 1
         else:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hsops._arrays import EPS, Array
-from hsops._native._patience import loop
+from hsops._native._patience import loop, plain
 from hsops.balancing._loops._ascent import Graph, Nodes
 
 _FEW = 128  # Nodes.
@@ -29,7 +29,7 @@ class Equations(NamedTuple):
 @loop
 def gather(g: Graph, edges: Array, groups: Array, system: Equations) -> int:
     """List those of some edges that join two groups, as edges between groups, and count them."""
-    count = 0
+    g, system, (edges, groups), count = plain(g), plain(system), plain((edges, groups)), 0
     for first in range(8):  # Deal them out, so that successive ones do not wait on each other.
         for at in range(first, len(edges), 8):
             k = edges[at]
@@ -122,7 +122,8 @@ def reduced_gradients(
     No node is both a tail and a head, so the tails can be eliminated, which halves the iterations.
     ``work`` has six rows. The first is the right-hand side, and the second gets the answer.
     """
-    r, x, p, q, t, inverse = work[0], work[1], work[2], work[3], work[4], work[5]
+    r, x, p, q, t, inverse = plain((work[0], work[1], work[2], work[3], work[4], work[5]))
+    tail, head, weight, importance = plain((tail, head, weight, importance))
     for v in range(len(r)):
         x[v] = p[v] = inverse[v] = 0.0
     for k in range(len(tail)):

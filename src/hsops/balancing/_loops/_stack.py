@@ -2,7 +2,7 @@
 
 from hsops._arrays import Array
 from hsops._native._patience import loop, routine
-from hsops.balancing._loops._ascent import Graph, fill_incidence, label_components
+from hsops.balancing._loops._ascent import Graph, clip, fill_incidence, label_components
 from hsops.balancing._loops._climb import Ascent, ascent_in, settle
 
 
@@ -39,7 +39,7 @@ def solve_stack(
         if not (done and s.tally["least"] > 1e-280 and s.tally["most"] < 1e300):
             continue
         for k in range(len(z)):
-            z[k] = min(max(z[k], g.lower[k]), g.upper[k])
+            z[k] = clip(z[k], g.lower[k], g.upper[k])
         for v in range(len(supply)):
             supply[v], potentials[at, v] = s.nodes.supply[v], 0.0
             for r in range(count):
