@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from hsops._arrays import EPS, Array
@@ -16,18 +18,23 @@ from hsops.balancing._loops._folding import beside
 
 _SUSPICIOUS = 12  # Steps after which feasibility is worth a check.
 _BAND = 1e14  # The range of gains that one linear system can resolve.
+_WEAK = 0.02  # A factor leaves out the edges with less than this share of both their nodes.
 _MOST_MOVES = 64  # About 40 span the float range.
 
 
+class Part(NamedTuple):
+    """All of a network's edges or some, what they are to carry, and the traffic of the others."""
+
+    g: Graph
+    supply: Array
+    rest: Array | float = 0.0
+
+
 class Guide:
-    """One ascent on the graph ``g``, which holds all of a network's edges, or some.
+    """One ascent, on a part of a network."""
 
-    ``supply`` is what these edges are to carry, and ``rest`` the traffic of the others.
-    """
-
-    def __init__(
-        self, network: Network, g: Graph, supply: Array, goal: Goal, rest: Array | float = 0.0
-    ) -> None:
+    def __init__(self, network: Network, part: Part, goal: Goal) -> None:
+        g, supply, rest = part
         self._network, self._g, self._goal = network, g, goal
         base, dust = np.abs(network.supply) + rest, 0.0
         if not base.all():  # Then we need a size that is nothing beside the least number of all.
@@ -37,11 +44,21 @@ class Guide:
         self._state = _climb.ascent_in(room, goal.rtol, dust)
         self.nodes = nodes = self._state.nodes
         nodes.supply[:], nodes.base[:], nodes.atol[:] = supply, base, goal.atol
-        self._stiff = self._checked = False
+        self._stiff = self._checked = self._blocked = False
+
+    def roughly(self, steps: int, sweep: bool) -> Array | None:
+        """Take a few steps with no thought of digits, and return the move, or None if blocked."""
+        s, p, self._checked = self._state, np.zeros(len(self.nodes.need)), True
+        s.tally["steps"] = 0 if sweep else _climb.BETWEEN_SWEEPS
+        _climb.climb(self._g, s, p, self._limit(steps), False, self)
+        return None if self._blocked else p
+
+    def _limit(self, steps: int) -> int:
+        return int(self._state.tally["steps"]) + min(steps, self._goal.max_iter - self._goal.steps)
 
     def settle(self, start: Array, p: Array, steps: int = 2**62) -> tuple[Array, bool]:
         """Climb from ``p``. Return the potentials and success, or raise if nothing is feasible."""
-        s, limit = self._state, min(steps, self._goal.max_iter - self._goal.steps)
+        s, limit = self._state, self._limit(steps)
         self._moves = np.array([p, p])
         start = np.require(start, float, ["C", "W"])
         count, balanced = _climb.settle(self._g, s, start, self._moves, limit, self)
@@ -59,6 +76,7 @@ class Guide:
         goal = self._goal
         self._require_range()
         goal.count_step(stepped)
+        self._blocked |= blocked
         doubtful = blocked or self._state.tally["steps"] == _SUSPICIOUS
         if self._checked or not (doubtful or goal.steps >= goal.max_iter):
             return True
@@ -96,12 +114,27 @@ class Guide:
 
     def solve(self, count: int, shrink: float, groups: Array) -> None:
         system = self._state.system
-        work, need = system.work, system.work[0].copy()
+        need = system.work[0].copy()
         if groups is self._state.alone and not self._stiff:
             if _climb.solve(system, count, shrink):
                 return
             self._stiff = True
-        work[0], work[1:] = need, 0
         edges = system.tail[:count], system.head[:count], system.weight[:count]
-        factor, steps = approximate_cholesky(*edges, len(need)), _climb.MOST_GRADIENTS
-        factored_gradients(*edges, system.importance, shrink, factor, steps, work)
+        work = np.zeros((5, len(need) + 1))  # The last node is the factor's ground.
+        work[0, :-1], importance = need, np.append(system.importance, 0)
+        factor = approximate_cholesky(*_strong(*edges, len(need)), len(need) + 1)
+        factored_gradients(*edges, importance, shrink, factor, _climb.MOST_GRADIENTS, work)
+        system.work[1] = work[1, :-1]
+
+
+def _strong(tail: Array, head: Array, weight: Array, size: int) -> tuple[Array, Array, Array]:
+    """Lead the edges that are weak beside both their nodes to a ground, which is node ``size``."""
+    degree = np.bincount(tail, weight, size) + np.bincount(head, weight, size)
+    weak = weight < _WEAK * np.minimum(degree.take(tail), degree.take(head))
+    lost = np.bincount(tail, weight * weak, size) + np.bincount(head, weight * weak, size)
+    kept, grounded = np.flatnonzero(~weak), np.flatnonzero(lost)
+    return (
+        np.append(tail.take(kept), grounded),
+        np.append(head.take(kept), np.full(len(grounded), size)),
+        np.append(weight.take(kept), lost.take(grounded)),
+    )

@@ -115,7 +115,7 @@ class Network:
         """Return all edges, or those at some indices, as lists, with ``z`` for the potentials."""
         arrays = self.tail, self.head, self.start, self.gain, self.lower, self.upper
         tail, head, z, gain, lower, upper = (self.listed(a, where) for a in arrays)
-        z = z.copy() if p is None else z + gain * (p[tail] - p[head])
+        z = z.copy() if p is None else z + gain * (p.take(tail) - p.take(head))
         tail, head = tail.astype(np.uint32), head.astype(np.uint32)
         gain, lower, upper = (np.require(a, float, ["C", "W"]) for a in (gain, lower, upper))
         starts, incident = np.zeros(len(self.supply) + 2, np.intp), np.empty(2 * len(z), np.uint32)
@@ -129,4 +129,6 @@ class Network:
         if a.size == 1:
             return np.full(len(where[0]), a.item())
         varying = tuple(k for k, size in zip(where[-a.ndim :], a.shape, strict=True) if size > 1)
+        if len(varying) == 2 and a.flags.c_contiguous:  # One index is twice as quick as two.
+            return np.asarray(a.take(varying[0] * a.shape[1] + varying[1]))
         return np.asarray(a.squeeze()[varying])

@@ -9,13 +9,15 @@ import numpy as np
 from hsops._arrays import Array
 from hsops._native._threads import run, spans
 from hsops.balancing._exact._goal import Answer, Goal
-from hsops.balancing._exact._guide import Guide
+from hsops.balancing._exact._guide import Guide, Part
 from hsops.balancing._exact._network import Network
 from hsops.balancing._exact._reconcile import Rounding
+from hsops.balancing._exact._stages import approach
 from hsops.balancing._loops import _climb
 from hsops.balancing._loops._stack import solve_stack
 
 _EASY_STEPS, _EASY_MOVES = 64, 4
+_LONG_CLIMB = 40  # Steps after which stages are worth a try.
 
 
 def solve_easy(network: Network, goal: Goal, rounding: Rounding) -> tuple[Answer, Array]:
@@ -54,8 +56,17 @@ def solve_easy(network: Network, goal: Goal, rounding: Rounding) -> tuple[Answer
 
 def solve_edges(network: Network, goal: Goal, p: Array | None = None) -> Answer:
     """Solve on every edge of the network, from the potentials ``p``."""
-    p = np.zeros(len(network.supply)) if p is None else p
-    guide, shape = Guide(network, g := network.graph(p), network.supply, goal), network.start.shape
-    p = guide.settle(network.listed(network.start), p)[0]
+    p, start = np.zeros(len(network.supply)) if p is None else p, network.listed(network.start)
+    guide = Guide(network, Part(g := network.graph(p), network.supply), goal)
+    p, balanced = guide.settle(start, p, _LONG_CLIMB)
+    shape = network.start.shape
+    if not balanced and goal.steps < goal.max_iter:
+
+        def current() -> Part:
+            return Part(g._replace(z=g.at(start, p)), guide.nodes.supply)
+
+        if (part := approach(network, goal, p, first := current(), current)) is not first and part:
+            g, guide = part.g, Guide(network, part, goal)
+        p = guide.settle(start, p)[0]
     flow = np.clip(g.z, g.lower, g.upper)
     return Answer(flow.reshape(shape), p, guide.nodes.supply.copy(), g.z.reshape(shape))

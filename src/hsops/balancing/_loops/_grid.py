@@ -26,7 +26,7 @@ def solve_rows(
     beyond theirs decide that. One with ``few`` cells off their lower bound is near enough.
     """
     T, gains, lowers, uppers = cells
-    count = 0
+    count, drift, earlier = 0, 0.0, 0.0
     for i in range(start, stop):
         t, gain = T[i], gains[i % len(gains)]
         lower, upper = lowers[i % len(lowers)], uppers[i % len(uppers)]
@@ -37,29 +37,32 @@ def solve_rows(
             total, clipped, size = total + z, clipped + value, size + abs(value)
             stiffest += gain[j]
         total = total if abs(total) < 1e6 * (size + abs(targets[i])) else clipped
-        own = (targets[i] - total) / stiffest if np.isnan(a[i]) else a[i]
-        own, left, right, free, raised = own if np.isfinite(own) else 0.0, -np.inf, np.inf, -1, -1
-        step = np.inf
+        own = (targets[i] - total) / stiffest if a[i] != a[i] else a[i]
+        own = guess = own if abs(own) < np.inf else 0.0
+        if abs(drift - earlier) < abs(drift) / 2:  # Like rows end about as far from their guesses.
+            own += drift
+        left, right, step, free, raised = -np.inf, np.inf, np.inf, -1, -1
         for _ in range(30 * (stiffest > 0)):
-            total, slope, before, free, raised = 0.0, 0.0, (free, raised), 0, 0
+            total, slope, were_free, were_raised, free, raised = 0.0, 0.0, free, raised, 0, 0
             for j in range(len(b)):
                 z = t[j] + gain[j] * (own - b[j])
                 inside = (z > lower[j]) & (z < upper[j])
                 total += clamp(z, lower[j], upper[j])
                 slope += gain[j] if inside else 0.0
                 free, raised = free + inside, raised + (z > lower[j])
-            if total == targets[i] or (slope > 0 and (free, raised) == before):
+            if total == targets[i] or (slope > 0 and free == were_free and raised == were_raised):
                 break
             left, right = (own, right) if total < targets[i] else (left, own)
             stiffest /= 2  # With no cell free, feel for one in growing steps.
-            before_step, step = step, (targets[i] - total) / (slope if slope > 0 else stiffest)
-            trusted = left < own + step < right and abs(step) < abs(before_step) / 2
-            if not trusted and np.isfinite(right - left):
+            before, step = step, (targets[i] - total) / (slope if slope > 0 else stiffest)
+            trusted = left < own + step < right and abs(step) < abs(before) / 2
+            if not trusted and right - left < np.inf:
                 step = (left + right) / 2 - own
             own += step
             if free == len(b) or (0 < free == raised <= few and step < 0):
                 break
-        a[i], count = own, count + max(free, 0)
+        a[i], earlier, drift = own, drift, own - guess
+        count += free if free > 0 else 0
     return count
 
 
@@ -75,16 +78,17 @@ def evaluate(
     y: Array,
     x: Array,
 ) -> None:
-    """Write the cells into ``out``, and which are free into ``free``; either may be a single row.
+    """Write the cells into ``out``, unless it is empty, and which are free into ``free``.
 
-    The three rows of ``y`` and of ``x`` get the margins of the cells, their sizes and their slopes.
+    The first three rows of ``y`` and ``x`` get the margins of the cells, their sizes and their
+    slopes. The fourth is work space.
     """
     T, gains, lowers, uppers = cells
-    x_total, x_size, x_slope = x[0], x[1], x[2]
+    x_total, x_size, x_slope, scrap = x[0], x[1], x[2], x[3]
     for i in range(start, stop):
         t, gain, own = T[i], gains[i % len(gains)], a[i]
         lower, upper = lowers[i % len(lowers)], uppers[i % len(uppers)]
-        row, flags = out[i % len(out)], free[i % len(free)]
+        row, flags = out[i] if len(out) else scrap, free[i]
         total = size = slope = 0.0
         for j in range(len(b)):
             z = t[j] + gain[j] * (own - b[j])
@@ -99,9 +103,12 @@ def evaluate(
 
 
 @jit
-def neighbours(gains: Array, free: Array, a: Array, b: Array, y: Array, x: Array) -> None:
+def neighbours(
+    cells: Cells, start: int, stop: int, a: Array, b: Array, free: Array, y: Array, x: Array
+) -> None:
     """Add to each line the potentials of the lines that cross it in a free cell, times its gain."""
-    for i in range(len(a)):
+    gains = cells[1]
+    for i in range(start, stop):
         gain, flags, own, total = gains[i % len(gains)], free[i], a[i], 0.0
         for j in range(len(b)):
             rate = gain[j] if flags[j] else 0.0
@@ -111,15 +118,16 @@ def neighbours(gains: Array, free: Array, a: Array, b: Array, y: Array, x: Array
 
 
 @inline
-def _slack(cells: Cells, i: int, own: float, b: Array, slack: Array) -> None:
-    """Find how far the potentials must move to free each cell of a row; at most 0 if it is free."""
+def _slack(cells: Cells, i: int, own: float, b: Array, free: float, slack: Array) -> None:
+    """Find how far the potentials must move to free each cell of a row, or else put ``free``."""
     T, gains, lowers, uppers = cells
     t, gain = T[i], gains[i % len(gains)]
     lower, upper = lowers[i % len(lowers)], uppers[i % len(uppers)]
     for j in range(len(b)):
         z = t[j] + gain[j] * (own - b[j])
         below, above = lower[j] - z, z - upper[j]
-        slack[j] = (below if below > above else above) / gain[j] if lower[j] < upper[j] else np.inf
+        far = (below if below > above else above) / gain[j]
+        slack[j] = np.inf if lower[j] == upper[j] else far if far > 0 else free
 
 
 @inline
@@ -132,7 +140,7 @@ def least_slacks(
     """
     groups, width = x.shape
     for i in range(start, stop):
-        _slack(cells, i, a[i], b, slack)
+        _slack(cells, i, a[i], b, np.inf, slack)
         for group in range(0, groups, WIDTH):
             least = splat(np.inf)
             for j in range(group, width, groups):
@@ -156,11 +164,11 @@ def collect(
     """List the cells whose slack is within the limit of their row or column, and count them."""
     count, (in_row, in_column) = 0, limits
     for i in range(start, stop):
-        _slack(cells, i, a[i], b, slack)
+        _slack(cells, i, a[i], b, 0.0, slack)
         for j in range(0, len(b), WIDTH):
             hits = at_most(load(slack, j), clip(load(in_column, j), in_row[i], np.inf))
             while hits:
-                at = min(count, found.shape[1] - 1)
+                at = count if count < found.shape[1] else 0
                 found[0, at], found[1, at] = i, j + trailing_zeros(hits)
                 count, hits = count + 1, hits & (hits - 1)
     return count

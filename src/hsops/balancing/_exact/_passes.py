@@ -1,0 +1,164 @@
+"""A large dense table, worked on in fused passes: no array of its size is made but the answer."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+
+from hsops._arrays import Array, Pair, Shape, largest, native
+from hsops._native._threads import Result, run, spans
+from hsops.balancing._conjugate import gradients
+from hsops.balancing._exact._goal import Goal
+from hsops.balancing._exact._network import Network, Slack
+from hsops.balancing._loops import _grid
+
+_FEW = 16  # Free cells in a row, from which a short list can take over.
+_PATIENCE = 3  # Newton steps that may fail to gain.
+
+
+class _State(NamedTuple):
+    """For each node: what it still needs, its traffic, its tolerance, and its total free gain."""
+
+    need: Array
+    size: Array
+    tol: Array
+    slope: Array
+    #: How fast its supply falls as its potential rises.
+    give: Array
+
+
+class Passes:
+    """The potentials ``p``, and the table ``out`` as last written."""
+
+    def __init__(self, network: Network, goal: Goal, slack: Slack | None = None) -> None:
+        self.network, self.goal, self._slack = network, goal, slack
+        #: What the nodes are to send, as last measured.
+        self.supply = network.supply if slack is None else slack.start
+        m, n = self._shape = network.start.shape
+        wide = map(np.atleast_2d, (network.start, network.gain, network.lower, network.upper))
+        self._cells = tuple(native(np.broadcast_to(a, (len(a), n))) for a in wide)
+        self._parts = spans(m, m * n, most=8)
+        self.p, self.out = np.concatenate([np.full(m, np.nan), np.zeros(n)]), np.empty((m, n))
+        self._free = np.empty((m, n), np.uint8)
+
+    def _apart(self, nodes: Array) -> Pair:
+        return nodes[: self._shape[0]], nodes[self._shape[0] :]
+
+    def _each(self, p: Array, work: Callable[..., Result]) -> list[Result]:
+        """Call ``work`` for each part, with the arguments that all loops begin with."""
+        a, b = self._apart(p)
+        return run(lambda rows: work(self._cells, rows.start, rows.stop, a, b), self._parts)
+
+    def _summed(self, loop: Callable[..., None], p: Array, shape: Shape, *more: Array) -> Array:
+        """Return what a loop writes for the rows and adds up for the columns."""
+        n, y = self._shape[1], np.zeros((*shape, self._shape[0]))
+
+        def work(*first: object) -> Array:
+            loop(*first, *more, y, x := np.zeros((*shape, n)))
+            return x
+
+        return np.concatenate([y, reduce(np.add, self._each(p, work))], axis=-1)
+
+    def start(self, p: Array | None) -> int:
+        """Take up some potentials, or find some. Return the number of free cells."""
+        if p is None:
+            return self.solve_rows()
+        self.p[:] = p
+        self.evaluate(write=False)
+        return int(np.count_nonzero(self._free))
+
+    def ground(self) -> None:
+        """Measure the potentials from the ground, whose edges have the gain to magnify errors."""
+        if self.network.ground is not None:
+            self.p -= self.p[self.network.ground]
+
+    def solve_rows(self) -> int:
+        """Bring each row near its target, and return the number of free cells."""
+        return sum(self._each(self.p, lambda *first: _grid.solve_rows(*first, self.supply, _FEW)))
+
+    def evaluate(self, write: bool = True) -> _State:
+        """Measure the table and mark its free cells, and if asked write it into ``out``."""
+        out = self.out if write else self.out[:0]
+        total, size, slope, _ = self._summed(_grid.evaluate, self.p, (4,), out, self._free)
+        total[self._shape[0] :] *= -1
+        give = np.zeros(len(total))
+        if self._slack is not None:
+            start, gain, lower, upper = self._slack
+            wanted = start - gain * self.p
+            give = np.where((lower < wanted) & (wanted < upper) | (gain == np.inf), gain, 0)
+            self.supply = np.where(gain == np.inf, total, np.clip(wanted, lower, upper))
+        size += np.abs(self.supply)
+        return _State(self.supply - total, size, self.goal.tolerance(size), slope, give)
+
+    def newton(self) -> bool:
+        """Take full Newton steps while they work, and tell whether they got there."""
+        goal = self.goal
+        best, kept, patience, last = np.inf, self.p.copy(), _PATIENCE, False
+        while patience and goal.steps < goal.max_iter:
+            state = self.evaluate(last)
+            if (error := largest(state.need / state.tol)) <= 1:
+                if not last:
+                    self.evaluate()
+                return True
+            if error < best / 1.5:
+                best, kept, patience = error, self.p.copy(), _PATIENCE
+            else:
+                patience -= 1
+            relative = largest(state.need / (state.size + state.tol))
+            shrink = max(min(relative, 0.1) ** 1.2, 0.1 / error)
+            self.p += self._newton_step(state, shrink)
+            self.ground()
+            goal.count_step()
+            last = shrink * error < 1
+        self.p[:] = kept
+        return False
+
+    def _newton_step(self, state: _State, shrink: float) -> Array:
+        live = state.slope + state.give > 0
+        root = np.sqrt(np.where(live, state.slope + state.give, np.inf))
+
+        def laplacian(scaled: Array) -> Array:
+            pull = self._summed(_grid.neighbours, scaled / root, (), self._free)
+            return np.asarray(scaled - pull / root)
+
+        gap = 0 if state.give.any() else state.need[live].sum() / (state.slope.sum() or 1)
+        rhs = (state.need - state.slope * gap) / root
+        rhs /= (size := largest(rhs) or 1.0)
+        # The eigenvalues cluster at 1, but for a 2 that raises rows and lowers columns: halve that.
+        odd = np.sqrt(state.slope / (2 * state.slope.sum() or 1)) * np.repeat([1, -1], self._shape)
+        odd *= root < np.inf
+        enough = shrink * np.sqrt(np.sum(rhs * rhs))
+        with np.errstate(all="ignore"):  # If the free cells fall into blocks, the list takes over.
+            step = gradients(laplacian, lambda r: r - odd * np.sum(odd * r), rhs, 1, enough, 30)[0]
+            step *= size / root
+        return step if np.isfinite(step).all() else np.zeros_like(step)
+
+    def nearly_free(self, groups: int) -> Pair:
+        """List the free cells, and for each line about ``0.7 * groups`` more, the nearest to it.
+
+        Returns their rows and columns, and for each node the gap up to which it has them all.
+        """
+        m, n = self._shape
+        y, width = np.empty((m, groups)), -(-n // groups) * groups
+
+        def least(*first: object) -> Array:
+            x = np.full((groups, width), np.inf)
+            _grid.least_slacks(*first, np.full(width, np.inf), y, x)
+            return x
+
+        # The median of the least gaps of some groups stands for a quantile, with little sorting.
+        gaps = np.concatenate([y, reduce(np.minimum, self._each(self.p, least)).T])
+        limit = np.minimum(np.sort(gaps)[:, groups // 2], 1e300)
+        limits = self._apart(limit)
+
+        def collect(*first: object) -> Array:
+            room, count = 0, 2 * groups * (m + n) // len(self._parts)
+            while count > room:
+                room, found = count, np.empty((2, count), np.intp)
+                count = _grid.collect(*first, np.full(width, np.inf), limits, found)
+            return found[:, :count]
+
+        return np.concatenate(self._each(self.p, collect), axis=1), limit[: m + n]
