@@ -115,7 +115,7 @@ def plain(arrays: R) -> R:
     is for indexing, not for passing to another loop. In compiled code this does nothing.
     """
     if isinstance(arrays, tuple):
-        return cast(R, getattr(arrays, "_make", tuple)(map(memoryview, arrays)))
+        return cast(R, getattr(arrays, "_make", tuple)(memoryview(a) for a in arrays))
     return cast(R, memoryview(cast(bytes, arrays)))
 
 

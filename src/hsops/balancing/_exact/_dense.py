@@ -20,7 +20,8 @@ from hsops.balancing._exact._passes import Passes
 from hsops.balancing._exact._stages import approach
 
 _MOSTLY_FREE = 0.1
-_GROUPS = 64  # For the first list. With fewer, an ordinary table often needs a second.
+_LONG = 0.25  # With a larger share of free cells, no list is short.
+_GROUPS = 64  # For the first list. With fewer, it often fails, unless hardly a cell is free.
 _LIST_STEPS = 60
 _BLUR = 1e-6  # With more rounding in the potentials, a pass cannot tell which cells are free.
 _OUTER = 0.6  # A list is spent once a cell is free whose gap was this share of its limit.
@@ -29,11 +30,12 @@ _OUTER = 0.6  # A list is spent once a cell is free whose gap was this share of 
 def solve_dense(network: Network, goal: Goal, p: Array | None = None) -> Answer:
     """Solve a network whose edges form a matrix, from the potentials ``p`` if there are any."""
     table, (m, n) = Passes(network, goal), network.start.shape
-    if table.start(p) > _MOSTLY_FREE * m * n and table.newton():
+    free = table.start(p) / (m * n)
+    if free > _MOSTLY_FREE and table.newton():
         return Answer(table.out, table.p, network.supply)
     for attempt in itertools.count():
-        groups = _GROUPS * 2**attempt
-        if groups * (m + n) > m * n or goal.steps >= goal.max_iter:
+        groups = (_GROUPS if free * n > 4 else _GROUPS // 4) * 2**attempt
+        if free > _LONG or groups * (m + n) > m * n or goal.steps >= goal.max_iter:
             break
         if attempt > 1:
             table.solve_rows()
@@ -76,7 +78,7 @@ class _ShortList:
     def solve(self) -> bool | None:
         """Solve on the list, and tell if that solves all. None: no list will."""
         table, network = self._table, self._network
-        if self._is_blurred(np.abs(network.supply)) or (part := self._listed()) is None:
+        if (part := self._listed()) is None:
             return None
         if (part := approach(network, table.goal, table.p, part, self._moved)) is None:
             return None
@@ -121,6 +123,8 @@ class _ShortList:
 
     def _moved(self) -> Part | None:
         """Follow the potentials, and make the list anew if they have gone far."""
+        if self._is_blurred(np.abs(self._network.supply)):
+            return None
         first, limit = self._part.g, self._limit
         g = first._replace(z=first.at(self._start, self._table.p))
         free = np.flatnonzero(g.gap() < 0)

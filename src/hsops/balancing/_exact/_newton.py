@@ -17,7 +17,7 @@ from hsops.balancing._loops import _climb
 from hsops.balancing._loops._stack import solve_stack
 
 _EASY_STEPS, _EASY_MOVES = 64, 4
-_LONG_CLIMB = 40  # Steps after which stages are worth a try.
+_LONG_CLIMB = 20  # Steps after which stages are worth a try.
 
 
 def solve_easy(network: Network, goal: Goal, rounding: Rounding) -> tuple[Answer, Array]:
@@ -54,12 +54,12 @@ def solve_easy(network: Network, goal: Goal, rounding: Rounding) -> tuple[Answer
     return answer, steps.reshape(stack)
 
 
-def solve_edges(network: Network, goal: Goal, p: Array | None = None) -> Answer:
-    """Solve on every edge of the network, from the potentials ``p``."""
-    p, start = np.zeros(len(network.supply)) if p is None else p, network.listed(network.start)
-    guide = Guide(network, Part(g := network.graph(p), network.supply), goal)
-    p, balanced = guide.settle(start, p, _LONG_CLIMB)
-    shape = network.start.shape
+def solve_edges(network: Network, goal: Goal, begin: Array | None = None) -> Answer:
+    """Solve on every edge of the network, from the potentials ``begin``."""
+    begin = np.zeros(len(network.supply)) if begin is None else begin
+    start, shape = network.listed(network.start), network.start.shape
+    guide = Guide(network, Part(g := network.graph(begin), network.supply), goal)
+    p, balanced = guide.settle(start, begin, _LONG_CLIMB)
     if not balanced and goal.steps < goal.max_iter:
 
         def current() -> Part:

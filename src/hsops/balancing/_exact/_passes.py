@@ -47,20 +47,18 @@ class Passes:
     def _apart(self, nodes: Array) -> Pair:
         return nodes[: self._shape[0]], nodes[self._shape[0] :]
 
-    def _each(self, p: Array, work: Callable[..., Result]) -> list[Result]:
-        """Call ``work`` for each part, with the arguments that all loops begin with."""
-        a, b = self._apart(p)
-        return run(lambda rows: work(self._cells, rows.start, rows.stop, a, b), self._parts)
+    def _pass(self, loop: Callable[..., Result], rows: slice, p: Array, *more: object) -> Result:
+        return loop(self._cells, rows.start, rows.stop, *self._apart(p), *more)
 
     def _summed(self, loop: Callable[..., None], p: Array, shape: Shape, *more: Array) -> Array:
         """Return what a loop writes for the rows and adds up for the columns."""
         n, y = self._shape[1], np.zeros((*shape, self._shape[0]))
 
-        def work(*first: object) -> Array:
-            loop(*first, *more, y, x := np.zeros((*shape, n)))
+        def work(rows: slice) -> Array:
+            self._pass(loop, rows, p, *more, y, x := np.zeros((*shape, n)))
             return x
 
-        return np.concatenate([y, reduce(np.add, self._each(p, work))], axis=-1)
+        return np.concatenate([y, reduce(np.add, run(work, self._parts))], axis=-1)
 
     def start(self, p: Array | None) -> int:
         """Take up some potentials, or find some. Return the number of free cells."""
@@ -77,7 +75,8 @@ class Passes:
 
     def solve_rows(self) -> int:
         """Bring each row near its target, and return the number of free cells."""
-        return sum(self._each(self.p, lambda *first: _grid.solve_rows(*first, self.supply, _FEW)))
+        more = self.p, self.supply, _FEW
+        return sum(run(lambda rows: self._pass(_grid.solve_rows, rows, *more), self._parts))
 
     def evaluate(self, write: bool = True) -> _State:
         """Measure the table and mark its free cells, and if asked write it into ``out``."""
@@ -144,21 +143,22 @@ class Passes:
         m, n = self._shape
         y, width = np.empty((m, groups)), -(-n // groups) * groups
 
-        def least(*first: object) -> Array:
+        def least(rows: slice) -> Array:
             x = np.full((groups, width), np.inf)
-            _grid.least_slacks(*first, np.full(width, np.inf), y, x)
+            self._pass(_grid.least_gaps, rows, self.p, np.full(width, np.inf), y, x)
             return x
 
         # The median of the least gaps of some groups stands for a quantile, with little sorting.
-        gaps = np.concatenate([y, reduce(np.minimum, self._each(self.p, least)).T])
+        gaps = np.concatenate([y, reduce(np.minimum, run(least, self._parts)).T])
         limit = np.minimum(np.sort(gaps)[:, groups // 2], 1e300)
         limits = self._apart(limit)
 
-        def collect(*first: object) -> Array:
+        def collect(rows: slice) -> Array:
             room, count = 0, 2 * groups * (m + n) // len(self._parts)
+            gap = np.full(width, np.inf)
             while count > room:
                 room, found = count, np.empty((2, count), np.intp)
-                count = _grid.collect(*first, np.full(width, np.inf), limits, found)
+                count = self._pass(_grid.collect, rows, self.p, gap, limits, found)
             return found[:, :count]
 
-        return np.concatenate(self._each(self.p, collect), axis=1), limit[: m + n]
+        return np.concatenate(run(collect, self._parts), axis=1), limit[: m + n]

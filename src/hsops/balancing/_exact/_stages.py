@@ -20,8 +20,8 @@ _FIRST_FREE = 8  # The first windows take in about so many more edges for each n
 _NARROWING = 3.0
 _STEPS = 3  # In a stage.
 _NEAR = 0.05  # A stage is repeated if it leaves a larger share of the traffic unmet.
+_MOST = 0.6  # The share of narrow windows from which stages pay.
 _MOST_STAGES = 40
-_END, _SHARE = 3, 8
 
 
 def approach(
@@ -40,8 +40,9 @@ def approach(
             gaps = gap[(window < gap) & (gap < np.inf) & (window > 0)]
             rank = min(_FIRST_FREE * len(size), len(gaps) // 2)
             wide = np.partition(gaps, rank)[rank] if len(gaps) else 0.0
-        narrow = (window > 0) & (window < wide / _END) & (gap < 4 * wide)
-        if np.count_nonzero(narrow) <= len(size) // _SHARE or goal.steps >= goal.max_iter:
+        near = window[(window > 0) & (gap < 4 * wide)]
+        few = len(size) / 8 if stage else _MOST * len(near)
+        if np.count_nonzero(near < wide / _NARROWING) <= few or goal.steps >= goal.max_iter:
             break
         ratio = np.where(window > 0, np.minimum(window / wide, 1), 1)
         anchor = np.clip(0, g.lower, g.upper)

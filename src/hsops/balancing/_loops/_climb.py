@@ -63,7 +63,7 @@ def room_for(size: int, edges: int, moves: int) -> tuple[Array, ...]:
     """Return the memory for a graph of some size, and for so many moves."""
     return (
         np.empty((16, size)),
-        np.empty((3, size), np.intp),
+        np.arange(size)[None].repeat(3, axis=0),
         np.empty((3, edges + 1), np.uint32),
         np.empty(edges),
         np.empty((edges + 1, 3)),
@@ -77,8 +77,6 @@ def ascent_in(room: tuple[Array, ...], rtol: float, dust: float) -> Ascent:
     """Lay out the state. The nodes are left empty."""
     rows, marks, lists, z, ramps, parts, tally = room
     nodes, alone = Nodes(rows[0], rows[1], rows[2], rows[3], rows[4], rows[5]), marks[0]
-    for v in range(len(alone)):
-        alone[v] = v
     # The weights are never needed while z is.
     system = Equations(lists[0], lists[1], z, marks[1], rows[6], rows[7], rows[8], rows[10:])
     return Ascent(
@@ -141,9 +139,8 @@ def move(
         guide.solve(count, shrink, groups)
     length, rise = aim(groups, s.system, s.step)
     if rise > 0:  # Up to twice Newton's own step.
-        line_search(
-            g, s.step, rise, float(min(2 * unit * length, 1e307)), p, (s.z, s.free, s.ramps)
-        )
+        most = float(min(2 * unit * length, 1e307))
+        line_search(g, s.step, rise, most, p, (s.z, s.free, s.ramps))
     return rise > 0
 
 
@@ -209,8 +206,7 @@ def settle(
     count = 1
     while count < len(moves):
         p, count = moves[count], count + 1
-        for v in range(len(p)):
-            p[v] = 0.0
+        p[:] = 0.0
         if not climb(g, s, p, limit, count == 2, guide):
             return count, False
         agree, doubts = refold(g, s.nodes, start, moves[:count], s.z, s.free)

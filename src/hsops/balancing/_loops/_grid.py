@@ -118,7 +118,7 @@ def neighbours(
 
 
 @inline
-def _slack(cells: Cells, i: int, own: float, b: Array, free: float, slack: Array) -> None:
+def _gaps(cells: Cells, i: int, own: float, b: Array, free: float, gap: Array) -> None:
     """Find how far the potentials must move to free each cell of a row, or else put ``free``."""
     T, gains, lowers, uppers = cells
     t, gain = T[i], gains[i % len(gains)]
@@ -127,24 +127,24 @@ def _slack(cells: Cells, i: int, own: float, b: Array, free: float, slack: Array
         z = t[j] + gain[j] * (own - b[j])
         below, above = lower[j] - z, z - upper[j]
         far = (below if below > above else above) / gain[j]
-        slack[j] = np.inf if lower[j] == upper[j] else far if far > 0 else free
+        gap[j] = np.inf if lower[j] == upper[j] else far if far > 0 else free
 
 
 @inline
-def least_slacks(
-    cells: Cells, start: int, stop: int, a: Array, b: Array, slack: Array, y: Array, x: Array
+def least_gaps(
+    cells: Cells, start: int, stop: int, a: Array, b: Array, gap: Array, y: Array, x: Array
 ) -> None:
-    """Deal each line's cells into groups, and lower ``y[i, group]`` and ``x[group, j]`` to them.
+    """Deal each line's cells into groups, and lower ``y[i, group]`` and ``x[group, j]`` to gaps.
 
-    ``slack`` and the rows of ``x`` are padded with infinity, to a multiple of the groups.
+    ``gap`` and the rows of ``x`` are padded with infinity, to a multiple of the groups.
     """
     groups, width = x.shape
     for i in range(start, stop):
-        _slack(cells, i, a[i], b, np.inf, slack)
+        _gaps(cells, i, a[i], b, np.inf, gap)
         for group in range(0, groups, WIDTH):
             least = splat(np.inf)
             for j in range(group, width, groups):
-                own, at = load(slack, j), i % groups * width + j
+                own, at = load(gap, j), i % groups * width + j
                 least = clip(least, -np.inf, own)
                 store(x, at, clip(load(x, at), -np.inf, own))
             store(y, i * groups + group, least)
@@ -157,16 +157,16 @@ def collect(
     stop: int,
     a: Array,
     b: Array,
-    slack: Array,
+    gap: Array,
     limits: tuple[Array, Array],
     found: Array,
 ) -> int:
-    """List the cells whose slack is within the limit of their row or column, and count them."""
+    """List the cells whose gap is within the limit of their row or column, and count them."""
     count, (in_row, in_column) = 0, limits
     for i in range(start, stop):
-        _slack(cells, i, a[i], b, 0.0, slack)
+        _gaps(cells, i, a[i], b, 0.0, gap)
         for j in range(0, len(b), WIDTH):
-            hits = at_most(load(slack, j), clip(load(in_column, j), in_row[i], np.inf))
+            hits = at_most(load(gap, j), clip(load(in_column, j), in_row[i], np.inf))
             while hits:
                 at = count if count < found.shape[1] else 0
                 found[0, at], found[1, at] = i, j + trailing_zeros(hits)
