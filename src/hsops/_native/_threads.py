@@ -40,6 +40,8 @@ def thread_count() -> int:
 
 def spans(length: int, cells: int, *, grain: int = 2**19, most: int = 32) -> list[slice]:
     """Cut ``range(length)``, which stands for ``cells`` of work, into parts of about ``grain``."""
+    if cells <= grain:
+        return [slice(0, length)]
     count = max(1, min(length, most, -(-cells // grain)))
     return [slice(length * k // count, length * (k + 1) // count) for k in range(count)]
 

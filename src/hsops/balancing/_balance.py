@@ -94,7 +94,8 @@ def _solve(table: Table, request: Request) -> Solution:
             solution = solve_k_way(table, request, count)
     if request.method == "rescale" and not np.isfinite(solution.residual).all():
         raise overflow(working_dtype(table.dtype))
-    stalled = np.all(np.less(solution.iterations, request.max_iter))
-    advice = _STALLED if stalled else "Raise max_iter or the tolerance."
-    report_unfinished(solution, request.method, advice)
+    if solution.converged is not True:
+        stalled = np.all(np.less(solution.iterations, request.max_iter))
+        advice = _STALLED if stalled else "Raise max_iter or the tolerance."
+        report_unfinished(solution, request.method, advice)
     return solution

@@ -63,7 +63,7 @@ def room_for(size: int, edges: int, moves: int) -> tuple[Array, ...]:
     """Return the memory for a graph of some size, and for so many moves."""
     return (
         np.empty((16, size)),
-        np.arange(size)[None].repeat(3, axis=0),
+        np.arange(3 * size),
         np.empty((3, edges + 1), np.uint32),
         np.empty(edges),
         np.empty((edges + 1, 3)),
@@ -76,11 +76,12 @@ def room_for(size: int, edges: int, moves: int) -> tuple[Array, ...]:
 def ascent_in(room: tuple[Array, ...], rtol: float, dust: float) -> Ascent:
     """Lay out the state. The nodes are left empty."""
     rows, marks, lists, z, ramps, parts, tally = room
-    nodes, alone = Nodes(rows[0], rows[1], rows[2], rows[3], rows[4], rows[5]), marks[0]
+    nodes, size = Nodes(rows[0], rows[1], rows[2], rows[3], rows[4], rows[5]), rows.shape[1]
+    alone, labels, after = marks[:size], marks[size : 2 * size], marks[2 * size :]
     # The weights are never needed while z is.
-    system = Equations(lists[0], lists[1], z, marks[1], rows[6], rows[7], rows[8], rows[10:])
+    system = Equations(lists[0], lists[1], z, labels, rows[6], rows[7], rows[8], rows[10:])
     return Ascent(
-        nodes, system, tally[0], rtol, dust, alone, marks[2], rows[9], lists[2], ramps, z, parts
+        nodes, system, tally[0], rtol, dust, alone, after, rows[9], lists[2], ramps, z, parts
     )
 
 
