@@ -22,6 +22,7 @@ from hsops._arrays import (
     working_dtype,
 )
 from hsops._checks import missing_from, overflow, require_finite, require_memory
+from hsops._native._threads import run, spans
 from hsops.algebra._reading import read_sparse
 from hsops.balancing._bounds import read_bounds
 from hsops.balancing._exact._network import Cells
@@ -113,8 +114,8 @@ class _Cells:
         return [[axis.label(i)] for axis, i in zip(self._layout.axes, k, strict=True)][-2:]
 
     def _by_sign(self, values: Array) -> Stated:
-        nothing, least = -np.inf if self._log else 0.0, values.min(initial=np.inf)
-        if not (values.max(initial=0) < np.inf and (self._log or least > -np.inf)):
+        nothing, (least, most) = -np.inf if self._log else 0.0, _extremes(values)
+        if not (most < np.inf and (self._log or least > -np.inf)):
             require_finite(np.where(values == nothing, 0, values), "T", self._layout.locator())
         if least > nothing and not self.fixed.any():
             return Stated(values, *map(np.array, (1.0, 0.0, np.inf)))
@@ -299,6 +300,13 @@ def _indices(m: int, n: int) -> Pair:
     return frozen(np.arange(m)[:, None]), frozen(np.arange(n)[None])
 
 
+def _extremes(values: Array) -> tuple[float, float]:
+    """Return the least and the largest entry, each NaN if any is, from one reading of memory."""
+    parts = [values[k] for k in spans(len(values), values.size, grain=2**17, most=256)]
+    least, most = np.transpose(run(lambda a: (a.min(initial=np.inf), a.max(initial=0)), parts))
+    return least.min(), most.max()
+
+
 def _precision(value: object) -> float:
     dtype = getattr(value, "dtype", None)
     return precision(dtype) if isinstance(dtype, np.dtype) else 0.0
@@ -331,7 +339,8 @@ def _barred(
     entries: Array, values: Array, lower: Array, upper: Array, layout: Layout
 ) -> Array | None:
     """Mark the cells at the end of the float range, or past it, that have a bound on that side."""
-    if squares(values) < _VAST:  # One quick pass clears all but a few tables.
+    parts = spans(len(values), values.size)
+    if sum(run(lambda k: squares(values[k]), parts)) < _VAST:  # This clears all but a few tables.
         return None
     end = float(np.finfo(working_dtype(entries.dtype)).max)
     barred = (entries <= -end) | (values == -np.inf), (entries >= end) | (values == np.inf)
