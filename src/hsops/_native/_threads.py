@@ -53,8 +53,9 @@ def _serve(jobs: Jobs) -> None:
 
 def _pool() -> Jobs:
     """Return the queue from which this process's helpers take their jobs."""
-    fresh = Jobs()
-    if (jobs := _pools.setdefault(os.getpid(), fresh)) is fresh:
+    if (jobs := _pools.get(os.getpid())) is not None:
+        return jobs
+    if (jobs := _pools.setdefault(os.getpid(), fresh := Jobs())) is fresh:
         try:
             for _ in range(_cores() - 1):
                 threading.Thread(target=_serve, args=[jobs], name="hsops", daemon=True).start()
@@ -63,9 +64,12 @@ def _pool() -> Jobs:
     return jobs
 
 
-def run(work: Callable[[Task], Result], tasks: Sequence[Task]) -> list[Result]:
-    """Return ``work(task)`` for each task. Whichever thread is free takes the next."""
-    helpers = len(tasks) > 1 and min(thread_count(), len(tasks)) - 1
+def run(work: Callable[[Task], Result], tasks: Sequence[Task], threads: int = 0) -> list[Result]:
+    """Return ``work(task)`` for each task. Whichever thread is free takes the next.
+
+    A caller with many short passes may look up the `thread_count` once, and give it as ``threads``.
+    """
+    helpers = len(tasks) > 1 and min(threads or thread_count(), len(tasks)) - 1
     if helpers < 1:
         return [work(task) for task in tasks]
     results: list[Any] = [None] * len(tasks)

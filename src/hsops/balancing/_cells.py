@@ -156,14 +156,14 @@ class _Cells:
         variance = variance.astype(np.float64, copy=False)
         variance = variance * ~self.fixed if self.fixed.any() else variance
         if self.missing is not None and variance.shape != values.shape:
-            variance = self._filled(np.broadcast_to(variance, values.shape), 0)
+            variance = variance * ~self.missing
         stated = Stated(values, variance, lower, upper)
-        if variance.all():
+        if not (held := variance == 0).any():
             return stated
-        held = variance == 0
         if integer:
             self._require_whole(held, values)
-        if np.any(outside := held & ((values < lower) | (values > upper))):
+        bounded = given.lower is not None or given.upper is not None
+        if bounded and np.any(outside := held & ((values < lower) | (values > upper))):
             self._require_near(outside if self.missing is None else outside & ~self.missing, stated)
             return stated._replace(
                 lower=np.where(outside, values, lower), upper=np.where(outside, values, upper)

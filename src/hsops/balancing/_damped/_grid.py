@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import reduce
 
 import numpy as np
 
 from hsops._arrays import Array, Shape, largest
-from hsops._native._threads import run, spans
+from hsops._native._threads import run, spans, thread_count
 from hsops.balancing._conjugate import gradients
 from hsops.balancing._damped._sums import BIPARTITE_FACTORED, Scalable, System, by_graph
 from hsops.balancing._loops import _scaling
@@ -24,7 +25,7 @@ class Grid(Scalable):
     def __init__(self, shape: Shape) -> None:
         m, n = self._shape = shape
         self._rows, self._cols = slice(m), slice(m, m + n)
-        self._parts = spans(m, m * n, most=8)
+        self._parts, self._threads = spans(m, m * n, most=8), thread_count()
         super().__init__(m + n, (self._rows, self._cols))
 
     def _pass(self, loop: Callable[..., None], W: Array, *more: object) -> tuple[Array, Array]:
@@ -35,7 +36,7 @@ class Grid(Scalable):
             loop(W, rows.start, rows.stop, *more, y, x)
             return x
 
-        return y, np.add.reduce(run(work, self._parts))
+        return y, reduce(np.add, run(work, self._parts, self._threads))
 
     def _margins(self, W: Array, duals: Array) -> Array:
         y, x = _products.margins(W, duals[None, self._cols], duals[None, self._rows])
@@ -55,7 +56,8 @@ class Grid(Scalable):
         return np.concatenate(self._pass(_scaling.scale, cells, u, v, out))
 
     def maxima(self, cells: Array, k: int) -> Array:
-        return np.asarray(cells.max(axis=1 - k))
+        found = run(lambda rows: cells[rows].max(axis=1 - k), self._parts, self._threads)
+        return reduce(np.maximum, found) if k else np.concatenate(found)
 
     def quick_sweeps(self, cells: Array, target: Array, rtol: float) -> Array:
         s, r, v, before = target[self._rows], target[self._cols], np.ones(self._shape[1]), np.inf

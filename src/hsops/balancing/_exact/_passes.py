@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hsops._arrays import Array, Pair, Shape, largest, native
-from hsops._native._threads import Result, run, spans
+from hsops._native._threads import Result, run, spans, thread_count
 from hsops.balancing._conjugate import gradients
 from hsops.balancing._exact._goal import Goal
 from hsops.balancing._exact._network import Network, Slack
@@ -40,7 +40,7 @@ class Passes:
         m, n = self._shape = network.start.shape
         wide = map(np.atleast_2d, (network.start, network.gain, network.lower, network.upper))
         self._cells = tuple(native(np.broadcast_to(a, (len(a), n))) for a in wide)
-        self._parts = spans(m, m * n, most=8)
+        self._parts, self._threads = spans(m, m * n, most=8), thread_count()
         self.p, self.out = np.concatenate([np.full(m, np.nan), np.zeros(n)]), np.empty((m, n))
         self._free = np.empty((m, n), np.uint8)
 
@@ -58,7 +58,7 @@ class Passes:
             self._pass(loop, rows, p, *more, y, x := np.zeros((*shape, n)))
             return x
 
-        return np.concatenate([y, reduce(np.add, run(work, self._parts))], axis=-1)
+        return np.concatenate([y, reduce(np.add, run(work, self._parts, self._threads))], axis=-1)
 
     def start(self, p: Array | None) -> int:
         """Take up some potentials, or find some. Return the number of free cells."""
