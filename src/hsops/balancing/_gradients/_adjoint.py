@@ -17,6 +17,7 @@ from collections.abc import Collection, Sequence
 import numpy as np
 
 from hsops._arrays import Array, largest
+from hsops._native._threads import run, spans
 from hsops.balancing._cells import DenseCells, Stated
 from hsops.balancing._damped._grid import Grid
 from hsops.balancing._damped._sums import Listed, Sparse, Sums, System
@@ -70,8 +71,10 @@ def pull_back(
     if request.method == "rescale":
         if request.log:
             w *= x
+        elif cells.variance.all():
+            run(lambda k: _scale(w[k], x[k], T[k]), spans(len(w), w.size, grain=2**16))
         else:  # A zero is part of the pattern, and has a gradient only as a fixed cell.
-            w *= x / T if T.all() else np.where(T != 0, x / T, source.fixed)
+            w *= np.where(T != 0, x / T, source.fixed)
         return found | {"T": w}
     held = cells.variance == 0
     found["T"] = w * (D > 0 if not held.any() else (D > 0) | (held & (source.barred == 0)))
@@ -82,6 +85,11 @@ def pull_back(
         found["lower"], found["upper"] = w * (clipped & ~above), w * (clipped & above)
         found["variance"] = w * shift * ((lower < x) & (x < upper) & (source.fixed == 0))
     return found
+
+
+@np.errstate(all="ignore")  # In a thread of its own.
+def _scale(w: Array, x: Array, T: Array) -> None:
+    w *= x / T
 
 
 def _solved(sums: Sums, D: Array, slope: Array, need: Array, soft: Array, rtol: float) -> Array:
@@ -143,7 +151,7 @@ class _TwoWay:
         if plain and np.count_nonzero(free) > _FEW * D.size:
             sums, D = Grid(D.shape), np.ascontiguousarray(D)
             slope = sums.take(D)
-            need = np.concatenate([np.einsum("ij,ij->i", D, g), np.einsum("ij,ij->j", D, g)])
+            need = np.concatenate(run(lambda sums: np.einsum(sums, D, g), ["ij,ij->i", "ij,ij->j"]))
         else:
             row, col = np.divmod(np.flatnonzero(free), n)
             D, ends = D[row, col], np.array([row, m + col])
