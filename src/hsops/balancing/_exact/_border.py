@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from hsops._arrays import Array
+from hsops._arrays import EPS, Array
 from hsops.balancing._exact._conflict import Conflict, capacity
 from hsops.balancing._exact._goal import Answer
 from hsops.balancing._exact._network import EASE, Network, Slack
@@ -83,8 +83,13 @@ class Border:
     def lowered(self, answer: Answer) -> Answer:
         """Return the answer for the inner network, with the totals that came out as supplies."""
         supply, inner = answer.supply[self._nodes], self._inner
-        supply[self._soft] = self._way * answer.flow[self._cells][:-1]
+        supply[self._soft] += self._way * answer.flow[self._cells][:-1]
         flow = answer.flow[:-1, :-1] if inner.start.ndim == 2 else answer.flow[: len(inner.tail)]
+        # A total that has all but vanished is lost in the rounding of its start. The cells know it.
+        noise = 64 * EPS * (np.abs(self._slack.start[self._soft]) + EPS * np.abs(supply).sum())
+        lost = self._soft[np.abs(supply[self._soft]) < noise]
+        if len(lost):
+            supply[lost] = inner.totals(flow, flow)[lost]
         return Answer(flow, answer.p[self._nodes] - answer.p[self.network.ground], supply)
 
     def explained(self, conflict: Conflict) -> Conflict:
