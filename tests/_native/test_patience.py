@@ -47,6 +47,28 @@ assert twice(a) == 2 * len(a)
 """
 
 
+BOTH_WAYS = """
+import numpy as np, hsops as hs, hsops._native._patience as p
+
+def answers():
+    rng = np.random.default_rng(0)
+    for scale in 1, 1e6:
+        T, variance = scale * rng.standard_normal((6, 9)), rng.integers(1, 4, (6, 9)) ** 9
+        for rows in 3, hs.Totals(2, variance=1):
+            yield hs.nearest(T, rows=rows, cols=2, lower=0, upper=1, variance=variance).x
+
+p._IMPORT = 1e9
+interpreted = list(answers())
+assert not p._tired
+p._IMPORT = 0
+assert np.array_equal(interpreted, list(answers())) and p._tired
+"""
+
+
+def test_the_interpreter_and_the_compiler_give_the_same_bits():
+    subprocess.run([sys.executable, "-W", "error", "-c", BOTH_WAYS], check=True)
+
+
 def test_a_small_problem_does_not_import_numba():
     program = f"import hsops._native._patience as p; p._IMPORT = 1e9\n{SMALL}"
     subprocess.run([sys.executable, "-W", "error", "-c", program], check=True)

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.optimize
 from hypothesis import given
 from numpy.testing import assert_allclose
 
@@ -54,3 +55,28 @@ def test_large_tables_take_few_steps_and_little_memory(kind):
     assert_optimal(T, options | {"e": np.ones(n), "f": np.ones(n)}, found)
     assert found.iterations <= (5 if kind == "mostly free" else 30)
     assert peak_memory(lambda: hs.nearest(T, **options)) < 2 * T.nbytes
+
+
+def squared_distances(m, n, rng):
+    return ((rng.random((m, 1, 2)) - rng.random((n, 2))) ** 2).sum(-1)
+
+
+@pytest.mark.parametrize("n", [120, 500])
+def test_nearly_a_linear_program_takes_few_steps_to_the_best_assignment(n):
+    cost = squared_distances(n, n, np.random.default_rng(0))
+    found = hs.nearest(-1e10 * cost, rows=1, cols=1, lower=0)
+    best = np.zeros((n, n))
+    best[scipy.optimize.linear_sum_assignment(cost)] = 1
+    assert_allclose(found.x, best, atol=1e-9)
+    assert found.iterations < 150
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_parts_that_only_weak_edges_join_are_balanced(seed):
+    rng = np.random.default_rng(seed)
+    T, variance = -5e5 * squared_distances(218, 151, rng), 10 ** rng.uniform(-5, 5, (218, 151))
+    rows = hs.Totals(rng.uniform(0.4, 0.6, 218), variance=1e-3)
+    found = hs.nearest(T, rows=rows, cols=0.72, lower=0, variance=variance, max_iter=2000)
+    a, b = found.duals
+    assert_allclose(found.x, np.maximum(T + variance * (a[:, None] + b), 0), atol=1e-4)
+    assert_allclose(found.x.sum(0), 0.72, rtol=1e-12)

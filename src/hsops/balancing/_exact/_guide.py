@@ -18,7 +18,7 @@ from hsops.balancing._loops._folding import beside
 
 _SUSPICIOUS = 12  # Steps after which feasibility is worth a check.
 _BAND = 1e14  # The range of gains that one linear system can resolve.
-_WEAK = 0.02  # A factor leaves out the edges with less than this share of both their nodes.
+_WEAK = 0.02  # At first, a factor leaves out edges with less than this share of both nodes.
 _MOST_MOVES = 64  # About 40 span the float range.
 
 
@@ -45,6 +45,7 @@ class Guide:
         self.nodes = nodes = self._state.nodes
         nodes.supply[:], nodes.base[:], nodes.atol[:] = supply, base, goal.atol
         self._stiff = self._checked = self._blocked = False
+        self._weak = _WEAK
 
     def roughly(self, steps: int, sweep: bool) -> Array | None:
         """Take a few steps with no thought of digits, and return the move, or None if blocked."""
@@ -120,17 +121,24 @@ class Guide:
                 return
             self._stiff = True
         edges = system.tail[:count], system.head[:count], system.weight[:count]
-        work = np.zeros((5, len(need) + 1))  # The last node is the factor's ground.
-        work[0, :-1], importance = need, np.append(system.importance, 0)
-        factor = approximate_cholesky(*_strong(*edges, len(need)), len(need) + 1)
-        factored_gradients(*edges, importance, shrink, factor, _climb.MOST_GRADIENTS, work)
+        importance, steps = np.append(system.importance, 0), _climb.MOST_GRADIENTS
+        while True:
+            work = np.zeros((5, len(need) + 1))  # The last node is the factor's ground.
+            work[0, :-1] = need
+            factor = approximate_cholesky(*_strong(*edges, len(need), self._weak), len(need) + 1)
+            solved = factored_gradients(*edges, importance, shrink, factor, steps, work)
+            if solved or not self._weak:
+                break
+            self._weak = 0.0  # The weak edges are all that holds some part to the rest.
         system.work[1] = work[1, :-1]
 
 
-def _strong(tail: Array, head: Array, weight: Array, size: int) -> tuple[Array, Array, Array]:
+def _strong(
+    tail: Array, head: Array, weight: Array, size: int, share: float
+) -> tuple[Array, Array, Array]:
     """Lead the edges that are weak beside both their nodes to a ground, which is node ``size``."""
     degree = np.bincount(tail, weight, size) + np.bincount(head, weight, size)
-    weak = weight < _WEAK * np.minimum(degree.take(tail), degree.take(head))
+    weak = weight < share * np.minimum(degree.take(tail), degree.take(head))
     lost = np.bincount(tail, weight * weak, size) + np.bincount(head, weight * weak, size)
     kept, grounded = np.flatnonzero(~weak), np.flatnonzero(lost)
     return (
