@@ -21,7 +21,7 @@ from hsops.balancing._exact._stages import approach
 
 _MOSTLY_FREE = 0.1
 _LONG = 0.25  # With a larger share of free cells, no list is short.
-_GROUPS = 64  # For the first list. With fewer, it often fails, unless hardly a cell is free.
+_GROUPS = 64  # For the first list. With fewer, an ordinary table often needs a second.
 _LIST_STEPS = 60
 _BLUR = 1e-6  # With more rounding in the potentials, a pass cannot tell which cells are free.
 _OUTER = 0.6  # A list is spent once a cell is free whose gap was this share of its limit.
@@ -34,7 +34,7 @@ def solve_dense(network: Network, goal: Goal, p: Array | None = None) -> Answer:
     if free > _MOSTLY_FREE and table.newton():
         return Answer(table.out, table.p, network.supply)
     for attempt in itertools.count():
-        groups = (_GROUPS if free * n > 4 else _GROUPS // 4) * 2**attempt
+        groups = _GROUPS * 2 ** (attempt // 3)
         if free > _LONG or groups * (m + n) > m * n or goal.steps >= goal.max_iter:
             break
         if attempt > 1:

@@ -42,7 +42,7 @@ class Passes:
         self._cells = tuple(native(np.broadcast_to(a, (len(a), n))) for a in wide)
         self._parts, self._threads = spans(m, m * n, most=8), thread_count()
         self.p, self.out = np.concatenate([np.full(m, np.nan), np.zeros(n)]), np.empty((m, n))
-        self._free = np.empty((m, n), np.uint8)
+        self._free = np.empty((1, n), np.uint8)  # A mark for each cell, while Newton needs them.
 
     def _apart(self, nodes: Array) -> Pair:
         return nodes[: self._shape[0]], nodes[self._shape[0] :]
@@ -64,7 +64,7 @@ class Passes:
         """Take up some potentials, or find some. Return the number of free cells."""
         if p is None:
             return self.solve_rows()
-        self.p[:] = p
+        self.p[:], self._free = p, np.empty(self._shape, np.uint8)
         self.evaluate(write=False)
         return int(np.count_nonzero(self._free))
 
@@ -94,7 +94,7 @@ class Passes:
 
     def newton(self) -> bool:
         """Take full Newton steps while they work, and tell whether they got there."""
-        goal = self.goal
+        goal, self._free = self.goal, np.empty(self._shape, np.uint8)
         best, kept, patience, last = np.inf, self.p.copy(), _PATIENCE, False
         while patience and goal.steps < goal.max_iter:
             state = self.evaluate(last)
@@ -112,7 +112,7 @@ class Passes:
             self.ground()
             goal.count_step()
             last = shrink * error < 1
-        self.p[:] = kept
+        self.p[:], self._free = kept, self._free[:1].copy()
         return False
 
     def _newton_step(self, state: _State, shrink: float) -> Array:

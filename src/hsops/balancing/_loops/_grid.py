@@ -78,7 +78,7 @@ def evaluate(
     y: Array,
     x: Array,
 ) -> None:
-    """Write the cells into ``out``, unless it is empty, and which are free into ``free``.
+    """Write the cells into ``out``, if it has rows, and marks of the free ones into ``free``.
 
     The first three rows of ``y`` and ``x`` get the margins of the cells, their sizes and their
     slopes. The fourth is work space.
@@ -88,7 +88,7 @@ def evaluate(
     for i in range(start, stop):
         t, gain, own = T[i], gains[i % len(gains)], a[i]
         lower, upper = lowers[i % len(lowers)], uppers[i % len(uppers)]
-        row, flags = out[i] if len(out) else scrap, free[i]
+        row, flags = out[i] if len(out) else scrap, free[i % len(free)]
         total = size = slope = 0.0
         for j in range(len(b)):
             z = t[j] + gain[j] * (own - b[j])
