@@ -247,8 +247,13 @@ def test_a_line_without_cells_can_only_sum_to_zero():
 @pytest.mark.parametrize("seed", range(12))
 def test_a_soft_total_that_shrinks_to_little_or_nothing_is_still_met(seed):
     rng = np.random.default_rng(seed)
-    S = rng.random((40, 30)) * (rng.random((40, 30)) < 0.1) * 10 ** rng.uniform(-4, 4, (40, 1))
-    T, rows = 300 * rng.standard_normal(S.shape), hs.Totals(S.sum(1), variance=1e-3)
+    S = (
+        rng.random((40, 30))
+        * (rng.random((40, 30)) < 0.03)
+        * 10 ** rng.uniform(-4, 4, (40, 1))
+        / 30
+    )
+    T, rows = 3 * rng.standard_normal(S.shape), hs.Totals(S.sum(1), variance=1e-3)
     found = hs.nearest(T, rows=rows, cols=S.sum(0), lower=0, upper=1.5 * S + 0.03)
     assert found.converged
     assert_allclose(found.rows, found.x.sum(1), rtol=1e-12)
