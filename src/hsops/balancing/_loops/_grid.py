@@ -9,14 +9,14 @@ from typing import TypeAlias
 import numpy as np
 
 from hsops._arrays import Array
-from hsops._native._jit import inline, jit
+from hsops._native._jit import inline
 from hsops._native._simd import WIDTH, at_most, clip, load, splat, store, trailing_zeros
 from hsops.containers._dense._loops import clamp
 
 Cells: TypeAlias = tuple[Array, ...]
 
 
-@jit
+@inline
 def solve_rows(
     cells: Cells, start: int, stop: int, a: Array, b: Array, targets: Array, few: int
 ) -> int:
@@ -66,7 +66,7 @@ def solve_rows(
     return count
 
 
-@jit
+@inline
 def evaluate(
     cells: Cells,
     start: int,
@@ -102,7 +102,7 @@ def evaluate(
         y[0, i], y[1, i], y[2, i] = total, size, slope
 
 
-@jit
+@inline
 def neighbours(
     cells: Cells, start: int, stop: int, a: Array, b: Array, free: Array, y: Array, x: Array
 ) -> None:

@@ -36,31 +36,27 @@ def add_margins(T: Array, columns: int, e: Array, f: Array, y: Array, x: Array) 
     The vectors go in pairs, one of each side. Only the first pair reads its rows from memory.
     """
     (pairs, n), m, pitch = e.shape, len(T), T.shape[1]
-    q, whole = m // 4, n // WIDTH * WIDTH
+    q, whole = (m + 3) // 4, n // WIDTH * WIDTH
     for i in range(q):
+        # In place of a row past the end, row i is read again, and has no weight.
+        k, r = i + q * (i + q < m), i + 2 * q * (i + 2 * q < m)
+        s = i + 3 * q * (i + 3 * q < m)
         for p in range(pairs):
-            fa, fb, fc, fd = f[p, i], f[p, i + q], f[p, i + 2 * q], f[p, i + 3 * q]
+            fa, fb, fc, fd = f[p, i], f[p, k] * (k > i), f[p, r] * (r > i), f[p, s] * (s > i)
             ya = yb = yc = yd = splat(0.0)
             for j in range(0, whole, WIDTH):
-                at, ej = i * pitch + columns + j, load(e, p * n + j)
-                a, b = _read(T, at), _read(T, at + q * pitch)
-                c, d = _read(T, at + 2 * q * pitch), _read(T, at + 3 * q * pitch)
+                at, ej = columns + j, load(e, p * n + j)
+                a, b = _read(T, i * pitch + at), _read(T, k * pitch + at)
+                c, d = _read(T, r * pitch + at), _read(T, s * pitch + at)
                 ya, yb, yc, yd = ya + a * ej, yb + b * ej, yc + c * ej, yd + d * ej
                 store(x, p * n + j, load(x, p * n + j) + fa * a + fb * b + fc * c + fd * d)
             sa, sb, sc, sd = total(ya), total(yb), total(yc), total(yd)
-            for j in range(whole, n):
-                at, ej = columns + j, e[p, j]
-                a, b, c, d = T[i, at], T[i + q, at], T[i + 2 * q, at], T[i + 3 * q, at]
+            for j in range(n % WIDTH):
+                at, ej = columns + whole + j, e[p, whole + j]
+                a, b, c, d = T[i, at], T[k, at], T[r, at], T[s, at]
                 sa, sb, sc, sd = sa + a * ej, sb + b * ej, sc + c * ej, sd + d * ej
-                x[p, j] += fa * a + fb * b + fc * c + fd * d
-            y[p, i], y[p, i + q], y[p, i + 2 * q], y[p, i + 3 * q] = sa, sb, sc, sd
-    for i in range(4 * q, m):
-        for p in range(pairs):
-            row, sums, weights, fi, own = T[i, columns:], x[p], e[p], f[p, i], np.float64(0)
-            for j in range(n):
-                own += row[j] * weights[j]
-                sums[j] += row[j] * fi
-            y[p, i] = own
+                x[p, whole + j] += fa * a + fb * b + fc * c + fd * d
+            y[p, s], y[p, r], y[p, k], y[p, i] = sd, sc, sb, sa
 
 
 @jit
