@@ -70,12 +70,17 @@ def against_peers(make, n):
         row("  speed over the fastest peer", min(times.values()) / own)
 
 
-def warmed(call):
-    """Run for long enough that the loops are compiled, and return the seconds of one call."""
+def warmed(call, seconds=0.5):
+    """Run for a while, and return the seconds of one call."""
     start = time.perf_counter()
-    while time.perf_counter() - start < size(3, 0):
+    while time.perf_counter() - start < size(seconds, 0):
         call()
     return timed(call)[1]
+
+
+def compile_for_small_tables():
+    """Small problems are interpreted for their first few seconds."""
+    warmed(lambda: hs.nearest([[1, 2], [3, 8]], rows=5, cols=5, lower=0), 10)
 
 
 def small_tables(sizes):
@@ -145,6 +150,7 @@ def hard_tables(n, smaller):
         cases[f"{name} over 12 orders, {smaller} x {smaller}"] = unit * T, options
     for name, (T, options) in cases.items():
         solve = functools.partial(hs.nearest, T, lower=0, **options)
+        solve()  # The first call runs some loops in the interpreter, and the second compiles them.
         found = solve()
         remark = f"{found.iterations} steps, converged: {found.converged}"
         row(f"{name}: seconds", race(solve, rounds=3)[0], remark)
@@ -186,6 +192,7 @@ def growth(n):
 
 if __name__ == "__main__":
     first_calls(size(1000, 5))
+    compile_for_small_tables()
     small_tables(size((4, 5, 10, 30, 60, 100, 170, 200, 300), (5,)))
     stack(size(2000, 5))
     hard_tables(size(1000, 10), size(300, 10))

@@ -10,7 +10,7 @@ import numpy as np
 import hsops as hs
 
 from measure import race, size, timed
-from nearest import birkhoff, peers, warmed
+from nearest import birkhoff, compile_for_small_tables, peers, warmed
 from projection import by_lsqr, formula, problem
 
 sys.path.append(str(Path(__file__).parents[1]))
@@ -46,8 +46,7 @@ def curves(solvers_for):
         solvers = solvers_for(n)
         first = next(iter(solvers.values()))
         answer = first()
-        if n == SIZES[0]:
-            warmed(first)
+        warmed(first)
         for name, solve in solvers.items():
             if found[name] and found[name][-1][1] > SLOW:
                 continue
@@ -64,6 +63,7 @@ def curves(solvers_for):
 
 
 if __name__ == "__main__":
+    compile_for_small_tables()
     figure, axes = plt.subplots(1, 2, figsize=(11, 4.4), sharey=True, layout="constrained")
     panels = {"Given row and column sums": projections, "Doubly stochastic": birkhoff_problems}
     for ax, (title, solvers_for) in zip(axes, panels.items(), strict=True):
