@@ -27,9 +27,10 @@ def by_columns(a: Array) -> bool:
 
 def _parts(m: int, n: int) -> list[tuple[slice, slice]]:
     """Cut along the long side, so that each part's own partial sums are short."""
+    grain = 2**20 if m * n > 2**20 else 2**19  # Each part has sums of its own, which take memory.
     if n > 4 * m:
-        return [(slice(0, m), columns) for columns in spans(n, m * n)]
-    return [(rows, slice(0, n)) for rows in spans(m, m * n)]
+        return [(slice(0, m), columns) for columns in spans(n, m * n, grain=grain)]
+    return [(rows, slice(0, n)) for rows in spans(m, m * n, grain=grain)]
 
 
 def _tiles(rows: slice, columns: slice, cells: int = _TILE) -> list[tuple[slice, slice]]:
