@@ -142,3 +142,13 @@ def test_a_small_array_imports_nothing_heavy():
     print({"numba", "pylops", "scipy", "pandas", "xarray", "dask", "jax"} & set(sys.modules))
     """
     assert in_new_process(code) == "set()"
+
+
+def test_the_operators_are_imported_only_for_a_table_that_needs_them():
+    code = """
+    import sys, scipy.sparse, hsops as hs
+    hs.project([[1, 2], [3, 8]], rows=1, cols=1)
+    print("hsops.operators" in sys.modules, end=" ")
+    print(round(hs.project(scipy.sparse.eye_array(5), rows=0, cols=0).norm(), 9))
+    """
+    assert in_new_process(code) == "False 2.0"

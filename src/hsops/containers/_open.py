@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Protocol, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -12,13 +12,14 @@ from hsops._checks import as_numbers
 from hsops.algebra._reading import is_matrix_free
 from hsops.containers._adapters._array import ArrayTable
 from hsops.containers._adapters._foreign import ForeignTable
-from hsops.containers._adapters._operator import OperatorTable
 from hsops.containers._foreign import is_foreign, is_lazy
 from hsops.containers._labelled import is_a, is_pandas, labels_of, values_of
 from hsops.containers._layout import Layout
 from hsops.containers._table import Table
 from hsops.containers._targets import Standard
-from hsops.operators._operator import HSOperator, Operator
+
+if TYPE_CHECKING:
+    from hsops.operators._operator import HSOperator
 
 
 class _Convertible(Protocol):
@@ -36,7 +37,7 @@ class _MatrixFree(Protocol):
 #: What comes back as a NumPy array, as its own kind, and as an `HSOperator`.
 InNumPy: TypeAlias = Array | Sequence[object]
 Container = TypeVar("Container", bound=_Convertible | Standard)
-OperatorLike: TypeAlias = HSOperator | _Sparse | _MatrixFree
+OperatorLike: TypeAlias = "HSOperator | _Sparse | _MatrixFree"
 
 
 def open_table(T: object, name: str = "T", *, least_axes: int = 2, finite: bool = True) -> Table:
@@ -57,7 +58,9 @@ def _recognised(T: object, name: str, finite: bool) -> Table:
         return ArrayTable(as_numbers(T, name, allow_complex=True), Layout.of(T.shape), name, T)
     if isinstance(T, Table):
         return T
-    if isinstance(T, Operator) or is_sparse(T) or is_matrix_free(T):
+    if is_a(T, "hsops.operators._operator", "Operator") or is_sparse(T) or is_matrix_free(T):
+        from hsops.containers._adapters._operator import OperatorTable  # Half of our import time.
+
         return OperatorTable(T, name, finite=finite)
     _refuse_lookalikes(T, name)
     layout = labels_of(T)

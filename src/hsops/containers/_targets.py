@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 from operator import index
-from typing import Any, NamedTuple, Protocol, SupportsIndex, TypeAlias, cast
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, SupportsIndex, TypeAlias, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -20,11 +20,13 @@ from hsops.containers._labelled import BARE, as_line, labels_of
 from hsops.containers._layout import Axis, Layout
 from hsops.containers._several import Several, lines_of, take_apart
 from hsops.errors import _warn
-from hsops.operators._hs_space import HSSpace
-from hsops.operators._operator import HSOperator
 from hsops.spaces._euclidean import Euclidean
 from hsops.spaces._space import HilbertSpace, transfer
 from hsops.spaces._vector import Vector
+
+if TYPE_CHECKING:
+    from hsops.operators._hs_space import HSSpace
+    from hsops.operators._operator import HSOperator
 
 
 class Standard(Protocol):
@@ -213,6 +215,8 @@ class Targets:
             return transfer(values, old, new)
 
         given = map(moved, SIDES, self.arguments, (self.rows, self.cols, self.e, self.f))
+        from hsops.operators._hs_space import HSSpace
+
         return read_targets(Arguments(*given), Layout.of(T.shape), HSSpace(T.domain, T.codomain))
 
 

@@ -1,13 +1,17 @@
 """The projection, for whatever container it is given."""
 
-from typing import overload
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, overload
 
 from hsops._arrays import Array
 from hsops.containers._open import Container, InNumPy, OperatorLike, open_table
 from hsops.containers._targets import Arguments, Line, read_targets
 from hsops.margins._consistency import Policy
 from hsops.margins._constraint import Constraint
-from hsops.operators._operator import HSOperator
+
+if TYPE_CHECKING:
+    from hsops.operators._operator import HSOperator
 
 
 @overload

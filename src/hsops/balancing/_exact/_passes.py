@@ -42,7 +42,7 @@ class Passes:
         self._cells = tuple(native(np.broadcast_to(a, (len(a), n))) for a in wide)
         self._parts, self._threads = spans(m, m * n, most=8), thread_count()
         self.p, self.out = np.concatenate([np.full(m, np.nan), np.zeros(n)]), np.empty((m, n))
-        self._free = np.empty((1, n), np.uint8)  # A mark for each cell, while Newton needs them.
+        self._free: Array = np.empty((1, n), np.uint8)  # For all rows, while Newton needs them.
 
     def _apart(self, nodes: Array) -> Pair:
         return nodes[: self._shape[0]], nodes[self._shape[0] :]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,7 +12,9 @@ from hsops._checks import as_numbers, require_memory
 from hsops.containers._adapters._foreign import ForeignTable
 from hsops.containers._dense import _products
 from hsops.containers._table import Table, Term, Weights
-from hsops.operators._hs_space import HSSpace
+
+if TYPE_CHECKING:
+    from hsops.operators._hs_space import HSSpace
 
 
 class ArrayTable(Table[Array]):

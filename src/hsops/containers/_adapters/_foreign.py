@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -10,8 +11,10 @@ from hsops._arrays import Array, Pair, Shape, working_dtype
 from hsops.containers._foreign import ForeignLibrary, is_traced
 from hsops.containers._layout import Layout
 from hsops.containers._table import Table, Term, Weights, typical_cell
-from hsops.operators._hs_space import HSSpace
 from hsops.spaces._space import is_plain
+
+if TYPE_CHECKING:
+    from hsops.operators._hs_space import HSSpace
 
 
 class ForeignTable(Table[Array]):
