@@ -81,7 +81,7 @@ def over_formula(shape):
 
 
 def small():
-    sizes = [4, 8, 16, 17, 30, 64, 100, 101, 128, 129, 200, 300, 511]
+    sizes = [4, 8, 16, 17, 30, 64, 100, 101, 128, 129, 160, 161, 200, 300, 511]
     *ratios, differences = np.transpose([over_formula((n, n)) for n in sizes])
     for name, own in zip(("project", "C.project"), ratios, strict=True):
         remark = (

@@ -239,7 +239,7 @@ def test_only_a_problems_own_cells_excuse_a_gap_as_rounding():
         hs.AffineSet(hs.MarginOperator([1, 1, 1], [1, 1]), (3, 2)).project(np.zeros((3, 2)))
 
 
-@pytest.mark.parametrize("shape", [(3, 5), (16, 16), (17, 40), (128, 90), (129, 90), (2, 9000)])
+@pytest.mark.parametrize("shape", [(3, 5), (16, 16), (17, 40), (160, 90), (161, 90), (2, 9000)])
 def test_every_small_size_gives_the_plain_answer_and_finds_a_bad_entry(shape):
     rng = np.random.default_rng(0)
     T, S = rng.integers(-9, 9, (2, *shape)).astype(float)

@@ -10,9 +10,10 @@ from typing import cast
 import numpy as np
 
 from hsops._arrays import Array, Pair, squares
+from hsops.containers._dense._products import outer
 from hsops.margins._closed_form import ClosedForm
 
-_LONGEST = 128  # Beyond this, the tables are dearer than the calls that they save.
+_LONGEST = 160  # Beyond this, the tables are dearer than the calls that they save.
 _WHOLE = 2**14  # The most entries for which the whole matrix of ``A`` is kept.
 
 
@@ -41,8 +42,8 @@ class _Tables:
             result = T - (A.dot(T.ravel()) - b).dot(pinv).reshape(T.shape)
         else:
             (to_v, to_u, e, f), m = self._sides, len(T)
-            result = T - (e.dot(T.T) - b[None, :m]).dot(to_v).T.dot(e)
-            result -= f.T.dot((f.dot(T) - b[None, m:]).dot(to_u))
+            v, u = (e.dot(T.T) - b[None, :m]).dot(to_v), (f.dot(T) - b[None, m:]).dot(to_u)
+            result = np.subtract(T, term := outer(v, e, f, u), term)
         return cast(Array, result)
 
 
