@@ -9,7 +9,6 @@ import pandas as pd
 import pylops
 import pytest
 import scipy.sparse as sp
-import torch
 import xarray as xr
 from numpy.testing import assert_allclose
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
@@ -94,7 +93,11 @@ def test_check_pinv_takes_every_sparse_format():
         assert not hs.check_pinv(build(X), build(X))
 
 
-@pytest.mark.parametrize("wrap", [strict.asarray, torch.from_numpy, da.from_array, xr.DataArray])
+def as_tensor(a):
+    return pytest.importorskip("torch").tensor(a)
+
+
+@pytest.mark.parametrize("wrap", [strict.asarray, as_tensor, da.from_array, xr.DataArray])
 def test_a_set_keeps_its_own_arguments(wrap):
     rows, e, upper = wrap(np.array([4.0, 8])), wrap(np.array([1.0, 2])), wrap(X / 2)
     C, box = hs.MarginSet(rows, e=e), hs.Box(upper=upper)
@@ -167,13 +170,23 @@ def test_contains_allows_for_the_dtype_that_a_library_sums_in():
     assert not C.contains(jnp.asarray(T * 1e25))
 
 
-def test_the_gradient_of_the_distance_is_zero_at_a_member_and_a_unit_normal_elsewhere():
+def by_jax(function, T):
+    return jax.grad(function)(jnp.asarray(T))
+
+
+def by_pytorch(function, T):
+    function(tensor := as_tensor(T).requires_grad_()).backward()
+    return tensor.grad
+
+
+@pytest.mark.parametrize(("gradient", "atol"), [(by_jax, 1e-6), (by_pytorch, 1e-12)])
+def test_the_gradient_of_the_distance_is_zero_at_a_member_and_a_unit_normal_elsewhere(
+    gradient, atol
+):
     for C in hs.MarginSet([3, 11], [4, 10]), hs.MarginSet([3, 11]):
         off = X + np.array([[1, 0], [0, 2]])
         for T, expected in (X, 0), (off, (off - C.project(off)) / C.distance(off)):
-            assert_allclose(jax.grad(C.distance)(jnp.asarray(T)), expected, atol=1e-6)
-            C.distance(tensor := torch.tensor(T, requires_grad=True)).backward()
-            assert_allclose(tensor.grad, expected, atol=1e-12)
+            assert_allclose(gradient(C.distance, T), expected, atol=atol)
 
 
 def test_eigenvectors_may_be_traced():
