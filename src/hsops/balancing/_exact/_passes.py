@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hsops._arrays import Array, Pair, Shape, largest, native
+from hsops._arrays import Array, Pair, largest, native
 from hsops._native._threads import Result, run, spans, thread_count
 from hsops.balancing._conjugate import gradients
 from hsops.balancing._exact._goal import Goal
@@ -42,7 +42,6 @@ class Passes:
         self._cells = tuple(native(np.broadcast_to(a, (len(a), n))) for a in wide)
         self._parts, self._threads = spans(m, m * n, most=8), thread_count()
         self.p, self.out = np.concatenate([np.full(m, np.nan), np.zeros(n)]), np.empty((m, n))
-        self._free: Array = np.empty((1, n), np.uint8)  # For all rows, while Newton needs them.
 
     def _apart(self, nodes: Array) -> Pair:
         return nodes[: self._shape[0]], nodes[self._shape[0] :]
@@ -50,23 +49,17 @@ class Passes:
     def _pass(self, loop: Callable[..., Result], rows: slice, p: Array, *more: object) -> Result:
         return loop(self._cells, rows.start, rows.stop, *self._apart(p), *more)
 
-    def _summed(self, loop: Callable[..., None], p: Array, shape: Shape, *more: Array) -> Array:
-        """Return what a loop writes for the rows and adds up for the columns."""
-        n, y = self._shape[1], np.zeros((*shape, self._shape[0]))
-
-        def work(rows: slice) -> Array:
-            self._pass(loop, rows, p, *more, y, x := np.zeros((*shape, n)))
-            return x
-
-        return np.concatenate([y, reduce(np.add, run(work, self._parts, self._threads))], axis=-1)
+    def _summed(self, work: Callable[[slice], Array]) -> Array:
+        """Add up what each part finds for the columns."""
+        return reduce(np.add, run(work, self._parts, self._threads))
 
     def start(self, p: Array | None) -> int:
         """Take up some potentials, or find some. Return the number of free cells."""
         if p is None:
             return self.solve_rows()
-        self.p[:], self._free = p, np.empty(self._shape, np.uint8)
-        self.evaluate(write=False)
-        return int(np.count_nonzero(self._free))
+        self.p[:], free = p, np.empty(self._shape, np.uint8)
+        self.evaluate(False, free)
+        return int(np.count_nonzero(free))
 
     def ground(self) -> None:
         """Measure the potentials from the ground, whose edges have the gain to magnify errors."""
@@ -78,11 +71,19 @@ class Passes:
         more = self.p, self.supply, _FEW
         return sum(run(lambda rows: self._pass(_grid.solve_rows, rows, *more), self._parts))
 
-    def evaluate(self, write: bool = True) -> _State:
-        """Measure the table and mark its free cells, and if asked write it into ``out``."""
-        out = self.out if write else self.out[:0]
-        total, size, slope, _ = self._summed(_grid.evaluate, self.p, (4,), out, self._free)
-        total[self._shape[0] :] *= -1
+    def evaluate(self, write: bool = True, free: Array | None = None) -> _State:
+        """Measure the table, and if asked write it into ``out`` and mark its free cells."""
+        m, n = self._shape
+        y = np.empty((3, m))
+
+        def work(rows: slice) -> Array:
+            x, out = np.zeros((3, n)), self.out if write else np.empty((1, n))
+            marks = np.empty((1, n), np.uint8) if free is None else free
+            self._pass(_grid.evaluate, rows, self.p, out, marks, y, x)
+            return x
+
+        total, size, slope = np.concatenate([y, self._summed(work)], axis=1)
+        total[m:] *= -1
         give = np.zeros(len(total))
         if self._slack is not None:
             start, gain, lower, upper = self._slack
@@ -94,10 +95,10 @@ class Passes:
 
     def newton(self) -> bool:
         """Take full Newton steps while they work, and tell whether they got there."""
-        goal, self._free = self.goal, np.empty(self._shape, np.uint8)
+        goal, free = self.goal, np.empty(self._shape, np.uint8)
         best, kept, patience, last = np.inf, self.p.copy(), _PATIENCE, False
         while patience and goal.steps < goal.max_iter:
-            state = self.evaluate(last)
+            state = self.evaluate(last, free)
             if (error := largest(state.need / state.tol)) <= 1:
                 if not last:
                     self.evaluate()
@@ -108,20 +109,25 @@ class Passes:
                 patience -= 1
             relative = largest(state.need / (state.size + state.tol))
             shrink = max(min(relative, 0.1) ** 1.2, 0.1 / error)
-            self.p += self._newton_step(state, shrink)
+            self.p += self._newton_step(state, free, shrink)
             self.ground()
             goal.count_step()
             last = shrink * error < 1
-        self.p[:], self._free = kept, self._free[:1].copy()
+        self.p[:] = kept
         return False
 
-    def _newton_step(self, state: _State, shrink: float) -> Array:
+    def _newton_step(self, state: _State, free: Array, shrink: float) -> Array:
         live = state.slope + state.give > 0
         root = np.sqrt(np.where(live, state.slope + state.give, np.inf))
 
         def laplacian(scaled: Array) -> Array:
-            pull = self._summed(_grid.neighbours, scaled / root, (), self._free)
-            return np.asarray(scaled - pull / root)
+            p, y = scaled / root, np.empty(self._shape[0])
+
+            def work(rows: slice) -> Array:
+                self._pass(_grid.neighbours, rows, p, free, y, x := np.zeros(self._shape[1]))
+                return x
+
+            return np.asarray(scaled - np.concatenate([y, self._summed(work)]) / root)
 
         gap = 0 if state.give.any() else state.need[live].sum() / (state.slope.sum() or 1)
         rhs = (state.need - state.slope * gap) / root

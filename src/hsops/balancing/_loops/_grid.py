@@ -78,17 +78,16 @@ def evaluate(
     y: Array,
     x: Array,
 ) -> None:
-    """Write the cells into ``out``, if it has rows, and marks of the free ones into ``free``.
+    """Write the cells into ``out``, and which are free into ``free``; either may be a single row.
 
-    The first three rows of ``y`` and ``x`` get the margins of the cells, their sizes and their
-    slopes. The fourth is work space.
+    The three rows of ``y`` and of ``x`` get the margins of the cells, their sizes and their slopes.
     """
     T, gains, lowers, uppers = cells
-    x_total, x_size, x_slope, scrap = x[0], x[1], x[2], x[3]
+    x_total, x_size, x_slope = x[0], x[1], x[2]
     for i in range(start, stop):
         t, gain, own = T[i], gains[i % len(gains)], a[i]
         lower, upper = lowers[i % len(lowers)], uppers[i % len(uppers)]
-        row, flags = out[i] if len(out) else scrap, free[i % len(free)]
+        row, flags = out[i % len(out)], free[i % len(free)]
         total = size = slope = 0.0
         for j in range(len(b)):
             z = t[j] + gain[j] * (own - b[j])
