@@ -18,6 +18,7 @@ from hsops.balancing._exact._network import Network, Slack
 from hsops.balancing._exact._newton import solve_edges
 from hsops.balancing._exact._passes import Passes
 from hsops.balancing._exact._stages import approach
+from hsops.balancing._loops._ascent import Graph
 
 _MOSTLY_FREE = 0.1
 _LONG = 0.25  # With a larger share of free cells, no list is short.
@@ -95,8 +96,12 @@ class _ShortList:
         change = table.out.take(self._places) - flow
         differ = np.flatnonzero(change)
         table.out.put(self._places[differ], flow[differ])
-        sent, taken = (np.bincount(end[differ], change[differ], len(need)) for end in g[:2])
+        sent, taken = self._at_ends(g, change[differ], differ)
         return bool(np.all(np.abs(need + (sent - taken)) <= 2 * guide.nodes.tol))
+
+    def _at_ends(self, g: Graph, values: Array, edges: Array | slice = slice(None)) -> list[Array]:
+        """Sum a value of each edge by their tails, and by their heads."""
+        return [np.bincount(end[edges], values, len(self._table.p)) for end in (g.tail, g.head)]
 
     def _is_blurred(self, size: Array) -> bool:
         network, least = self._network, size.min(where=size > 0, initial=np.inf)
@@ -114,9 +119,7 @@ class _ShortList:
         self._part = Part(g, network.supply)
         if network.lower.any() or not np.isinf(network.upper).all():  # The other cells carry flow.
             state, flow = table.evaluate(), table.out.take(self._places)
-            (sent, taken), sizes = (
-                [np.bincount(end, own, len(table.p)) for end in g[:2]] for own in (flow, abs(flow))
-            )
+            (sent, taken), sizes = self._at_ends(g, flow), self._at_ends(g, np.abs(flow))
             rest = np.maximum(state.size - np.abs(network.supply) - sum(sizes), 0)
             self._part = Part(g, state.need + (sent - taken), rest)
         return self._part

@@ -115,12 +115,12 @@ class Network:
         """Return all edges, or those at some indices, as lists, with ``z`` for the potentials."""
         arrays = self.tail, self.head, self.start, self.gain, self.lower, self.upper
         tail, head, z, gain, lower, upper = (self.listed(a, where) for a in arrays)
-        z = z.copy() if p is None else z + gain * (p.take(tail) - p.take(head))
         tail, head = tail.astype(np.uint32), head.astype(np.uint32)
         gain, lower, upper = (np.require(a, float, ["C", "W"]) for a in (gain, lower, upper))
         starts, incident = np.zeros(len(self.supply) + 2, np.intp), np.empty(2 * len(z), np.uint32)
         fill_incidence(tail, head, starts, incident)
-        return Graph(tail, head, z, gain, lower, upper, starts, incident)
+        g = Graph(tail, head, z, gain, lower, upper, starts, incident)
+        return g._replace(z=z.copy() if p is None else g.at(z, p))
 
     def listed(self, a: Array, where: tuple[Array, ...] | None = None) -> Array:
         """Return a value for each edge, or for those at some indices, as a list."""
