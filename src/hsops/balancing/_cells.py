@@ -339,8 +339,7 @@ def _barred(
     entries: Array, values: Array, lower: Array, upper: Array, layout: Layout
 ) -> Array | None:
     """Mark the cells at the end of the float range, or past it, that have a bound on that side."""
-    parts = spans(len(values), values.size)
-    if sum(run(lambda k: squares(values[k]), parts)) < _VAST:  # This clears all but a few tables.
+    if squares(values) < _VAST:  # One quick pass clears all but a few tables.
         return None
     end = float(np.finfo(working_dtype(entries.dtype)).max)
     barred = (entries <= -end) | (values == -np.inf), (entries >= end) | (values == np.inf)

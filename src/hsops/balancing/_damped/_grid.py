@@ -25,7 +25,8 @@ class Grid(Scalable):
     def __init__(self, shape: Shape) -> None:
         m, n = self._shape = shape
         self._rows, self._cols = slice(m), slice(m, m + n)
-        self._parts, self._threads = spans(m, m * n, most=8), thread_count()
+        self._parts = spans(m, m * n, most=8)
+        self._threads = thread_count() if len(self._parts) > 1 else 1
         super().__init__(m + n, (self._rows, self._cols))
 
     def _pass(self, loop: Callable[..., None], W: Array, *more: object) -> tuple[Array, Array]:

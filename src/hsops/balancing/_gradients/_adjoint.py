@@ -16,7 +16,7 @@ from collections.abc import Collection, Sequence
 
 import numpy as np
 
-from hsops._arrays import Array, largest
+from hsops._arrays import Array, Pair, largest
 from hsops._native._threads import run, spans
 from hsops.balancing._cells import DenseCells, Stated
 from hsops.balancing._damped._grid import Grid
@@ -92,6 +92,16 @@ def _scale(w: Array, x: Array, T: Array) -> None:
     w *= x / T
 
 
+def _weighted_sums(D: Array, g: Array) -> Array:
+    """Return the row and the column sums of ``D * g``."""
+
+    def work(k: slice) -> Pair:
+        return np.einsum("ij,ij->i", D[k], g[k]), np.einsum("ij,ij->j", D[k], g[k])
+
+    rows, cols = zip(*run(work, spans(len(D), D.size, most=8)), strict=True)
+    return np.concatenate([*rows, np.sum(cols, axis=0)])
+
+
 def _solved(sums: Sums, D: Array, slope: Array, need: Array, soft: Array, rtol: float) -> Array:
     """Solve ``(A D A' + diag(soft)) mu = need``, which may be singular."""
     extra = np.minimum(soft, 1e18 * slope) + 1e-14 * slope
@@ -151,7 +161,7 @@ class _TwoWay:
         if plain and np.count_nonzero(free) > _FEW * D.size:
             sums, D = Grid(D.shape), np.ascontiguousarray(D)
             slope = sums.take(D)
-            need = np.concatenate(run(lambda sums: np.einsum(sums, D, g), ["ij,ij->i", "ij,ij->j"]))
+            need = _weighted_sums(D, g)
         else:
             row, col = np.divmod(np.flatnonzero(free), n)
             D, ends = D[row, col], np.array([row, m + col])
