@@ -78,8 +78,7 @@ def _solve(table: Table, request: Request) -> Solution:
         plain = request.method == "nearest" and not request.integer and ranges is None
         plain &= all(condition is None for condition in request.conditions)
         if plain and request.skipna:
-            cells = table.in_numpy("nearest")  # Most tables that have gaps show one early.
-            plain = not (np.isnan(cells[:8]).any() or np.isnan(cells).any())
+            plain = not np.isnan(table.in_numpy("nearest")).any()
         if plain and (solution := solve_free(table, targets, request)) is not None:
             advice = "T is too large beside the answer. Raise the tolerance."
             report_unfinished(solution, request.method, advice)
