@@ -71,7 +71,7 @@ def test_nearly_a_linear_program_takes_few_steps_to_the_best_assignment(n):
     assert found.iterations < 150
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [0, 1, 2, 5, 7])  # The last two stall on the strong edges alone.
 def test_parts_that_only_weak_edges_join_are_balanced(seed):
     rng = np.random.default_rng(seed)
     T, variance = -5e5 * squared_distances(218, 151, rng), 10 ** rng.uniform(-5, 5, (218, 151))
