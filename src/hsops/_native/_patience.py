@@ -109,7 +109,7 @@ def _entries(value: object) -> int:
 
 
 def plain(arrays: R) -> R:
-    """Return an array, or a tuple of them, as the interpreter reads them five times as fast.
+    """Return an array, or a tuple of them, as the interpreter reads them fastest.
 
     Their entries are then Python's own numbers, which must not be divided by zero. The result
     is for indexing, not for passing to another loop. In compiled code this does nothing.

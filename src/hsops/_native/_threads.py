@@ -1,7 +1,7 @@
 """A thread pool for serial loops that release the GIL.
 
 Numba's own threading layers abort when two threads enter at once, or do not survive ``fork``.
-A `ThreadPoolExecutor` takes five times as long to hand over a job, which shows in passes of 0.2 ms.
+A `ThreadPoolExecutor` takes twice as long to hand over a job, which shows in passes of 0.2 ms.
 Work is cut by its size alone, so no result depends on the number of threads.
 """
 
