@@ -80,10 +80,10 @@ def _recognised(T: object, name: str, finite: bool) -> Table:
 
 
 def _refuse_lookalikes(T: object, name: str) -> None:
-    if getattr(T, "is_sparse", None) is True:
+    # By type: pandas and xarray also offer their columns and attrs as attributes.
+    if is_a(T, "torch", "Tensor") and str(getattr(T, "layout", "")).startswith("torch.sparse"):
         raise TypeError(f"{name} is a sparse tensor. Make it dense, or a SciPy sparse array.")
-    several = hasattr(T, "data_vars") or is_a(T, "dask.dataframe", "DataFrame")
-    if callable(T) or isinstance(T, Mapping) or several:
+    if callable(T) or isinstance(T, Mapping) or is_a(T, "dask.dataframe", "DataFrame"):
         raise TypeError(
             f"{name} is a {type(T).__name__}, but must be an array, a DataFrame, a DataArray or an "
             "operator. Wrap a kernel function in KernelOperator."
