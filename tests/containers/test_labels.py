@@ -144,7 +144,7 @@ def read(text):
     ("T", "rows", "error", "words"),
     [
         (X, {"a": 4}, ValueError, "lacks the label 'b'"),
-        (X, {"a": 4, "b": 8, "c": 0}, ValueError, "extra label 'c'"),
+        (X, {"a": 4, "b": 8, "c": 1}, ValueError, "extra label 'c'"),
         (X, pd.Series([4, 8], ["a", "a"]), ValueError, "repeated label 'a'"),
         (X.set_axis(["a", "a"]), ROWS, ValueError, "table have the repeated label 'a'"),
         (X, {"a": 4, "b ": 8}, ValueError, "Did you mean 'b' for 'b '"),

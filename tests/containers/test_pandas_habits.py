@@ -8,6 +8,40 @@ from numpy.testing import assert_allclose
 
 import hsops as hs
 
+from witnesses import dense_projection
+
+#: No one is of sex "x", and no woman is old.
+PEOPLE = pd.DataFrame(
+    {
+        "sex": pd.Categorical(list("fffmmmmmm"), list("xfm")),
+        "age": list("yyyyyoooo"),
+        "vote": list("aabababbb"),
+        "weight": [1.0, 2, 3, 4, 5, 6, 7, 8, 9],
+    }
+)
+COUNTS = PEOPLE.groupby(["sex", "age", "vote"], observed=False).size().to_xarray()
+#: Each meets two margins of a matrix.
+TWO_WAY = {
+    "project": hs.project,
+    "set": lambda T, **given: hs.MarginSet(**given).project(T),
+    "nearest": lambda T, **given: hs.nearest(T, **given, lower=-99).x,
+    "rescale": lambda T, **given: hs.rescale(T, **given).x,
+    "dykstra": lambda T, **given: hs.dykstra(hs.Box(-99), hs.MarginSet(**given), T).x,
+    "margins": lambda T, rows, cols: hs.project_tensor(T, {0: rows, 1: cols}),
+}
+K_WAY = {
+    "project_tensor": hs.project_tensor,
+    "nearest": lambda T, margins: hs.nearest(T, margins=margins, lower=0).x,
+    "rescale": lambda T, margins: hs.rescale(T, margins=margins).x,
+}
+two_way = pytest.mark.parametrize("fit", TWO_WAY.values(), ids=TWO_WAY)
+k_way = pytest.mark.parametrize("fit", K_WAY.values(), ids=K_WAY)
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+
+def totals(*keys, observed=True):
+    return PEOPLE.groupby(list(keys), observed=observed).weight.sum()
+
 
 @pytest.mark.parametrize("name", ["data_vars", "is_sparse", "dtype", "_mask", "matvec", "tocsr"])
 def test_a_column_or_an_attribute_may_have_any_name(name):
@@ -21,3 +55,109 @@ def test_a_column_or_an_attribute_may_have_any_name(name):
 def test_a_dataset_is_not_one_table():
     with pytest.raises(TypeError, match="T is a Dataset"):
         hs.project(xr.Dataset({"a": (("y", "x"), np.eye(2))}), rows=1)
+
+
+@two_way
+def test_an_unused_category_with_a_total_of_zero_is_ignored(fit):
+    T, rows = pd.crosstab(PEOPLE.sex, PEOPLE.vote), totals("sex", observed=False)
+    assert "x" in rows.index.difference(T.index)
+    expected = fit(T.to_numpy(), rows=[6, 39], cols=[13, 32])
+    for given in rows, rows.to_dict(), rows.to_xarray(), rows.to_frame():
+        assert_allclose(fit(T, rows=given, cols=totals("vote")), expected)
+    with pytest.raises(ValueError, match="extra label 'x'.*only if its total is zero"):
+        fit(T, rows=rows + 1, cols=totals("vote") + 1.5)
+
+
+@two_way
+def test_a_target_may_leave_out_a_line_of_zeros(fit):
+    T, cols = COUNTS.sum("age").to_pandas(), totals("vote")
+    expected = fit(T.to_numpy(), rows=[0, 6, 39], cols=[13, 32])
+    for table in T, xr.DataArray(T):
+        assert_allclose(fit(table, rows=totals("sex"), cols=cols), expected, atol=1e-12)
+    with pytest.raises(ValueError, match="lacks the label 'x'.*only if all its cells are zero"):
+        fit(T + 1, rows=totals("sex"), cols=cols)
+
+
+@two_way
+def test_the_rows_may_be_combinations_that_groupby_leaves_out(fit):
+    T = COUNTS.to_series().unstack("vote")
+    found = fit(T, rows=totals("age", "sex"), cols=totals("vote"))
+    assert_allclose(found.sum(axis=1), totals("sex", "age", observed=False), atol=1e-9)
+
+
+@k_way
+def test_a_margin_may_leave_out_combinations_whose_cells_are_zero(fit):
+    full = totals("sex", "age", observed=False).to_numpy().reshape(3, 2)
+    expected = fit(COUNTS.values, {(0, 1): full, 2: [13, 32]})
+    pairs = totals("sex", "age")
+    assert len(pairs) == 3
+    for given in pairs, pairs.swaplevel(), pairs.to_dict(), pairs.unstack(fill_value=0):
+        margins = {("sex", "age"): given, "vote": totals("vote")}
+        assert_allclose(fit(COUNTS, margins), expected, atol=1e-9)
+    bare = COUNTS.values[1:]
+    found = fit(bare, {(0, 1): pairs, 2: [13, 32]})
+    assert_allclose(found, fit(bare, {(0, 1): full[1:], 2: [13, 32]}), atol=1e-9)
+    everything = totals("vote", "sex", "age")
+    found = fit(COUNTS, {("sex", "age", "vote"): everything})
+    assert_allclose(found.values.ravel(), totals("sex", "age", "vote", observed=False), atol=1e-9)
+
+
+@k_way
+def test_a_combination_with_cells_needs_a_total(fit):
+    T, pairs = COUNTS.sel(sex=["f", "m"]) + 1, totals("sex", "age")
+    with pytest.raises(ValueError, match="no total for sex='f', age='o'.*If its total is 0"):
+        fit(T, {("sex", "age"): pairs})
+    found = fit(T, {("sex", "age"): pairs.to_dict() | {("f", "o"): 0}})
+    assert_allclose(found.sum("vote"), [[0, 6], [30, 9]], atol=1e-9)
+    with pytest.raises(ValueError, match="more than one total for row 'f', column 'y'"):
+        fit(T, {("sex", "age"): pd.concat([pairs, pairs[:1]])})
+
+
+def test_empty_means_minus_infinity_among_logarithms_and_nan_among_missing_cells():
+    rows, cols = {"a": 4}, [1, 3]
+    T = pd.DataFrame([[0, 0], [-np.inf, -np.inf]], ["a", "b"])
+    assert_allclose(hs.rescale(T, rows=rows, cols=cols, log=True).x, [[1, 3], [0, 0]])
+    with pytest.raises(ValueError, match="lacks the label 'b'"):
+        hs.rescale(T.clip(lower=0), rows=rows, cols=cols, log=True)
+    T = pd.DataFrame([[1, 1], [np.nan, 0]], ["a", "b"])
+    assert_allclose(hs.rescale(T, rows=rows, cols=cols, skipna=True).x, [[1, 3], [np.nan, 0]])
+
+
+def test_one_groupby_gives_the_rows_of_a_whole_stack():
+    T, rows = COUNTS.transpose("age", "sex", "vote"), totals("sex", "age")
+    expected = totals("age", "sex", observed=False).to_numpy().reshape(2, 3)
+    for table in T, T.chunk(1):
+        assert_allclose(hs.project(table, rows=rows).sum("vote"), expected, atol=1e-12)
+    unknown = hs.nearest(T + 1, rows=hs.Totals(rows)).rows
+    assert_allclose(unknown, np.where(expected, expected, 2))
+
+
+def test_totals_ignore_an_unused_category_too():
+    T, rows = pd.crosstab(PEOPLE.sex, PEOPLE.vote), totals("sex", observed=False)
+    found = hs.nearest(T, rows=hs.Totals(lower=rows / 2, upper=rows))
+    assert_allclose(found.rows, [3, 19.5])
+
+
+def test_weights_and_bounds_need_every_label():
+    T = COUNTS.sum("age").to_pandas()
+    with pytest.raises(ValueError, match="f does not match.*lacks the label 'x'"):
+        hs.project(T, cols=1, f=totals("sex"))
+    with pytest.raises(ValueError, match="upper does not match.*extra label 'x'"):
+        hs.nearest(T[1:], rows=1, upper=T)
+
+
+def test_subtotals_by_a_category_that_is_unused():
+    T = pd.DataFrame(np.arange(6.0).reshape(2, 3), columns=list("uvw"))
+    region = pd.Series(pd.Categorical(list("nsn"), list("ens")), T.columns)
+    used, dummies = (T + 1).T.groupby(region, observed=True).sum().T, pd.get_dummies(region)
+    every = (T + 1).T.groupby(region, observed=False).sum().T
+    for e, rows in (dummies, used), (dummies[["s", "n"]], every):
+        assert_allclose(hs.project(T, e=e, rows=rows), T + 1)
+    with pytest.raises(ValueError, match="lacks the label 's'"):
+        hs.project(T, e=dummies, rows=every[["e", "n"]])
+
+
+def test_value_counts_of_a_frame_with_one_column():
+    T = pd.crosstab(PEOPLE.age, PEOPLE.vote)
+    found = hs.project(T, rows=2 * PEOPLE[["age"]].value_counts(), cols=[8, 10])
+    assert_allclose(found, dense_projection(T.to_numpy(), [8, 10], [8, 10]))

@@ -68,7 +68,10 @@ def _open(T: object, request: Request) -> Table:
     if 0 in table.layout.shape and request.margins is not None:
         raise ValueError(f"T has shape {table.layout.shape}, but must have some entries.")
     user = request.method + " with margins" * (request.margins is not None)
-    return ArrayTable(table.in_numpy(user), table.layout, table.name, T)
+    table = ArrayTable(table.in_numpy(user), table.layout, table.name, T)
+    if table.layout.relabel or request.margins is not None:
+        table.layout = table.target_layout(zero=-np.inf if request.log else 0)
+    return table
 
 
 def _solve(table: Table, request: Request) -> Solution:

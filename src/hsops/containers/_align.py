@@ -5,18 +5,19 @@ no name, or no labels, goes by position. First `settle` lets the arguments suppl
 names that the table lacks, so that they are matched to each other too. Then `align` reads each.
 """
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from hsops._arrays import Array, working_dtype
+from hsops._arrays import Array, first
 from hsops._checks import as_numbers, listing, require_finite, unmasked
 from hsops.containers._foreign import on_host
-from hsops.containers._labelled import labels_of, values_of
-from hsops.containers._labels import match
-from hsops.containers._layout import Axis, Layout
+from hsops.containers._labelled import BARE, labels_of, values_of
+from hsops.containers._labels import EXACT, Leeway, match, reordered
+from hsops.containers._layout import Axis, Labelled, Layout
 from hsops.containers._names import fill, pair_off
+from hsops.containers._unstack import unstacked
 
 
 def by_name(own: Sequence[Axis], table: Sequence[Axis]) -> list[int | None]:
@@ -33,8 +34,8 @@ def settle(layout: Layout, arguments: Iterable[tuple[object, Sequence[int]]]) ->
     """Complete a layout from arguments, each given with the axes that it may lie along."""
     lines: list[tuple[Axis, int]] = []
     for value, axes in arguments:
-        own = None if isinstance(value, Mapping) else labels_of(value)  # A dict has no order.
-        if own is None or len(own.axes) > len(axes):
+        own = labels_of(value)
+        if own is None or own.keyed or len(own.axes) > len(axes):
             continue
         places = fill(by_name(own.axes, [layout.axes[k] for k in axes]), len(axes))
         if len(own.axes) == 1:
@@ -68,13 +69,19 @@ def align(
     allow_infinite: bool = False,
     may_trace: bool = False,
     allow_missing: bool = False,
+    totals: bool = False,
     left_out: float | None = None,
 ) -> Array:
     """Return checked numbers that lie along the last of ``axes``. Labels overrule positions.
 
-    With ``allow_missing``, any number will do, and a masked one is NaN. With ``left_out``, the
-    argument need not have every label, and that stands in for the others.
+    With ``allow_missing``, any number will do, and a masked one is NaN.
+
+    An argument that holds ``totals`` may have extra labels whose totals are zero, as the unused
+    categories in ``value_counts`` are. It may lack labels whose cells are all zero, as ``groupby``
+    does, and those get 0. With ``left_out``, it may lack any label, which gets that value.
     """
+    if totals and type(value) not in BARE:
+        value = unstacked(value, name, [layout.axes[k] for k in axes])
     own, value = labels_of(value), unmasked(value) if allow_missing else value
     if own is None:
         array = as_numbers(
@@ -83,7 +90,16 @@ def align(
     else:
         entries = on_host(values_of(value, own, name), name)
         array = as_numbers(entries, name, allow_complex=allow_complex, locate=own.locator())
-        array = _by_label(array, own, name, layout, axes, isinstance(value, Mapping), left_out)
+        places, orders = _places(own, name, layout, axes), []
+        for k, place in enumerate(places):
+            leeway = _leeway(array, k, layout, axes[place], left_out) if totals else EXACT
+            orders.append(_order(own, k, name, layout, axes[place], leeway))
+        array = _arranged(array, places, orders, len(axes), left_out or 0)
+        if isinstance(value, Labelled) and value.omitted is not None:
+            omitted = _arranged(value.omitted, places, orders, len(axes), 0) != 0
+            if left_out is None:
+                _require_empty(omitted, name, layout, axes)
+            array = np.where(omitted, left_out, array) if left_out else array
     if allow_missing:
         return array
     require_finite(
@@ -92,32 +108,52 @@ def align(
     return array
 
 
-def _by_label(
-    array: Array,
-    own: Layout,
-    name: str,
-    layout: Layout,
-    axes: Sequence[int],
-    keyed: bool,
-    left_out: float | None,
+def _leeway(
+    totals: Array, k: int, layout: Layout, table_axis: int, left_out: float | None
+) -> Leeway:
+    """Say which labels need no partner, between axis ``k`` of some totals and one of the table."""
+
+    def are_zero() -> Array:
+        return ~np.asarray(totals.any(axis=tuple(j for j in range(totals.ndim) if j != k)))
+
+    if left_out is not None:
+        return Leeway(lambda: True, are_zero)
+    occupied = layout.occupied
+    return Leeway(None if occupied is None else lambda: ~occupied([table_axis]), are_zero)
+
+
+def _order(
+    own: Layout, k: int, name: str, layout: Layout, table_axis: int, leeway: Leeway
+) -> Array | None:
+    """Match axis ``k`` of an argument to an axis of the table. None means the same order."""
+    given, axis, lines = own.axes[k], layout.axes[table_axis], _lines(layout, table_axis)
+    if own.keyed and axis.labels is None:  # A dict has no order, so its keys are positions.
+        axis = replace(axis, labels=list(range(axis.size)))
+    if given.labels is not None and axis.labels is not None:
+        return match(given, axis, name, lines, leeway)
+    if given.size != axis.size:
+        raise ValueError(f"{name} has {given.size} {lines}, but the table has {axis.size}.")
+    return None
+
+
+def _arranged(
+    array: Array, places: list[int], orders: list[Array | None], count: int, fill_value: float
 ) -> Array:
-    places = _places(own, name, layout, axes)
-    for k, (given, place) in enumerate(zip(own.axes, places, strict=True)):
-        axis = layout.axes[axes[place]]
-        if keyed and axis.labels is None:  # A dict has no order to rely on, so keys are positions.
-            axis = replace(axis, labels=list(range(axis.size)))
-        if given.labels is not None and axis.labels is not None:
-            order = match(given, axis, name, _lines(layout, axes[place]), left_out is not None)
-            if left_out is not None and order is not None:  # At -1, where such labels point.
-                floats = array.astype(working_dtype(array.dtype))
-                array = np.insert(floats, given.size, left_out, axis=k)
-            array = array if order is None else array.take(order, axis=k)
-        elif given.size != axis.size:
-            lines = _lines(layout, axes[place])
-            raise ValueError(f"{name} has {given.size} {lines}, but the table has {axis.size}.")
-    absent = [k for k in range(min(places, default=len(axes)), len(axes)) if k not in places]
-    shifted = [k - min(places) for k in absent]
-    return np.expand_dims(array.transpose(np.argsort(places)), tuple(shifted))
+    """Reorder each axis, and move it to its place among the last of ``count`` axes."""
+    for k, order in enumerate(orders):
+        array = reordered(array, order, k, fill_value)
+    start = min(places, default=count)
+    absent = tuple(k - start for k in range(start, count) if k not in places)
+    return np.expand_dims(array.transpose(np.argsort(places)), absent)
+
+
+def _require_empty(omitted: Array, name: str, layout: Layout, axes: Sequence[int]) -> None:
+    """Refuse a target that leaves out a combination of labels under which the table has cells."""
+    if (wrong := omitted & layout.occupied(axes) if layout.occupied else omitted).any():
+        raise ValueError(
+            f"{name} has no total for {layout.locator(axes)(first(wrong))}. A combination may be "
+            "left out only if all its cells are zero. If its total is 0, say so."
+        )
 
 
 def _places(own: Layout, name: str, layout: Layout, axes: Sequence[int]) -> list[int]:

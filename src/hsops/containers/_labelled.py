@@ -11,7 +11,7 @@ import numpy as np
 
 from hsops._arrays import Array
 from hsops._checks import as_numbers, listing
-from hsops.containers._layout import Axis, Layout
+from hsops.containers._layout import Axis, Labelled, Layout
 
 if TYPE_CHECKING:
     import pandas
@@ -39,8 +39,10 @@ def labels_of(value: object) -> Layout | None:
     """Return the layout of a labelled container, and None for anything else."""
     if type(value) in BARE:
         return None
+    if isinstance(value, Labelled):
+        return value.layout
     if isinstance(value, Mapping):
-        return Layout((Axis(len(value), list(value)),), _as_dict)
+        return Layout((Axis(len(value), list(value)),), _as_dict, keyed=True)
     if is_pandas(value):
         return Layout(tuple(Axis(len(index), index) for index in value.axes), _as_pandas)
     if is_xarray(value):
@@ -88,6 +90,8 @@ def as_line(value: object, stack: Sequence[Axis] = ()) -> object:
 
 def values_of(value: object, layout: Layout, name: str) -> object:
     """Return the array inside a labelled container. A missing value becomes NaN."""
+    if isinstance(value, Labelled):
+        return value.values
     if isinstance(value, Mapping):
         return as_numbers(list(value.values()), name, allow_complex=True, locate=layout.locator())
     if is_xarray(value):

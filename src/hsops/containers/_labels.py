@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from hsops._arrays import Array
+from hsops._arrays import Array, working_dtype
 from hsops._checks import listing
 from hsops.containers._layout import Axis, as_list
 from hsops.containers._names import fill, pair_off
@@ -17,21 +17,43 @@ if TYPE_CHECKING:
     import pandas
 
 
-def match(given: Axis, axis: Axis, name: str, lines: str, partial: bool = False) -> Array | None:
+class Leeway(NamedTuple):
+    """Which labels need no partner. The masks may take a pass over the table, so they are lazy."""
+
+    #: Returns a mask of the table's labels that the argument may lack.
+    may_lack: Callable[[], Array | bool] | None = None
+    #: Returns a mask of the argument's labels that the table may lack.
+    may_add: Callable[[], Array | bool] | None = None
+
+
+EXACT = Leeway()
+
+
+def match(given: Axis, axis: Axis, name: str, lines: str, leeway: Leeway = EXACT) -> Array | None:
     """Return where each of the table's labels stands in ``given``; None if the order is the same.
 
-    ``lines`` says what the axis holds, such as "rows". If ``partial``, an absent one has -1.
+    ``lines`` says what the axis holds, such as "rows". A label that ``given`` lacks has -1.
     """
     mine, theirs = (own.indexes or {_key(own): own.labels} for own in (given, axis))
     shared = [key for key in theirs if key in mine]
     pairs = [(mine[key], theirs[key]) for key in shared] or [(given.labels, axis.labels)]
-    first, *others = (_order(a, Axis(axis.size, b), name, lines, partial) for a, b in pairs)
+    first, *others = (_order(a, Axis(axis.size, b), name, lines, leeway) for a, b in pairs)
     if any(_listed(order, axis) != _listed(first, axis) for order in others):
         raise ValueError(
             f"The indexes {listing(shared)} of {name} match the {lines} of the table in different "
             "orders. Drop the one that is not meant."
         )
     return first
+
+
+def reordered(array: Array, order: Array | None, axis: int, fill_value: float) -> Array:
+    """Put one axis of an array in the order from `match`, with a value for the labels it lacks."""
+    if order is None:
+        return array
+    if order.min(initial=0) < 0:
+        dtype = array.dtype if array.dtype.kind in "fc" else working_dtype(array.dtype)
+        array = np.insert(array.astype(dtype), array.shape[axis], fill_value, axis=axis)
+    return array.take(order, axis=axis)
 
 
 def _listed(order: Array | None, axis: Axis) -> list[int]:
@@ -42,12 +64,13 @@ def _key(axis: Axis) -> object:
     return getattr(axis.labels, "name", None)
 
 
-def _order(labels: pandas.Index, axis: Axis, name: str, lines: str, partial: bool) -> Array | None:
-    if getattr(labels, "nlevels", 1) == getattr(axis.labels, "nlevels", 1) > 1:
+def _order(labels: pandas.Index, axis: Axis, name: str, lines: str, leeway: Leeway) -> Array | None:
+    levels = getattr(labels, "nlevels", 1), getattr(axis.labels, "nlevels", 1)
+    if levels[0] == levels[1] > 1:
         labels = _with_levels_of(labels, axis.labels)  # First, since equals ignores their names.
     if hasattr(labels, "equals") and labels.equals(axis.labels) and labels.is_unique:
         return None
-    if hasattr(labels, "get_indexer") and labels.nlevels == 1 and labels.is_unique:
+    if hasattr(labels, "get_indexer") and levels == (1, 1) and labels.is_unique:
         # Only between equal dtypes: otherwise pandas would read text as dates, or as intervals.
         same_kind = (
             labels.dtype == getattr(axis.labels, "dtype", None) and labels.dtype != "interval"
@@ -57,22 +80,36 @@ def _order(labels: pandas.Index, axis: Axis, name: str, lines: str, partial: boo
             if order.min() >= 0:
                 return order
     given, wanted = (list(map(_findable, as_list(own))) for own in (labels, axis.labels))
-    for owner, found in (f"{name} has", given), (f"The {lines} of the table have", wanted):
-        if repeated := [label for label, count in Counter(found).items() if count > 1]:
+    for owner, own in (f"{name} has", given), (f"The {lines} of the table have", wanted):
+        if repeated := [label for label, count in Counter(own).items() if count > 1]:
             raise ValueError(
                 f"{owner} the repeated {_labels(repeated)}, so {name} cannot be matched by label."
             )
-    where, known = {label: k for k, label in enumerate(given)}, set(wanted)
-    missing = [label for label in wanted if label not in where]
-    extra = [label for label in given if label not in known]
-    if extra or (missing and not partial):
-        faults = [f"it lacks the {_labels(missing)}"] if missing and not partial else []
+    where = {label: k for k, label in enumerate(given)}
+    order = np.array([where.get(label, -1) for label in wanted], dtype=np.intp)
+    lacking, unused = order < 0, np.bincount(order + 1, minlength=len(given) + 1)[1:] == 0
+    missing = _unexcused(wanted, lacking, leeway.may_lack)
+    extra = _unexcused(given, unused, leeway.may_add)
+    if missing or extra:
+        faults = [f"it lacks the {_labels(missing)}"] if missing else []
         faults += [f"it has the extra {_labels(extra)}"] if extra else []
+        hint = _hint(_unexcused(wanted, lacking), _unexcused(given, unused), len(wanted))
+        if not hint and missing and leeway.may_lack:
+            hint = " A label may be left out only if all its cells are zero."
+        elif not hint and extra and leeway.may_add:
+            hint = " An extra label is ignored only if its total is zero."
         raise ValueError(
-            f"{name} does not match the {lines} of the table: {', and '.join(faults)}."
-            f"{_hint(missing, extra, axis, len(wanted))}"
+            f"{name} does not match the {lines} of the table: {', and '.join(faults)}.{hint}"
         )
-    return np.array([where.get(label, -1) for label in wanted], dtype=np.intp)
+    return order
+
+
+def _unexcused(
+    labels: Sequence[object], unmatched: Array, excused: Callable[[], Array | bool] | None = None
+) -> list[object]:
+    if excused and unmatched.any():
+        unmatched = unmatched & np.logical_not(excused())
+    return [labels[k] for k in np.flatnonzero(unmatched).tolist()]
 
 
 def _with_levels_of(labels: pandas.MultiIndex, wanted: pandas.MultiIndex) -> pandas.MultiIndex:
@@ -84,8 +121,8 @@ def _with_levels_of(labels: pandas.MultiIndex, wanted: pandas.MultiIndex) -> pan
 
 def _findable(label: object) -> object:
     """Put None for a missing label: NaN, NaT and NA are not equal even to themselves."""
-    if isinstance(label, tuple):
-        return tuple(map(_findable, label))
+    if isinstance(label, tuple):  # DataFrame.value_counts makes tuples even of one column.
+        return _findable(label[0]) if len(label) == 1 else tuple(map(_findable, label))
     same: object = label == label
     return label if isinstance(same, bool | np.bool_) and same else None
 
@@ -100,7 +137,7 @@ def _loosely(label: object) -> object:
     return " ".join(str(label).split()).casefold().removesuffix(".0").lstrip("0\ufeff")
 
 
-def _hint(missing: Sequence[object], extra: Sequence[object], axis: Axis, count: int) -> str:
+def _hint(missing: Sequence[object], extra: Sequence[object], count: int) -> str:
     near = {_loosely(label): label for label in extra}
     for label in missing:
         if _loosely(label) in near:

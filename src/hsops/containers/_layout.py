@@ -71,6 +71,11 @@ class Layout:
     axes: tuple[Axis, ...]
     #: Labels an array that lies along the given axes, in the library that the labels came from.
     relabel: Callable[[Array, Sequence[Axis]], object] | None = None
+    #: Whether the labels are the keys of a dict, whose order means nothing.
+    keyed: bool = False
+    #: Given some axes, returns a mask over them, in that order: where the table has a non-zero
+    #: cell. A target may leave out the other places. Without it, a target must have every label.
+    occupied: Callable[[Sequence[int]], Array] | None = None
 
     @staticmethod
     @lru_cache(maxsize=256)
@@ -101,6 +106,16 @@ class Layout:
     def locator(self, axes: Sequence[int] | None = None) -> Locator:
         """Return what names a place in an array that lies along the last of ``axes``."""
         return _Places(self.axes if axes is None else tuple(self.axes[k] for k in axes))
+
+
+@dataclass(frozen=True, eq=False)
+class Labelled:
+    """An argument that we have reshaped, with its labels. Its values have not been checked."""
+
+    values: Array
+    layout: Layout
+    #: True for the combinations of labels that the user left out. Their values are zero.
+    omitted: Array | None = None
 
 
 @dataclass(frozen=True)

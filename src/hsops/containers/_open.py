@@ -50,6 +50,8 @@ def open_table(T: object, name: str = "T", *, least_axes: int = 2, finite: bool 
     if len(shape) < least_axes or 0 in shape[-2:]:
         wanted = "a matrix or a stack of matrices" if least_axes == 2 else "an array"
         raise ValueError(f"{name} has shape {shape}, but must be {wanted}, with some entries.")
+    if table.layout.relabel and not table.layout.occupied:
+        table.layout = table.target_layout()
     return table
 
 

@@ -4,14 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, TypeGuard
 
-from hsops._arrays import EPS
+import numpy as np
+
+from hsops._arrays import EPS, Array
 from hsops._checks import as_numbers
 from hsops.containers._foreign import is_foreign, on_host
-from hsops.containers._labelled import is_pandas, is_xarray, labels_of
-from hsops.containers._labels import match
-from hsops.containers._layout import Axis, Layout
+from hsops.containers._labelled import is_pandas, is_xarray, labels_of, values_of
+from hsops.containers._labels import Leeway, match
+from hsops.containers._layout import Axis, Layout, as_list
 from hsops.spaces._vector import Vector
 
 
@@ -120,7 +123,10 @@ def _targets(value: Any, vectors: Several, names: tuple[str, str], across: Axis 
     axis = layout.axes[at := named[-1] if named else 0 if turned else -1]
     if axis.name is not None and vectors.axis.name not in (None, axis.name):
         raise ValueError(f"{fault} lacks the dimension {vectors.axis.name!r} that lists them.")
-    if len(layout.axes) < 2 or axis.size != count:
+    labelled = axis.labels is not None and vectors.axis.labels is not None
+    if labelled and axis.size != count:  # Then the labels had better be those of the vectors.
+        labelled = not set(as_list(axis.labels)).isdisjoint(as_list(vectors.axis.labels))
+    if len(layout.axes) < 2 or (axis.size != count and not labelled):
         transposed = layout.shape[-2:-1] == (count,) or (
             across is None and getattr(vectors.lines[0], "shape", None) == (axis.size,)
         )
@@ -128,11 +134,17 @@ def _targets(value: Any, vectors: Several, names: tuple[str, str], across: Axis 
             f"{fault} has shape {layout.shape}. Both must have one column for each vector."
             f"{' Is one of them transposed?' * transposed}"
         )
-    order = None
-    if axis.labels is not None and vectors.axis.labels is not None:
-        order = match(axis, vectors.axis, name, f"weights {letter}")
-    lines = [_pick(value, at, k) for k in (range(count) if order is None else order)]
+    lines = [_pick(value, at, k) for k in range(axis.size)]
+    if labelled:  # An unused category is a zero vector in get_dummies, and a zero total in groupby.
+        leeway = Leeway(partial(_are_zero, vectors.lines, letter), partial(_are_zero, lines, name))
+        if (order := match(axis, vectors.axis, name, f"weights {letter}", leeway)) is not None:
+            lines = [0 if k < 0 else lines[k] for k in order]
     return replace(vectors, lines=lines, listed=False)
+
+
+def _are_zero(lines: Sequence[object], name: str) -> Array:
+    bare = (values_of(line, own, name) if (own := labels_of(line)) else line for line in lines)
+    return np.array([not np.asarray(on_host(line, name)).any() for line in bare])
 
 
 def _only_target(

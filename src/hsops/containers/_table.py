@@ -8,6 +8,8 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Generic, NamedTuple, Protocol
 
 import numpy as np
@@ -15,7 +17,7 @@ from typing_extensions import TypeVar
 
 from hsops._arrays import Array, DType, Pair, Shape, all_finite, precision
 from hsops._checks import overflow, require_finite
-from hsops.containers._foreign import NUMPY, Library, dtype_of, on_host
+from hsops.containers._foreign import NUMPY, Library, dtype_of, is_lazy, on_host
 from hsops.containers._labelled import rebuild
 from hsops.containers._layout import Layout
 
@@ -79,6 +81,10 @@ class Table(ABC, Generic[Data]):
     def rebuild(self, result: object) -> object:
         """Put a bare result into the kind of container that came in."""
         return result if self.layout.relabel is None else rebuild(self.original, result)
+
+    def target_layout(self, zero: float = 0) -> Layout:
+        """Return the layout, such that it knows where the cells are all ``zero`` or NaN."""
+        return replace(self.layout, occupied=partial(_occupied, self.data, self.name, zero))
 
     def each(self, function: Callable[[Array, Array], Result], pair: Pair, gives: str) -> Result:
         """Apply a function to margins. ``gives`` has the axes of its results, as in a gufunc."""
@@ -151,6 +157,13 @@ class Table(ABC, Generic[Data]):
     def _lacks(self, user: str) -> TypeError:
         kind = type(self.original).__name__
         return TypeError(f"{self.name} is a {kind}, but {user} takes arrays. Use project.")
+
+
+def _occupied(data: object, name: str, zero: float, axes: Sequence[int]) -> Array:
+    T = data if is_lazy(data) else np.asarray(on_host(data, name))
+    kept, cells = [k % T.ndim for k in axes], np.not_equal(T, zero) & ~np.isnan(T)
+    mask = np.asarray(cells.any(axis=tuple(k for k in range(T.ndim) if k not in kept)))
+    return mask.transpose(np.argsort(np.argsort(kept)))
 
 
 def typical_cell(T: Array, axes: int) -> Array:

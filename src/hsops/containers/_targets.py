@@ -341,7 +341,9 @@ def _read_line(value: object, name: str, called: str, layout: Layout, space: Hil
             )
         return space.values_of(value, called)
     value, axes = as_line(value, layout.axes[:-2]), _axes(name, layout)
-    line = align(value, called, layout, axes, allow_complex=is_target, may_trace=True)
+    line = align(
+        value, called, layout, axes, allow_complex=is_target, may_trace=True, totals=is_target
+    )
     own = labels_of(value)
     if own and own.axes and line.shape[-1] == 1 and len(axes) > 1:  # Named stack dimensions alone.
         return np.broadcast_to(line, (*line.shape[:-1], space.dim))
@@ -351,7 +353,8 @@ def _read_line(value: object, name: str, called: str, layout: Layout, space: Hil
 def read_partial(value: object, name: str, part: str, layout: Layout, left_out: float) -> Array:
     """Return a part of ``rows`` or ``cols`` that may have NaN, and need not have every label."""
     (value,), axes = computed([as_line(value, layout.axes[:-2])]), _axes(name, layout)
-    line = align(value, f"{name}.{part}", layout, axes, allow_missing=True, left_out=left_out)
+    called = f"{name}.{part}"
+    line = align(value, called, layout, axes, allow_missing=True, totals=True, left_out=left_out)
     if labels_of(value) and line.shape[-1:] == (1,) and len(axes) > 1:
         line = np.broadcast_to(line, (*line.shape[:-1], layout.shape[SIDES[name]]))
     line = _shaped(line, name, layout.shape)

@@ -10,8 +10,9 @@ from hsops._arrays import Array, precision
 from hsops._checks import listing
 from hsops.containers._align import align, settle
 from hsops.containers._foreign import computed
-from hsops.containers._labelled import as_line, is_pandas
-from hsops.containers._layout import Layout
+from hsops.containers._labelled import as_line
+from hsops.containers._layout import Axis, Layout
+from hsops.containers._unstack import unstacked
 
 
 class TensorTarget(NamedTuple):
@@ -39,18 +40,18 @@ def read_tensor_targets(margins: object, layout: Layout) -> list[TensorTarget]:
         )
     axes = {key: _axes(key, layout) for key in margins}
     given = {
-        key: _with_axes(value, len(axes[key]), layout)
+        key: _with_axes(value, key, [layout.axes[k] for k in axes[key]])
         for key, value in zip(margins, computed(tuple(margins.values())), strict=True)
     }
     layout = settle(layout, [(given[key], axes[key]) for key in margins])
     return [_read(key, axes[key], given[key], layout) for key in margins]
 
 
-def _with_axes(value: object, count: int, layout: Layout) -> object:
-    """Give a margin from pandas an axis for each that it keeps."""
-    if is_pandas(value) and value.ndim == 1 and value.index.nlevels == count > 1:  # From groupby.
-        return value.unstack() if count == 2 and layout.axes[0].name is None else value.to_xarray()
-    return as_line(value) if count == 1 else value
+def _with_axes(value: object, key: Hashable, axes: list[Axis]) -> object:
+    """Give a labelled margin an axis for each that it keeps."""
+    if len(axes) == 1:
+        return as_line(value)
+    return unstacked(value, f"The margin {key!r}", axes, by_position=True)
 
 
 def _read(key: Hashable, axes: tuple[int, ...], value: object, layout: Layout) -> TensorTarget:
@@ -58,7 +59,7 @@ def _read(key: Hashable, axes: tuple[int, ...], value: object, layout: Layout) -
     if len(set(axes)) < len(axes):
         raise ValueError(f"{name} names an axis twice.")
     values, shape = (
-        align(value, name, layout, axes, may_trace=True),
+        align(value, name, layout, axes, may_trace=True, totals=True),
         tuple(layout.shape[k] for k in axes),
     )
     with_all_axes = tuple(size if k in axes else 1 for k, size in enumerate(layout.shape))

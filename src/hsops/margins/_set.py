@@ -199,7 +199,8 @@ class MarginSet:
         C = Constraint(read_targets(self._arguments, table.layout, space or self._space))
         if key is None or not self._certain:  # What has no labels follows the table's order.
             C.report_conflict(self._policy, table)
-        self._latest = (key, C)
+        if key:
+            self._latest = (key, C)
         return C
 
     @property
