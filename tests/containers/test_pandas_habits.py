@@ -161,3 +161,33 @@ def test_value_counts_of_a_frame_with_one_column():
     T = pd.crosstab(PEOPLE.age, PEOPLE.vote)
     found = hs.project(T, rows=2 * PEOPLE[["age"]].value_counts(), cols=[8, 10])
     assert_allclose(found, dense_projection(T.to_numpy(), [8, 10], [8, 10]))
+
+
+@k_way
+def test_the_axis_names_of_a_frame_are_keys(fit):
+    T = pd.crosstab(PEOPLE.age, PEOPLE.vote)
+    expected = fit(T.to_numpy(), {0: [30, 15], 1: [13, 32]})
+    found = fit(T, {"vote": totals("vote"), "age": totals("age")[::-1]})
+    pd.testing.assert_frame_equal(found, pd.DataFrame(expected, T.index, T.columns))
+    assert_allclose(fit(T, {("vote", "age"): expected.T}), expected)
+    with pytest.raises(ValueError, match="key 'sex'.*has the names 'age' and 'vote'"):
+        fit(T, {"sex": 1})
+    with pytest.raises(ValueError, match="name of axes 0 and 1"):
+        fit(T.rename_axis(columns="age"), {"age": 1})
+    assert_allclose(fit(T.rename_axis(index=1, columns=0), {0: 1}).sum(axis=1), 1)
+
+
+@k_way
+def test_the_levels_of_a_multiindex_name_its_axis_together(fit):
+    T = pd.crosstab([PEOPLE.sex, PEOPLE.age], PEOPLE.vote)
+    expected = fit(T.to_numpy(), {0: [6, 30, 9], 1: [13, 32]})
+    for key in ("sex", "age"), ("age", "sex"):
+        assert_allclose(fit(T, {key: totals(*key), "vote": [13, 32]}), expected)
+    cells = totals("vote", "age", "sex")
+    assert_allclose(fit(T, {("sex", "vote", "age"): cells}), [[3, 3], [6, 24], [4, 5]])
+    with pytest.raises(ValueError, match="in the order 'sex' and 'age'"):
+        fit(T, {("age", "sex"): totals("age", "sex").to_dict()})
+    with pytest.raises(ValueError, match=r"T.stack\(\).to_xarray\(\)"):
+        fit(T, {"age": [30, 15]})
+    found = fit(T.stack().to_xarray().fillna(0), {"age": [30, 15]})
+    assert_allclose(found.sum(["sex", "vote"]), [30, 15])

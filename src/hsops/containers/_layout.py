@@ -33,8 +33,12 @@ class Axis:
     @property
     def names(self) -> frozenset[Hashable]:
         """All that it is called: as a dimension, and by its indexes and their levels."""
-        own = {self.name, *getattr(self.labels, "names", ()), *(self.indexes or ())}
-        return self.aliases | (own - {None})
+        return self.aliases | ({self.name, *self.levels, *(self.indexes or ())} - {None})
+
+    @property
+    def levels(self) -> list[Hashable]:
+        """The name of each level of its pandas index, which may be None."""
+        return list(getattr(self.labels, "names", ()))
 
     def completed(self, other: Axis) -> Axis:
         """Return it with the labels and names of ``other``, where it has none of its own."""

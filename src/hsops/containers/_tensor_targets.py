@@ -10,7 +10,7 @@ from hsops._arrays import Array, precision
 from hsops._checks import listing
 from hsops.containers._align import align, settle
 from hsops.containers._foreign import computed
-from hsops.containers._labelled import as_line
+from hsops.containers._labelled import as_line, labels_of
 from hsops.containers._layout import Axis, Layout
 from hsops.containers._unstack import unstacked
 
@@ -38,7 +38,7 @@ def read_tensor_targets(margins: object, layout: Layout) -> list[TensorTarget]:
             f"margins is a {type(margins).__name__}, but must be a dict whose keys are the axes "
             "that each margin keeps, such as {0: a, (1, 2): M}."
         )
-    axes = {key: _axes(key, layout) for key in margins}
+    axes = {key: _axes(key, value, layout) for key, value in margins.items()}
     given = {
         key: _with_axes(value, key, [layout.axes[k] for k in axes[key]])
         for key, value in zip(margins, computed(tuple(margins.values())), strict=True)
@@ -76,15 +76,56 @@ def _read(key: Hashable, axes: tuple[int, ...], value: object, layout: Layout) -
     return TensorTarget(key, axes, value, full, precision(values.dtype))
 
 
-def _axes(key: Hashable, layout: Layout) -> tuple[int, ...]:
-    return tuple(_axis(k, layout) for k in (key if isinstance(key, tuple) else (key,)))
+def _axes(key: Hashable, value: object, layout: Layout) -> tuple[int, ...]:
+    """Return the axes that a key lists. The levels of a MultiIndex together make one axis."""
+    axes: list[int] = []
+    levels: dict[int, list[Hashable]] = {}
+    for part in key if isinstance(key, tuple) else (key,):
+        k, is_level = _axis(part, layout)
+        if not (is_level and k in levels):
+            axes.append(k)
+        if is_level:
+            levels.setdefault(k, []).append(part)
+    for k, listed in levels.items():
+        _require_whole_axis(key, value, listed, layout.axes[k].levels)
+    return tuple(axes)
 
 
-def _axis(key: Hashable, layout: Layout) -> int:
-    names, count = [axis.name for axis in layout.axes], len(layout.axes)
-    if key is not None and key in names:
-        return names.index(key)
-    if isinstance(key, int | np.integer) and not isinstance(key, bool) and -count <= key < count:
-        return int(key) % count
-    known = f"dimensions {listing(names, 9)}" if names[0] is not None else f"{count} axes"
-    raise ValueError(f"margins has the key {key!r}, which is no axis of T. It has {known}.")
+def _axis(part: Hashable, layout: Layout) -> tuple[int, bool]:
+    """Find an axis by dimension, position or index name. Tell too if that names just one level."""
+    dimensions, count = [axis.name for axis in layout.axes], len(layout.axes)
+    if part is not None and part in dimensions:
+        return dimensions.index(part), False
+    if isinstance(part, int | np.integer) and not isinstance(part, bool) and -count <= part < count:
+        return int(part) % count, False
+    named = [k for k, axis in enumerate(layout.axes) if part in axis.names]
+    if len(named) == 1:
+        levels = layout.axes[named[0]].levels
+        return named[0], len(levels) > 1 and part in levels
+    if named:
+        raise ValueError(
+            f"margins has the key {part!r}, but that is the name of axes {listing(named)} of T. "
+            "Use the number of the one that is meant."
+        )
+    names = [name for axis in layout.axes for name in dict.fromkeys((axis.name, *axis.levels))]
+    known = listing([name for name in names if name is not None], 9)
+    known = f"the names {known}" if known else f"{count} axes, without names"
+    raise ValueError(f"margins has the key {part!r}, which is no axis of T. It has {known}.")
+
+
+def _require_whole_axis(
+    key: Hashable, value: object, listed: list[Hashable], levels: list[Hashable]
+) -> None:
+    if set(listed) != set(levels):
+        raise ValueError(
+            f"margins has the key {key!r}, but the levels {listing(levels)} make one axis of T, "
+            "which a margin keeps or sums as a whole. Give each level an axis, with "
+            "T.stack().to_xarray().fillna(0) for a DataFrame, T.to_xarray().fillna(0) for a "
+            "Series, or T.unstack(fill_value=0) for a DataArray."
+        )
+    names = {name for axis in (labels_of(value) or Layout(())).axes for name in axis.names}
+    if listed != levels and not names.issuperset(levels):
+        raise ValueError(
+            f"margins has the key {key!r}, but T has those levels in the order {listing(levels)}. "
+            "Use that order, in the key and in the margin."
+        )

@@ -38,12 +38,30 @@ def project_tensor(
     Parameters
     ----------
     T : array, DataFrame or DataArray
+        The table, with any number of axes. It may be an array of JAX, PyTorch or Dask.
     margins : dict
-        A key lists the axes that a margin keeps, by number or by xarray dimension name, and ``()``
-        is the grand total. Its value has those axes in that order, or is labelled, or is a scalar.
+        A key lists the axes that a margin keeps, and ``()`` is the grand total. An axis is given by
+        its number, its xarray dimension or the name of its pandas index. The value has those axes
+        in that order, or is a scalar, or has labels. A result of ``groupby`` may leave out
+        combinations whose cells are all zero.
     inconsistent : {"warn", "raise", "reconcile"}
         What to do when margins disagree where they overlap. Unless refused, they are reconciled by
         least squares.
+
+    Returns
+    -------
+    array, DataFrame or DataArray
+        The projection, of the same kind as ``T``. Its entries may take any sign.
+
+    Warns
+    -----
+    InconsistentMarginsWarning
+        If two margins disagree where they overlap.
+
+    See Also
+    --------
+    project : The same for a matrix, with weighted sums.
+    nearest, rescale : With ``margins``, they keep bounds or signs too.
 
     Examples
     --------
