@@ -191,3 +191,37 @@ def test_the_levels_of_a_multiindex_name_its_axis_together(fit):
         fit(T, {"age": [30, 15]})
     found = fit(T.stack().to_xarray().fillna(0), {"age": [30, 15]})
     assert_allclose(found.sum(["sex", "vote"]), [30, 15])
+
+
+@two_way
+@pytest.mark.parametrize(
+    "codes", [[0, 1], [1, 2], [0.0, 1.0], [False, True], pd.Categorical([0, 1])], ids=str
+)
+def test_value_counts_against_a_bare_array_go_by_position_with_a_warning(fit, codes):
+    T, cols = np.array([[1, 2], [3, 8]]), [5, 7]
+    rows = pd.Series(codes).repeat([4, 8]).value_counts()
+    with pytest.warns(UserWarning, match="rows of the table have none.*sort_index") as told:
+        found = fit(T, rows=rows, cols=cols)
+    assert [warning.filename for warning in told] == [__file__]
+    assert_allclose(found.sum(axis=1), [8, 4], rtol=1e-6)
+    assert_allclose(fit(T, rows=rows.to_numpy(), cols=cols), found)
+    assert_allclose(fit(T, rows=rows.sort_index(), cols=cols).sum(axis=1), [4, 8], rtol=1e-6)
+    labelled = fit(pd.DataFrame(T, codes), rows=rows, cols=cols)
+    assert_allclose(labelled.sum(axis=1), [4, 8], rtol=1e-6)
+
+
+def test_any_argument_with_shuffled_codes_warns():
+    T, counts = np.ones((2, 2)), pd.Series([0, 1, 1]).value_counts()
+    pairs = pd.DataFrame({"a": [1, 1, 0, 0], "b": [0, 1, 0, 1]}).groupby(["a", "b"], sort=False)
+    for call in (
+        lambda: hs.project(T, rows=1, e=counts),
+        lambda: hs.project(xr.DataArray(T), cols=counts),
+        lambda: hs.nearest(T, cols=hs.Totals(upper=counts)),
+        lambda: hs.nearest(T, rows=1, upper=pd.DataFrame(T)[::-1]),
+        lambda: hs.rescale(T, margins={(0, 1): pairs.size()}),
+    ):
+        with pytest.warns(UserWarning, match="labels 1 and 0"):
+            call()
+    # Here the first argument gives the order, and the second is matched to it.
+    found = hs.project(T, rows=counts.sort_index(), cols=[2.5, 2.5], f=counts)
+    assert_allclose(found.sum(axis=1), [1, 2])

@@ -14,7 +14,7 @@ from hsops._arrays import Array, first
 from hsops._checks import as_numbers, listing, require_finite, unmasked
 from hsops.containers._foreign import on_host
 from hsops.containers._labelled import BARE, labels_of, values_of
-from hsops.containers._labels import EXACT, Leeway, match, reordered
+from hsops.containers._labels import EXACT, Leeway, match, reordered, warn_of_shuffled_codes
 from hsops.containers._layout import Axis, Labelled, Layout
 from hsops.containers._names import fill, pair_off
 from hsops.containers._unstack import unstacked
@@ -43,7 +43,10 @@ def settle(layout: Layout, arguments: Iterable[tuple[object, Sequence[int]]]) ->
         elif _stray(own, layout, axes):
             continue
         for axis, place in zip(own.axes, places, strict=True):
-            layout = layout.with_axis(axes[place], layout.axes[axes[place]].completed(axis))
+            held = layout.axes[axes[place]]
+            layout = layout.with_axis(axes[place], completed := held.completed(axis))
+            if held.labels is None and completed.labels is not None:
+                warn_of_shuffled_codes(completed, _lines(layout, axes[place]))
     # One Series may serve as rows and as cols. Its name then says nothing about either.
     for axis, k in lines:
         held = layout.axes[k]

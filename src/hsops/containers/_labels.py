@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Callable, Sequence
+from numbers import Real
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from hsops._arrays import Array, working_dtype
 from hsops._checks import listing
 from hsops.containers._layout import Axis, as_list
 from hsops.containers._names import fill, pair_off
+from hsops.errors import _warn
 
 if TYPE_CHECKING:
     import pandas
@@ -54,6 +56,30 @@ def reordered(array: Array, order: Array | None, axis: int, fill_value: float) -
         dtype = array.dtype if array.dtype.kind in "fc" else working_dtype(array.dtype)
         array = np.insert(array.astype(dtype), array.shape[axis], fill_value, axis=axis)
     return array.take(order, axis=axis)
+
+
+def warn_of_shuffled_codes(axis: Axis, lines: str) -> None:
+    """Warn if an axis that had no labels has taken unsorted integers from an argument.
+
+    They are read by position. But ``value_counts`` sorts by count, so they are likely to be codes.
+    """
+    if axis.labels is None or isinstance(axis.labels, list):
+        return
+    labels = axis.labels.dropna()
+    if not labels.is_monotonic_increasing and all(map(_is_code, labels)):
+        _warn(
+            f"An argument has the labels {listing(as_list(axis.labels))}, in that order, but the "
+            f"{lines} of the table have none, so it is read by position. If those are codes, as "
+            "from value_counts, pass it with .sort_index(). If that order is meant, pass "
+            ".to_numpy().",
+            UserWarning,
+        )
+
+
+def _is_code(label: object) -> bool:
+    if isinstance(label, tuple):
+        return all(map(_is_code, label))
+    return isinstance(label, Real | np.bool_) and float(label).is_integer()
 
 
 def _listed(order: Array | None, axis: Axis) -> list[int]:
