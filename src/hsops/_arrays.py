@@ -25,6 +25,11 @@ EPS = float(np.finfo(np.float64).eps)
 _SHORT = 10_000
 
 
+def is_a(value: object, module: str, kind: str) -> bool:
+    """Test for a library's type. Data cannot come from a library that nobody has imported."""
+    return isinstance(value, getattr(sys.modules.get(module), kind, ()))
+
+
 def is_sparse(M: object) -> TypeGuard[SparseArray]:
     """Tell whether ``M`` is a SciPy sparse array or matrix, without importing SciPy."""
     sparse = sys.modules.get("scipy.sparse")

@@ -15,8 +15,8 @@ from typing import TYPE_CHECKING, Any, TypeGuard, cast
 
 import numpy as np
 
-from hsops._arrays import Array, DType, product
-from hsops.containers._labelled import BARE, is_a
+from hsops._arrays import Array, DType, is_a, product
+from hsops.containers._labelled import BARE
 from hsops.spaces._sampling import Remembered
 from hsops.spaces._vector import Vector
 

@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import copy
-import sys
 from collections.abc import Hashable, Mapping, Sequence
 from typing import TYPE_CHECKING, TypeGuard
 
 import numpy as np
 
-from hsops._arrays import Array
+from hsops._arrays import Array, is_a
 from hsops._checks import as_numbers, listing
 from hsops.containers._layout import Axis, Labelled, Layout
 
@@ -18,11 +17,6 @@ if TYPE_CHECKING:
     import xarray
 
 BARE = {np.ndarray, list, tuple, int, float, type(None)}  # A short cut for small problems.
-
-
-def is_a(value: object, module: str, kind: str) -> bool:
-    """Test for a library's type. Data cannot come from a library that nobody has imported."""
-    return isinstance(value, getattr(sys.modules.get(module), kind, ()))
 
 
 def is_pandas(value: object) -> TypeGuard[pandas.DataFrame | pandas.Series]:

@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 
-from hsops._arrays import Array, is_sparse
+from hsops._arrays import Array, is_a, is_sparse
 from hsops._checks import as_numbers
 from hsops.algebra._reading import is_matrix_free
 from hsops.containers._adapters._array import ArrayTable
 from hsops.containers._adapters._foreign import ForeignTable
 from hsops.containers._foreign import is_foreign, is_lazy
-from hsops.containers._labelled import is_a, is_pandas, labels_of, values_of
+from hsops.containers._labelled import is_pandas, labels_of, values_of
 from hsops.containers._layout import Layout
 from hsops.containers._table import Table
 from hsops.containers._targets import Standard

@@ -11,12 +11,12 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from hsops._arrays import Array, DType, Shape
+from hsops._arrays import Array, DType, Shape, is_a
 from hsops.balancing._request import Conditions, Request
 from hsops.balancing._solution import Solution
 from hsops.balancing._totals import PARTS, Totals
 from hsops.containers._foreign import is_foreign, is_live, on_host
-from hsops.containers._labelled import BARE, is_a
+from hsops.containers._labelled import BARE
 from hsops.containers._layout import Layout
 from hsops.containers._targets import SIDES, Arguments, read_partial
 from hsops.containers._tensor_targets import read_tensor_targets
