@@ -1,4 +1,4 @@
-"""pandas and xarray objects, taken apart and rebuilt. Neither library is imported unasked."""
+"""Labelled containers, taken apart and rebuilt. No library is imported unasked."""
 
 from __future__ import annotations
 
@@ -10,6 +10,8 @@ import numpy as np
 
 from hsops._arrays import Array, is_a
 from hsops._checks import as_numbers, listing
+from hsops.containers import _columnar
+from hsops.containers._columnar import is_columnar
 from hsops.containers._layout import Axis, Labelled, Layout
 
 if TYPE_CHECKING:
@@ -46,7 +48,7 @@ def labels_of(value: object) -> Layout | None:
             for dim, size in value.sizes.items()
         )
         return Layout(tuple(axes), _as_xarray)
-    return None
+    return _columnar.layout_of(value) if is_columnar(value) else None
 
 
 def _indexes(array: xarray.DataArray) -> dict[Hashable, dict[Hashable, pandas.Index]]:
@@ -79,6 +81,8 @@ def as_line(value: object, stack: Sequence[Axis] = ()) -> object:
             return value.iloc[:, 0]
         if value.shape[0] == 1:
             return value.iloc[0]
+    if is_columnar(value) and 1 in value.shape:
+        return _columnar.taken_apart(value, "an argument").pick(int(value.shape[1] == 1), 0)
     return value
 
 
@@ -90,6 +94,8 @@ def values_of(value: object, layout: Layout, name: str) -> object:
         return as_numbers(list(value.values()), name, allow_complex=True, locate=layout.locator())
     if is_xarray(value):
         return value.data
+    if is_columnar(value):
+        return _columnar.entries_of(value, name)
     return _frame_values(value, layout, name)
 
 
@@ -124,6 +130,8 @@ def _worst_first(cells: Array, layout: Layout, name: str) -> Array:
 
 def rebuild(original: pandas.DataFrame | xarray.DataArray, values: object) -> object:
     """Return new values under the labels, names and attributes of the original."""
+    if is_columnar(original):
+        return _columnar.rebuilt(original, np.asarray(values))
     if is_xarray(original):
         result = original.copy(deep=False, data=values)
         result.encoding = {}  # An integer encoding would round the result when it is saved.

@@ -121,6 +121,11 @@ class Labelled:
     #: True for the combinations of labels that the user left out. Their values are zero.
     omitted: Array | None = None
 
+    def pick(self, axis: int, k: int) -> Labelled | Array:
+        """Return line ``k`` along an axis of a matrix, bare if it has no labels."""
+        line, other = self.values.take(k, axis), self.layout.axes[1 - axis % 2]
+        return line if other.labels is None else Labelled(line, replace(self.layout, axes=(other,)))
+
 
 @dataclass(frozen=True)
 class _Places:

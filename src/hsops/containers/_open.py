@@ -85,6 +85,8 @@ def _refuse_lookalikes(T: object, name: str) -> None:
     # By type: pandas and xarray also offer their columns and attrs as attributes.
     if is_a(T, "torch", "Tensor") and str(getattr(T, "layout", "")).startswith("torch.sparse"):
         raise TypeError(f"{name} is a sparse tensor. Make it dense, or a SciPy sparse array.")
+    if is_a(T, "polars", "LazyFrame"):
+        raise TypeError(f"{name} is a LazyFrame, but its cells are needed. Pass {name}.collect().")
     if callable(T) or isinstance(T, Mapping) or is_a(T, "dask.dataframe", "DataFrame"):
         raise TypeError(
             f"{name} is a {type(T).__name__}, but must be an array, a DataFrame, a DataArray or an "

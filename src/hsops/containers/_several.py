@@ -11,10 +11,11 @@ import numpy as np
 
 from hsops._arrays import EPS, Array
 from hsops._checks import as_numbers
+from hsops.containers._columnar import is_columnar, taken_apart
 from hsops.containers._foreign import is_foreign, on_host
 from hsops.containers._labelled import is_pandas, is_xarray, labels_of, values_of
 from hsops.containers._labels import Leeway, match
-from hsops.containers._layout import Axis, Layout, as_list
+from hsops.containers._layout import Axis, Labelled, Layout, as_list
 from hsops.spaces._vector import Vector
 
 
@@ -168,6 +169,7 @@ def _only_target(
 
 
 def _with_layout(value: object, name: str) -> tuple[Any, Layout]:
+    value = taken_apart(value, name) if is_columnar(value) else value
     if layout := labels_of(value):
         return value, layout
     if not is_foreign(value):
@@ -176,6 +178,8 @@ def _with_layout(value: object, name: str) -> tuple[Any, Layout]:
 
 
 def _pick(value: Any, axis: int, k: int) -> object:
+    if isinstance(value, Labelled):
+        return value.pick(axis, k)
     if is_xarray(value):
         return value.isel({value.dims[axis]: k}, drop=True)
     if is_pandas(value):

@@ -1,6 +1,5 @@
 """The targets of ``T e = gamma e`` and ``T* f = gamma f``."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import cast
 
@@ -12,7 +11,7 @@ from hsops.containers._align import align
 from hsops.containers._foreign import ForeignLibrary, computed, is_live, on_host
 from hsops.containers._implied import own_layout
 from hsops.containers._labelled import as_line, labels_of
-from hsops.containers._layout import Layout
+from hsops.containers._layout import Labelled, Layout
 from hsops.containers._targets import Line
 from hsops.spaces._euclidean import space_of
 from hsops.spaces._vector import Vector
@@ -47,7 +46,7 @@ def _labelled(e: object, f: object, gamma: float) -> tuple[Line, Line, Line, Lin
     labelled = [
         name for name, own in layouts.items() if own.axes and own.axes[0].labels is not None
     ]
-    ordered = [name for name in labelled if not isinstance(given[name], Mapping)]
+    ordered = [name for name in labelled if not layouts[name].keyed]
     lead = layouts[(ordered or labelled or ["e" if layouts["e"].axes else "f"])[0]]
     line = tuple(replace(axis, name=None) for axis in lead.axes)
     values = {name: align(value, name, Layout(line), [0]) for name, value in given.items()}
@@ -58,6 +57,6 @@ def _labelled(e: object, f: object, gamma: float) -> tuple[Line, Line, Line, Lin
             return factor * values[name]
         own = layouts[side] if side in ordered else lead
         axis = replace(line[0], name=own.axes[0].name)
-        return cast(Line, Layout((axis,), own.relabel).labelled(factor * values[name], [0]))
+        return cast(Line, Labelled(factor * values[name], replace(own, axes=(axis,))))
 
     return (along("f", "e", gamma), along("e", "f", gamma), along("e", "e", 1), along("f", "f", 1))
