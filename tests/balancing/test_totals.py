@@ -258,3 +258,28 @@ def test_a_soft_total_that_shrinks_to_little_or_nothing_is_still_met(seed):
     assert found.converged
     assert_allclose(found.rows, found.x.sum(1), rtol=1e-12)
     assert_allclose(found.rows, S.sum(1) - 1e-3 * found.duals[0], rtol=1e-9, atol=1e-10)
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+@pytest.mark.parametrize("integer", [False, True])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"fixed": [[1, 0, 0], [0, 0, 0]]},
+        {"fixed": [[1, 0, 0], [0, 0, 0]], "variance": [1, 2, 3]},
+        {"fixed": [[1, 0, 0], [0, 0, 0]], "variance": 2, "lower": 1},
+        {"variance": [[0, 1, 1], [1, 1, 1]]},
+    ],
+)
+def test_a_missing_cell_takes_nothing_next_to_a_fixed_one(options, integer, dtype):
+    T, only = np.array([[1, 2, nan], [3, 4, 5]], dtype), [[1, 5, nan], [4, 2, 6]]
+    found = hs.nearest(T, rows=[6, 12], cols=[5, 7, 6], skipna=True, integer=integer, **options)
+    assert_allclose(found.x, only, rtol=1e-6)
+    found = hs.nearest(T, margins={0: [6, 12], 1: [5, 7, 6]}, skipna=True, **options)
+    assert_allclose(found.x, only, rtol=1e-6)
+
+
+def test_a_missing_cell_takes_nothing_next_to_a_barred_one():
+    T = [[-inf, 2, nan], [3, 4, 5]]
+    found = hs.nearest(T, rows=[5, 12], cols=[4, 7, 6], lower=0, skipna=True)
+    assert_allclose(found.x, [[0, 5, nan], [4, 2, 6]])

@@ -70,7 +70,9 @@ class _Cells:
         if request.skipna and (missing := np.isnan(entries)).any():
             self.missing, self._gaps = missing, np.flatnonzero(missing)
             entries = self._filled(entries, -np.inf if request.log else 0)
-            given = Conditions(*map(partial(self._beside_missing, layout), given, given._fields))
+            if request.method == "nearest" and given.variance is None:
+                given = given._replace(variance=1.0)
+            given = Conditions(*map(partial(self._without_missing, layout), given, given._fields))
         values = np.asarray(entries)
         if weights is not None or entries.dtype != np.float64:
             with np.errstate(over="ignore"):
@@ -95,12 +97,15 @@ class _Cells:
         cells.reshape(-1)[self._gaps] = value
         return cells
 
-    def _beside_missing(self, layout: Layout, value: object, name: str) -> Array | None:
-        """Pass over a condition that is missing where the cell is, as ``abs(T)`` would be."""
+    def _without_missing(self, layout: Layout, value: object, name: str) -> Array | None:
+        """Override a condition in the missing cells, where it may be NaN, as ``abs(T)`` is.
+
+        Their variance becomes 0, which is what holds them at zero.
+        """
         if value is None:
             return None
         own = read_cells(value, name, layout, allow_missing=True)
-        if own.shape != layout.shape and not np.isnan(own).any():
+        if name != "variance" and own.shape != layout.shape and not np.isnan(own).any():
             return own
         own = np.broadcast_to(own, layout.shape).astype(working_dtype(own.dtype), copy=False)
         return self._filled(own, {"lower": -np.inf, "upper": np.inf}.get(name, 0))
@@ -133,12 +138,7 @@ class _Cells:
         if self._dtype != np.float64:
             lower, upper, _ = read_bounds(given.lower, given.upper, integer, layout, np.float64)
         barred = _barred(entries, values, lower, upper, layout)
-        if (
-            barred is None
-            and given.variance is None
-            and given.fixed is None
-            and self.missing is None
-        ):
+        if barred is None and given.variance is None and given.fixed is None:
             return Stated(values, _ONE, lower, upper)
         variance = 1 if given.variance is None else given.variance
         variance = read_cells(variance, "variance", layout, allow_infinite=barred is not None)
@@ -155,8 +155,6 @@ class _Cells:
             )
         variance = variance.astype(np.float64, copy=False)
         variance = variance * ~self.fixed if self.fixed.any() else variance
-        if self.missing is not None and variance.shape != values.shape:
-            variance = variance * ~self.missing
         stated = Stated(values, variance, lower, upper)
         if not (held := variance == 0).any():
             return stated
@@ -187,7 +185,13 @@ class _Cells:
             raise InfeasibleError(message, lines[0], lines[-1])
 
     def _as_entries(self, values: Array) -> Array:
-        """Return the entries for some cells, in the dtype of the table."""
+        """Return the entries that the user gets, except that the missing ones are zero."""
+        entries = np.ascontiguousarray(self._in_dtype(values))
+        if self.missing is not None:  # Whatever a solver left there must count in no sum.
+            entries.reshape(-1)[self._gaps] = 0
+        return entries
+
+    def _in_dtype(self, values: Array) -> Array:
         if self._weights is None and self._dtype == np.float64:
             return values
         with np.errstate(over="ignore"):  # It shows in the residual.
@@ -219,7 +223,7 @@ class DenseCells(_Cells):
 
     def matrix(self, values: Array) -> Array:
         """Return the array for the cells of every problem. Those that do not exist are zero."""
-        return np.ascontiguousarray(self._as_entries(values))
+        return self._as_entries(values)
 
     def with_missing(self, M: Array) -> Array:
         """Put NaN back into the result of `matrix`."""
