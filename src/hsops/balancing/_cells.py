@@ -202,6 +202,12 @@ class _Cells:
         if not self._log:
             held = (self.stated.variance == 0) & np.logical_not(self.barred)
             np.copyto(result, self._entries, where=held, casting="unsafe")
+        if self.narrow.integer and np.any(rounded := result != values):
+            k, place = self._at(rounded)
+            raise ValueError(
+                f"With integer=True the answer is {values[k]:.0f} at {place}, which {self._dtype} "
+                "cannot hold exactly. Pass T as float64; in JAX, that needs jax_enable_x64."
+            )
         return result
 
 

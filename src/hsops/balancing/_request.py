@@ -59,9 +59,10 @@ class Request:
             )
 
     def stopping(self, dtype: DType) -> Stopping:
-        """Return when to stop, for a table of this dtype."""
+        """Return when to stop, for a table of this dtype. Whole numbers have no tolerance."""
         default = 1e-6 if precision(working_dtype(dtype)) > EPS else 1e-12
-        return Stopping.checked(self.max_iter, self.atol, self.rtol, default)
+        stopping = Stopping.checked(self.max_iter, self.atol, self.rtol, default)
+        return Stopping(stopping.max_iter, 0.0, 0.0) if self.integer else stopping
 
     def require_gradients(self) -> None:
         """Refuse a backward pass that would mean nothing."""

@@ -26,7 +26,7 @@ def solve_network(given: Network, tight: Array, goal: Goal, integer: bool) -> An
     if integer:
         from hsops.balancing._exact._integer import solve_integer
 
-        require_exact(largest(answer.flow))
+        require_exact(largest(answer.flow), largest(network.traffic(answer.flow)))
         answer = solve_integer(network, answer)
     if network.start.size >= DENSE_FROM:
         lose_patience()  # A second large problem foretells many.
@@ -76,7 +76,12 @@ def _gain_unit(network: Network) -> float:
     return 2.0 ** max(min(power, 1000 - int(gain[1]), 1000), -1000) if abs(power) > 200 else 1.0
 
 
-def require_exact(size: float) -> None:
-    """Refuse whole numbers so large that their sums would be rounded."""
+def require_exact(size: float, absolute_sum: float = 0.0) -> None:
+    """Refuse whole numbers so large that they, or the partial sums of a line, would be rounded."""
     if size > 2**48:
         raise ValueError(f"integer=True is exact up to 2**48, but the data reach {size:.3g}.")
+    if absolute_sum > 2**52:
+        raise ValueError(
+            "integer=True is exact while the magnitudes in each line add up to at most 2**52, but "
+            f"they reach {absolute_sum:.3g}."
+        )

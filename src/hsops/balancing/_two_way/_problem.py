@@ -71,7 +71,7 @@ def _solve_counted(
         else:
             answer = found
     met = lines.targets(answer.supply)
-    if ranges:
+    if ranges and not request.integer:
         met = np.where(ranges.variance > 0, np.clip(met, ranges.lower, ranges.upper), met)
     return Outcome(lines.values(answer.flow, cells), lines.duals(answer.p), met, steps, findings)
 
@@ -150,7 +150,9 @@ def _as_slack(ranges: Ranges, setting: Setting, where: str) -> Slack:
     ends = unit * ranges.lower, unit * ranges.upper
     lower, upper = np.minimum(*ends), np.maximum(*ends)
     if setting.request.integer:
-        lower, upper = np.ceil(lower - 1e-9), np.floor(upper + 1e-9)
+        # An end that misses a whole number only by rounding includes it.
+        below, above = (np.minimum(1e-12 * (np.abs(end) + 1), 1e-9) for end in (lower, upper))
+        lower, upper = np.ceil(lower - below), np.floor(upper + above)
         if np.any(empty := (lower > upper) & (ranges.variance > 0)):
             (v,) = first(empty)
             name, label = setting.line(v)
