@@ -1,13 +1,20 @@
-"""`nearest` with ``integer=True``: the answer is exact or refused."""
+"""`nearest` with ``integer=True``: the answer is exact or refused, and ties do not slow it."""
 
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.optimize
 import scipy.sparse
 import xarray as xr
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 import hsops as hs
+from hsops.balancing._exact import _cost_scaling
+
+from witnesses import kronecker_form
+from zoo import seeds
 
 ODD = np.array([[2**24 + 1, 3], [5, 2**24 + 3]])
 
@@ -38,3 +45,44 @@ def test_a_line_whose_partial_sums_would_be_rounded_is_refused():
 def test_only_rounding_extends_the_range_of_a_total(upper, total):
     found = hs.nearest([[2, 3]], rows=hs.Totals(upper=upper), integer=True)
     assert found.x.sum() == found.rows[0] == total
+
+
+TIES = {
+    "counts": lambda T, rng: (T, 1),
+    "nearly counts": lambda T, rng: (T + 1e-6 * rng.normal(size=T.shape), 1),
+    "thirds": lambda T, rng: (T / 3, 7),
+    "offsets": lambda T, rng: (T + rng.normal(size=(len(T), 1)), 1),
+    "some fractions": lambda T, rng: (T + rng.random(T.shape) * (rng.random(T.shape) < 0.1), 1),
+    "row variances": lambda T, rng: (T, rng.uniform(1, 3, (len(T), 1))),
+}
+
+
+@given(seeds, st.sampled_from(list(TIES)))
+@settings(max_examples=20)
+def test_tied_tables_cost_what_a_linear_program_finds(rng, kind):
+    counts, later = rng.poisson(1, (2, 18, 24)).clip(0, 4)
+    T, variance = TIES[kind](counts, rng)
+    totals = {"rows": later.sum(1), "cols": later.sum(0)}
+    x = hs.nearest(T, **totals, lower=0, upper=4, variance=variance, integer=True).x
+    # One unknown for each unit of a cell. Later units cost more, so they are taken in order.
+    costs = np.array([(2 * (unit - T) + 1) / variance for unit in range(4)])
+    A, b = np.tile(kronecker_form(np.ones(24), np.ones(18)), 4), np.concatenate([*totals.values()])
+    best = scipy.optimize.linprog(costs.ravel(), A_eq=A, b_eq=b, bounds=(0, 1)).fun
+    assert ((x**2 - 2 * x * T) / variance).sum() <= best + 1e-9
+    assert_array_equal(np.concatenate([x.sum(1), x.sum(0)]), b)
+
+
+@pytest.mark.parametrize("shape", [(150, 150), (3000, 4)], ids=str)
+@pytest.mark.parametrize("kind", TIES)
+def test_thousands_of_tied_units_take_few_searches(kind, shape, monkeypatch):
+    searches, search = [], _cost_scaling.distances
+    monkeypatch.setattr(_cost_scaling, "distances", lambda *a: searches.append(1) or search(*a))
+    rng = np.random.default_rng(0)
+    counts, later = rng.poisson(rng.lognormal(0, 1.5, shape), (2, *shape))
+    T, variance = TIES[kind](counts, rng)
+    found = hs.nearest(T, rows=later.sum(1), cols=later.sum(0), variance=variance, integer=True)
+    assert 0 < len(searches) < (15 if kind == "counts" else 100)
+    assert_array_equal(found.x.sum(1), later.sum(1))
+    assert_array_equal(found.x.sum(0), later.sum(0))
+    a, b = found.duals
+    assert np.abs(found.x - T - variance * (a[:, None] + b)).max() <= 0.5 + 1e-9

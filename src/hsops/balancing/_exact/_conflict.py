@@ -50,11 +50,11 @@ def feasible_supply(network: Network, g: Graph, level: float) -> tuple[Array, Ar
     """
     g = g._replace(z=np.clip(0.0, g.lower, g.upper))
     flow, supply = g.z.reshape(network.start.shape), network.supply
-    need = _push(g, supply - network.totals(flow, flow), np.zeros(len(supply)))
+    need = max_flow(g, supply - network.totals(flow, flow), np.zeros(len(supply)))
     bound = ((g.z == g.lower) | (g.z == g.upper)).reshape(flow.shape)
     slack = level * (np.abs(supply) + network.traffic(flow * bound))
     for sign in 1, -1:  # What is left must be able to reach lines large enough to hide it.
-        beyond = _push(g, need - sign * slack, 0 * slack)
+        beyond = max_flow(g, need - sign * slack, 0 * slack)
         _refute_stuck(network, g, np.where(sign * beyond > 0, beyond, 0), level)
         need = beyond + sign * slack
     return supply - np.clip(need, -2 * slack, 2 * slack), flow
@@ -87,7 +87,7 @@ def unmet_supply(network: Network, g: Graph, need: Array, noise: Array, level: f
     ``g`` holds some or all of the network's edges, and its flow leaves ``need`` unmet.
     """
     g = g._replace(z=np.clip(g.z, g.lower, g.upper))
-    need = _push(g, need.copy(), noise)
+    need = max_flow(g, need.copy(), noise)
     _refute_stuck(network, g, np.where(np.abs(need) > noise, need, 0), level)
     return need
 
@@ -100,8 +100,8 @@ def _levels(g: Graph, seeds: Array, backwards: bool) -> Array:
     return found
 
 
-def _push(g: Graph, need: Array, noise: Array) -> Array:
-    """Change the flow ``g.z``, and ``need`` with it, until no path helps."""
+def max_flow(g: Graph, need: Array, noise: Array) -> Array:
+    """Change the flow ``g.z``, and ``need`` with it, until no path helps: Dinic's algorithm."""
     from hsops.balancing._loops import _flows
 
     work = np.empty((2, len(need)), np.intp)

@@ -1,7 +1,8 @@
 """From the real optimum to the integer one.
 
 Rounding each cell at the real optimum's potentials gives a table that is optimal for its own
-margins, which are near the targets. Cheapest paths then carry the few units that remain.
+margins, which are near the targets. A minimum-cost flow then carries the units that remain.
+They are few, unless the cells have equal fractional parts, as counts do, and all round one way.
 """
 
 from dataclasses import replace
@@ -11,12 +12,19 @@ import numpy as np
 from hsops._arrays import Array
 from hsops._checks import overflow
 from hsops.balancing._exact._conflict import unmet_supply
+from hsops.balancing._exact._cost_scaling import (
+    balance_flow,
+    clipped,
+    deviation,
+    nearest_integers,
+    reduced_costs,
+    rounding_error,
+)
 from hsops.balancing._exact._goal import Answer
 from hsops.balancing._exact._network import EASE, Network
-from hsops.balancing._loops._flows import cheapest_paths
 
 _JACOBI_STEPS = 6
-_FIRST_LIST = 8  # Edges for each node.
+_FIRST_LIST = 8  # Edges for each node, or for each unit of imbalance if those are more.
 
 
 def solve_integer(network: Network, real: Answer) -> Answer:
@@ -35,23 +43,23 @@ def solve_integer(network: Network, real: Answer) -> Answer:
         z[idle] = real.flow[idle] + EASE * (z[idle] - real.flow[idle]) * ~free[idle]
         network = replace(network, gain=gain)
     p, count = _warm_start(network, free), _FIRST_LIST * len(real.p)
-    z = _at(network, p)
+    network = replace(network, start=(z := _at(network, p)))
     flow = _rounded(network, z)
     while (need := network.supply - network.totals(flow, flow)).any():
-        listed, count = listed | _cheapest(network, z, flow, count), 3 * count
+        count = max(count, _FIRST_LIST * int(np.abs(need).sum()))
+        listed, count = listed | _cheapest(network, flow, count), 3 * count
         where = np.nonzero(listed)
-        g, own, moved = network.graph(None, where), flow[where], p.copy()
-        distance, work, source = np.full(len(p), np.inf), np.empty((2, len(p)), np.intp), 0
-        while 0 <= source < len(p):  # In short spells, so that Ctrl-C is heard.
-            source = cheapest_paths(g, own, need, moved, source, distance, work)
-        if source < 0:  # Either the list is too short, or this raises.
+        g, own = network.graph(None, where), flow[where]
+        if (move := balance_flow(g, own, need)) is None:
+            # Either the list is too short, or this raises.
             unmet_supply(network, g._replace(z=own), need, np.zeros(len(p)), 0.0)
             if listed.all():  # The only paths cost more than a float can hold.
                 raise overflow(z.dtype)
             continue
-        p, z = moved, _at(network, moved)
-        flow = _rounded(network, z)
-        flow[where] = own
+        p, z = p + move, _at(network, move)
+        z[where], flow[where] = g.z, own
+        network = replace(network, start=z)
+        _round_again(network, flow)
     return Answer(flow + 0.0, real.p + p, network.supply)
 
 
@@ -70,18 +78,28 @@ def _warm_start(network: Network, free: Array) -> Array:
 
 
 def _at(network: Network, p: Array) -> Array:
-    return np.asarray(network.start + network.gain * (p[network.tail] - p[network.head]))
+    z: Array = p[network.tail] - p[network.head]
+    z *= network.gain
+    z += network.start
+    return z
 
 
 def _rounded(network: Network, z: Array) -> Array:
-    return np.asarray(np.clip(np.rint(z), network.lower, network.upper))
+    return clipped(np.rint(z), network.lower, network.upper)
 
 
-def _cheapest(network: Network, z: Array, flow: Array, count: int) -> Array:
+def _round_again(network: Network, flow: Array) -> None:
+    """Move the flows that are no longer nearest to ``start``. In a tie, a flow stays."""
+    off = np.nonzero(deviation(network, network.start, flow) > 0.5)
+    z, lower, upper = (
+        network.listed(a, off) for a in (network.start, network.lower, network.upper)
+    )
+    flow[off] = np.clip(flow[off], *nearest_integers(z, 0.5 + rounding_error(z), lower, upper))
+
+
+def _cheapest(network: Network, flow: Array, count: int) -> Array:
     """Mark about ``count`` edges whose potentials are nearest to changing their flow."""
-    up = np.where(flow < network.upper, flow + 0.5 - z, np.inf)
-    down = np.where(flow > network.lower, z - flow + 0.5, np.inf)
-    cost = np.minimum(up, down) / np.where(network.gain > 0, network.gain, 1)
-    if count >= cost.size:
-        return np.ones(cost.shape, bool)
+    if count >= flow.size:
+        return np.ones(flow.shape, bool)
+    cost = reduced_costs(network, network.start, flow)
     return np.asarray(cost <= min(np.partition(cost, count, axis=None)[count], 1e300))

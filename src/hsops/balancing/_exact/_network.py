@@ -46,6 +46,13 @@ def pinned(value: Array, variance: Array, lower: Array, upper: Array) -> Pair:
     return np.where(held, value, lower), np.where(held, value, upper)
 
 
+def incidence(tail: Array, head: Array, nodes: int) -> Pair:
+    """Return ``starts`` and ``incident`` for a `Graph` with these edges."""
+    starts, incident = np.zeros(nodes + 2, np.intp), np.empty(2 * len(tail), np.uint32)
+    fill_incidence(tail, head, starts, incident)
+    return starts, incident
+
+
 class Slack(NamedTuple):
     """For each line, its supply as a cell. A gain of 0 binds, and an infinite one costs nothing."""
 
@@ -117,9 +124,7 @@ class Network:
         tail, head, z, gain, lower, upper = (self.listed(a, where) for a in arrays)
         tail, head = tail.astype(np.uint32), head.astype(np.uint32)
         gain, lower, upper = (np.require(a, float, ["C", "W"]) for a in (gain, lower, upper))
-        starts, incident = np.zeros(len(self.supply) + 2, np.intp), np.empty(2 * len(z), np.uint32)
-        fill_incidence(tail, head, starts, incident)
-        g = Graph(tail, head, z, gain, lower, upper, starts, incident)
+        g = Graph(tail, head, z, gain, lower, upper, *incidence(tail, head, len(self.supply)))
         return g._replace(z=z.copy() if p is None else g.at(z, p))
 
     def listed(self, a: Array, where: tuple[Array, ...] | None = None) -> Array:

@@ -1,4 +1,4 @@
-"""Augmenting paths: a feasible flow, and the cheapest flow in integers."""
+"""Searches of the residual graph: for a maximum flow, and for shortest paths."""
 
 import heapq
 
@@ -75,53 +75,31 @@ def push(g: Graph, flow: Array, need: Array, noise: Array, level: Array, work: A
     return paths
 
 
-@part
-def _next_unit(g: Graph, flow: Array, p: Array, k: int, v: int) -> float:
-    """Return the reduced cost of one more unit out of node ``v`` by edge ``k``."""
-    if _room(g, flow, k, v) <= 0:
-        return np.inf
-    ahead = flow[k] - g.z[k] if g.tail[k] == v else g.z[k] - flow[k]
-    return float(max((ahead + 0.5) / g.gain[k] - (p[v] - p[_across(g, k, v)]), 0.0))
-
-
 @loop_that_allocates
-def cheapest_paths(
-    g: Graph, flow: Array, need: Array, p: Array, source: int, distance: Array, work: Array
-) -> int:
-    """Send single units from ``source`` on, each by Dijkstra's cheapest path, for a while.
+def distances(g: Graph, flow: Array, need: Array, way: int, distance: Array) -> bool:
+    """Find the least reduced cost of one unit from the nodes with ``need > 0`` to each node.
 
-    Each flow is, and stays, an integer within its bounds nearest to ``z + gain * (p[tail] -
-    p[head])``, which proves it optimal once all nodes balance. ``distance`` comes full of infinity.
-    Returns the node to go on from, or -1 if a unit has no path.
+    If ``way`` is -1, it is the cost from each node to those with ``need < 0``. This is Dijkstra's
+    algorithm, with negative costs taken as 0. It stops at the last node whose need has the other
+    sign, gives that distance to all beyond, and tells whether it reached them all.
     """
-    via, touched, effort = work[0], work[1], 0
-    while source < len(need) and effort < 2**22:
-        if need[source] <= 0:
-            source += 1
+    tail, head, z, gain, lower, upper, starts, incident = g
+    heap, left, far = [(0.0, v) for v in range(len(need)) if way * need[v] > 0], 0, 0.0
+    for v in range(len(need)):
+        distance[v], left = 0.0 if way * need[v] > 0 else np.inf, left + int(way * need[v] < 0)
+    while len(heap) and left:
+        far, v = heapq.heappop(heap)
+        if far > distance[v]:
             continue
-        heap, best, sink, count = [(0.0, source)], np.inf, -1, 1
-        distance[source], touched[0] = 0.0, source
-        while len(heap) and heap[0][0] < best:
-            far, v = heapq.heappop(heap)
-            at = g.starts[v] if far == distance[v] else g.starts[v + 1]
-            while at < g.starts[v + 1] and far < best:
-                k, at, effort = g.incident[at], at + 1, effort + 1
-                u, further = _across(g, k, v), far + _next_unit(g, flow, p, k, v)
-                if further < min(distance[u], best):
-                    if distance[u] == np.inf:
-                        touched[count], count = u, count + 1
-                    distance[u], via[u] = further, k
-                    if need[u] < 0:
-                        best, sink = further, u
-                    else:
-                        heapq.heappush(heap, (further, u))
-        if sink < 0:
-            return -1
-        for at in range(count):
-            p[touched[at]] += max(best - distance[touched[at]], 0.0)
-            distance[touched[at]] = np.inf
-        need[source], need[sink], v = need[source] - 1, need[sink] + 1, sink
-        while v != source:
-            flow[via[v]] += 1 if g.head[via[v]] == v else -1
-            v = _across(g, via[v], v)
-    return source
+        left -= int(way * need[v] < 0)
+        for at in range(starts[v], starts[v + 1]):
+            k = incident[at]
+            u, step = (np.intp(head[k]), way) if tail[k] == v else (np.intp(tail[k]), -way)
+            if distance[u] > far and lower[k] <= flow[k] + step <= upper[k]:
+                further = far + max(0.5 + step * (flow[k] - z[k]), 0.0) / gain[k]
+                if further < distance[u]:
+                    distance[u] = further
+                    heapq.heappush(heap, (further, int(u)))
+    for v in range(len(need)):
+        distance[v] = min(distance[v], far)
+    return left == 0
