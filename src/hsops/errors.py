@@ -56,7 +56,11 @@ class ConvergenceWarning(UserWarning):
 def _warn(message: str, category: type[Warning]) -> None:
     """Warn from the line of the user's program that called hsops, however deep we are."""
     # NumPy's frame lies between two of ours wherever errstate is a decorator.
+    ours: tuple[str, ...]
     ours = os.path.dirname(__file__) + os.sep, np.errstate.__call__.__code__.co_filename
+    # So do those of PyTorch and JAX, in their transforms.
+    files = (getattr(sys.modules.get(name), "__file__", None) for name in ("torch", "jax"))
+    ours += tuple(os.path.dirname(file) + os.sep for file in files if file)
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(ours):
         frame, level = frame.f_back, level + 1

@@ -9,13 +9,13 @@ import copy
 import math
 import sys
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import partial, wraps
 from types import ModuleType
-from typing import TYPE_CHECKING, Any, TypeGuard, cast
+from typing import TYPE_CHECKING, Any, ParamSpec, TypeGuard, TypeVar, cast
 
 import numpy as np
 
-from hsops._arrays import Array, DType, is_a, product
+from hsops._arrays import Array, DType, is_a, precision, product
 from hsops.containers._labelled import BARE
 from hsops.spaces._sampling import Remembered
 from hsops.spaces._vector import Vector
@@ -23,6 +23,13 @@ from hsops.spaces._vector import Vector
 if TYPE_CHECKING:
     import dask.array
     import torch
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+#: How the names of the dtypes end whose results are in single precision. bfloat16 is among them.
+_AT_MOST_SINGLE = "float16", "float32", "complex64"
+_BFLOAT16_EPS = 2.0**-7
 
 
 def _is_torch(value: object) -> TypeGuard[torch.Tensor]:
@@ -42,26 +49,48 @@ def is_lazy(value: object) -> TypeGuard[dask.array.Array]:
 
 
 def is_traced(value: object) -> bool:
-    """Tell whether ``value`` stands for numbers that are not known yet."""
+    """Tell whether ``value`` stands for numbers that are not known here."""
+    if _is_torch(value):
+        from hsops.containers import _torch
+
+        return _torch.is_traced(value)
     return is_a(value, "jax.core", "Tracer")
 
 
 def is_live(value: object) -> bool:
-    """Tell whether gradients may flow through ``value``, so that it must stay in its library."""
+    """Tell whether gradients or a transform follow ``value``, so it must stay in its library."""
     if type(value) in BARE:
         return False
-    if _is_torch(value):  # In forward mode, a tensor has a tangent instead.
-        dual = sys.modules["torch"].autograd.forward_ad.unpack_dual(value)
-        return bool(value.requires_grad) or dual.tangent is not None
+    if _is_torch(value):
+        from hsops.containers import _torch
+
+        return _torch.is_live(value)
     return is_traced(value)
+
+
+class BFloat16(np.ndarray):
+    """An array of float32 that came as bfloat16, which NumPy lacks, and has that rounding."""
+
+
+def _is_bfloat16(value: object) -> bool:
+    if isinstance(value, BFloat16):
+        return True
+    return hasattr(type(value), "dtype") and str(cast(Array, value).dtype).endswith("bfloat16")
 
 
 def dtype_of(value: object) -> DType:
     """Return the NumPy dtype nearest to that of an array of any library; float64 if it has none."""
     dtype = getattr(value, "dtype", np.dtype(float))
-    if isinstance(dtype, np.dtype):
+    if isinstance(dtype, np.dtype) and dtype.kind != "V":
         return dtype
-    return np.dtype(np.float32 if str(dtype).endswith(("float32", "complex64")) else float)
+    return np.dtype(np.float32 if str(dtype).endswith(_AT_MOST_SINGLE) else float)
+
+
+def precision_of(value: object, dtype: DType) -> float:
+    """Return the rounding level of an argument that was read as an array of ``dtype``."""
+    if dtype == np.float32 and _is_bfloat16(value):
+        return _BFLOAT16_EPS
+    return precision(dtype)
 
 
 def on_host(value: object, name: str, *, may_trace: bool = False) -> object:
@@ -70,16 +99,38 @@ def on_host(value: object, name: str, *, may_trace: bool = False) -> object:
         raise TypeError(f"{name} is a list of values with gradients. Stack them into one array.")
     if not is_foreign(value):
         return value
-    if is_traced(value) and not may_trace:
-        raise TypeError(f"{name} is being traced, but its values are needed here.")
     if is_traced(value):
-        return np.ones(value.shape, value.dtype)
-    if _is_torch(value):
-        return (value.float() if "bfloat" in str(value.dtype) else value).numpy(force=True)
+        if not may_trace:
+            raise TypeError(f"{name} is being traced, but its values are needed here.")
+        return np.ones(value.shape, dtype_of(value))
+    array = _values(value)
+    return array.astype(np.float32, copy=False).view(BFloat16) if _is_bfloat16(value) else array
+
+
+def _values(array: Array) -> Array:
+    if _is_torch(array):
+        from hsops.containers import _torch
+
+        return _torch.to_numpy(array)
     try:
-        return np.asarray(value)
+        return np.asarray(array)
     except (TypeError, RuntimeError, ValueError):  # It lives on another device.
-        return np.from_dlpack(value, device="cpu")
+        return np.from_dlpack(array, device="cpu")
+
+
+def outside_torch_compile(function: Callable[P, R]) -> Callable[P, R]:
+    """Keep ``torch.compile`` out of a function. It would rewrite the NumPy inside as PyTorch."""
+
+    @wraps(function)
+    def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
+        # Not is_compiling(): the compiler may pass over this frame, and still enter the next.
+        if "torch._dynamo" not in sys.modules:
+            return function(*args, **kwargs)
+        from hsops.containers import _torch_compile
+
+        return cast(R, _torch_compile.call_eagerly(function, *args, **kwargs))
+
+    return wrapper
 
 
 def computed(values: Sequence[object]) -> Sequence[object]:
@@ -103,14 +154,14 @@ def snapshots(**arguments: object) -> list[Any]:
 
 
 def _snapshot(value: object, name: str) -> object:
+    if _is_torch(value) and is_live(value):
+        return value.clone()
     if isinstance(value, Vector) or is_traced(value):
         return value
     if callable(value):
         return Remembered.of(value)
     if isinstance(value, list | tuple) and any(map(callable, value)):
         return [_snapshot(item, name) for item in value]
-    if _is_torch(value) and is_live(value):
-        return value.clone()
     # Even a JAX array can change: it may share its memory with a NumPy array, or be donated.
     return copy.deepcopy(on_host(value, name))
 
@@ -137,13 +188,17 @@ class Library:
         """Return the paper's ``delta``: a divisor that is 1 where the term it divides is zero."""
         return cast(Array, self.xp.where(xi == 0, self.xp.ones_like(xi), xi))
 
+    def is_nonzero(self, size: Array) -> Array:
+        """Return 1 or 0, in the same dtype. ``sign`` would not do under PyTorch's vmap."""
+        return cast(Array, self.xp.astype(size != 0, size.dtype))
+
     def power_of_two(self, size: Array) -> Array:
         """Return a divisor near ``size``. It costs no rounding, and has no gradient."""
         return cast(Array, 2.0 ** self.xp.floor(self.xp.log2(self.delta(size))))
 
     def root(self, square: Array) -> Array:
         """Return the square root, whose gradient at zero is taken as zero and not as infinite."""
-        positive = self.xp.sign(square)
+        positive = self.is_nonzero(square)
         return cast(Array, positive * self.xp.sqrt(square + (1 - positive)))
 
     def __reduce__(self) -> str:
@@ -160,7 +215,7 @@ class ForeignLibrary(Library):
         import array_api_compat
 
         self.xp = xp = array_api_compat.array_namespace(like)
-        self._is_torch, is_jax = _is_torch(like), is_traced(like) or is_a(like, "jax", "Array")
+        self._is_torch, is_jax = _is_torch(like), is_a(like, "jax", "Array")
         self._device = None if is_jax else array_api_compat.device(like)
         # On an accelerator, JAX would otherwise multiply matrices in half precision.
         self.product = partial(xp.matmul, precision="highest") if is_jax else xp.matmul
@@ -181,9 +236,9 @@ class ForeignLibrary(Library):
         return cast(Array, xp.astype(value, wide, copy=False))
 
     def narrow(self, result: Array, like: Array) -> Array:
-        """Return to single precision if the input had it."""
+        """Return to single precision if the input had that, or half: no sum holds in half."""
         xp = self.xp
-        if not is_foreign(like) or like.dtype not in (xp.float32, xp.complex64):
+        if not is_foreign(like) or not str(like.dtype).endswith(_AT_MOST_SINGLE):
             return result
         single = xp.complex64 if xp.isdtype(result.dtype, "complex floating") else xp.float32
         return cast(Array, xp.astype(result, single, copy=False))
@@ -191,7 +246,4 @@ class ForeignLibrary(Library):
     def is_finite(self, value: Array) -> bool:
         """Tell whether an array is finite, or cannot be looked at."""
         verdict = self.xp.all(self.xp.isfinite(value))
-        try:
-            return is_traced(verdict) or bool(verdict)
-        except RuntimeError:  # PyTorch, under vmap.
-            return True
+        return is_traced(verdict) or bool(verdict)

@@ -12,7 +12,7 @@ import numpy as np
 from hsops._arrays import EPS, Array
 from hsops._checks import as_numbers
 from hsops.containers._columnar import is_columnar, taken_apart
-from hsops.containers._foreign import is_foreign, on_host
+from hsops.containers._foreign import BFloat16, is_foreign, on_host
 from hsops.containers._labelled import is_pandas, is_xarray, labels_of, values_of
 from hsops.containers._labels import Leeway, match
 from hsops.containers._layout import Axis, Labelled, Layout, as_list
@@ -172,7 +172,7 @@ def _with_layout(value: object, name: str) -> tuple[Any, Layout]:
     value = taken_apart(value, name) if is_columnar(value) else value
     if layout := labels_of(value):
         return value, layout
-    if not is_foreign(value):
+    if not (is_foreign(value) or isinstance(value, BFloat16)):
         value = as_numbers(on_host(value, name), name, allow_complex=True)
     return value, Layout.of(tuple(value.shape))
 

@@ -15,9 +15,9 @@ from typing import TYPE_CHECKING, Generic, NamedTuple, Protocol
 import numpy as np
 from typing_extensions import TypeVar
 
-from hsops._arrays import Array, DType, Pair, Shape, all_finite, precision
+from hsops._arrays import Array, DType, Pair, Shape, all_finite
 from hsops._checks import overflow, require_finite
-from hsops.containers._foreign import NUMPY, Library, dtype_of, is_lazy, on_host
+from hsops.containers._foreign import NUMPY, Library, dtype_of, is_lazy, on_host, precision_of
 from hsops.containers._labelled import rebuild
 from hsops.containers._layout import Layout
 
@@ -149,7 +149,7 @@ class Table(ABC, Generic[Data]):
         The sums of a centred table are all such error. It takes a product with an operator, or a
         few chunks of a lazy table, so ask only in doubt.
         """
-        return np.asarray(min(eps, precision(self.dtype)) * self._typical(axes))
+        return np.asarray(min(eps, precision_of(self.data, self.dtype)) * self._typical(axes))
 
     def _typical(self, axes: int) -> Array:
         return typical_cell(np.asarray(self.data), axes)

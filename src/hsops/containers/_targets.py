@@ -12,10 +12,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, SupportsIndex, Type
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hsops._arrays import EPS, Array, Pair, Shape, all_finite, precision
+from hsops._arrays import EPS, Array, Pair, Shape, all_finite
 from hsops._checks import as_numbers, dimensions
 from hsops.containers._align import align, fits, settle
-from hsops.containers._foreign import Library, computed, is_live, is_traced
+from hsops.containers._foreign import Library, computed, is_live, is_traced, precision_of
 from hsops.containers._labelled import BARE, as_line, labels_of
 from hsops.containers._layout import Axis, Layout
 from hsops.containers._several import Several, lines_of, take_apart
@@ -245,7 +245,7 @@ def read_targets(arguments: Arguments, layout: Layout, space: HSSpace | None) ->
         elif value is not None:
             line = _read_line(value, name, name, layout, own)
             lines[name] = line = line if line.ndim else line.repeat(own.dim)
-            eps = eps if line.dtype.char == "d" else max(eps, precision(line.dtype))
+            eps = eps if line.dtype.char == "d" else max(eps, precision_of(value, line.dtype))
             fit = fit and line.shape == (own.dim,)
     if not fit:
         lines = {name: _shaped(line, name, layout.shape) for name, line in lines.items()}
@@ -265,7 +265,7 @@ def _read_several(
         line = _read_line(given, name, value.place(name, k), layout, space)
         lines.append(_shaped(line, name, layout.shape))
         _require_shapes({name: lines[-1]}, layout, value.place(name, k))
-    eps = max(value.eps, *(precision(line.dtype) for line in lines))
+    eps = max(value.eps, *map(precision_of, value.lines, (line.dtype for line in lines)))
     return np.stack(np.broadcast_arrays(*lines), axis=-2), replace(value, eps=eps)
 
 

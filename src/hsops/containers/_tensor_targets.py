@@ -6,10 +6,10 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from hsops._arrays import Array, precision
+from hsops._arrays import Array
 from hsops._checks import listing
 from hsops.containers._align import align, settle
-from hsops.containers._foreign import computed
+from hsops.containers._foreign import computed, precision_of
 from hsops.containers._labelled import as_line, labels_of
 from hsops.containers._layout import Axis, Layout
 from hsops.containers._unstack import unstacked
@@ -73,7 +73,7 @@ def _read(key: Hashable, axes: tuple[int, ...], value: object, layout: Layout) -
             f"{shape}. A key lists the axes that a margin keeps."
         )
     full = np.broadcast_to(values.astype(np.float64), shape)
-    return TensorTarget(key, axes, value, full, precision(values.dtype))
+    return TensorTarget(key, axes, value, full, precision_of(value, values.dtype))
 
 
 def _axes(key: Hashable, value: object, layout: Layout) -> tuple[int, ...]:

@@ -28,7 +28,7 @@ class Vectors:
     def __init__(self, values: Array, space: HilbertSpace, library: Library = NUMPY) -> None:
         self.space, self.library, xp = space, library, library.xp
         size = xp.max(xp.abs(values), axis=-1, keepdims=True)
-        self.present: Array = xp.sign(size)  # 1, or 0 for the zero vector.
+        self.present: Array = library.is_nonzero(size)  # 1, or 0 for the zero vector.
         self.whole = library is NUMPY and bool(size.all())  # Known to have no zero vector.
         self.scale = library.power_of_two(size)
         self.vector = values / self.scale

@@ -8,7 +8,13 @@ from numpy.typing import ArrayLike
 
 from hsops._checks import as_scalar
 from hsops.containers._align import align
-from hsops.containers._foreign import ForeignLibrary, computed, is_live, on_host
+from hsops.containers._foreign import (
+    ForeignLibrary,
+    computed,
+    is_live,
+    on_host,
+    outside_torch_compile,
+)
 from hsops.containers._implied import own_layout
 from hsops.containers._labelled import as_line, labels_of
 from hsops.containers._layout import Labelled, Layout
@@ -17,6 +23,7 @@ from hsops.spaces._euclidean import space_of
 from hsops.spaces._vector import Vector
 
 
+@outside_torch_compile
 def eigenvector_arguments(e: object, f: object, gamma: object) -> tuple[Line, Line, Line, Line]:
     """Return the four arguments. Each of ``e`` and ``f`` lies along both sides of the table."""
     e, f, gamma = computed((as_line(e), as_line(f), gamma))

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, overload
 
 from hsops._arrays import Array
+from hsops.containers._foreign import outside_torch_compile
 from hsops.containers._open import Container, InNumPy, OperatorLike, open_table
 from hsops.containers._targets import Arguments, Line, read_targets
 from hsops.margins._consistency import Policy
@@ -29,6 +30,7 @@ def project(
     T: OperatorLike, /, *, rows: Line | None = ..., cols: Line | None = ..., e: Line | None = ...,
     f: Line | None = ..., inconsistent: Policy = ..., out: None = ...,
 ) -> HSOperator: ...  # fmt: skip
+@outside_torch_compile
 def project(
     T: object,
     /,

@@ -8,7 +8,7 @@ import numpy as np
 
 from hsops._arrays import Array, Shape, default_rtol
 from hsops._checks import as_count, as_scalar, dimensions, import_extra
-from hsops.containers._foreign import dtype_of, snapshots
+from hsops.containers._foreign import dtype_of, outside_torch_compile, snapshots
 from hsops.containers._implied import implied_layout
 from hsops.containers._labelled import labels_of
 from hsops.containers._open import Container, InNumPy, OperatorLike, open_table
@@ -48,6 +48,7 @@ class MarginSet:
     True
     """
 
+    @outside_torch_compile
     def __init__(
         self,
         rows: Line | None = None,
@@ -96,6 +97,7 @@ class MarginSet:
         """The column targets, reconciled. None if columns are free."""
         return self._margin(1)
 
+    @outside_torch_compile
     def _margin(self, k: int) -> object:
         if self._arguments[k] is None:
             return None
@@ -128,11 +130,13 @@ class MarginSet:
         """Return the mirror image of ``T`` in the set, ``2 * project(T) - T``."""
         return self._move(T, 2.0)
 
+    @outside_torch_compile
     def _move(self, T: object, step: float) -> object:
         table = open_table(T)
         C = self._for(table)
         return table.rebuild(C.project(C.admitted(table), step))
 
+    @outside_torch_compile
     def distance(self, T: object) -> float | Array:
         """Return the Hilbert-Schmidt distance of ``T`` from the set, or of each in a stack."""
         table = open_table(T)
@@ -140,6 +144,7 @@ class MarginSet:
         distance = C.distance(C.admitted(table))
         return float(distance) if isinstance(distance, np.floating) else distance
 
+    @outside_torch_compile
     def contains(self, T: object, *, atol: float = 0, rtol: float | None = None) -> bool | Array:
         """Tell whether ``distance(T) <= atol + rtol * norm(T)``.
 

@@ -76,7 +76,10 @@ class TracedForm(ClosedForm):
 
         of_e, of_f = kron(library.matmul(E.T, E), I_l), kron(I_k, library.matmul(F.T, F))
         diagonal = xp.linalg.diagonal(of_e + of_f)[:, None]
-        d, empty = xp.sqrt(library.delta(diagonal)), (1 - xp.sign(diagonal)) * kron(I_k, I_l)
+        d, empty = (
+            xp.sqrt(library.delta(diagonal)),
+            (1 - library.is_nonzero(diagonal)) * kron(I_k, I_l),
+        )
         # This stands for |f|^2 / (|e|^2 + |f|^2).
         self._share = xp.linalg.solve((of_e + of_f) / d / d.T + empty, of_f / d) / d
 

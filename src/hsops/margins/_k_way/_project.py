@@ -10,7 +10,7 @@ import numpy as np
 
 from hsops._arrays import Array, first
 from hsops._checks import as_numbers
-from hsops.containers._foreign import is_live, is_traced
+from hsops.containers._foreign import is_live, is_traced, outside_torch_compile
 from hsops.containers._open import Container, InNumPy, open_table
 from hsops.containers._table import Table
 from hsops.containers._targets import Line
@@ -30,6 +30,7 @@ def project_tensor(
 def project_tensor(
     T: Container, /, margins: Mapping[Key, Line], inconsistent: Policy = ...
 ) -> Container: ...
+@outside_torch_compile
 def project_tensor(
     T: object, /, margins: Mapping[Key, Line], inconsistent: Policy = "warn"
 ) -> object:
