@@ -10,7 +10,8 @@ import numpy as np
 from hsops._arrays import EPS, Array, precision
 from hsops.balancing._cells import DenseCells, Stated
 from hsops.balancing._damped._climb import Climb
-from hsops.balancing._damped._entropy import EMPTY, Entropy, Prior, solve_entropy
+from hsops.balancing._damped._continuation import solve_entropy
+from hsops.balancing._damped._entropy import EMPTY, Entropy, Prior
 from hsops.balancing._damped._quadratic import Quadratic, Ramps
 from hsops.balancing._damped._refute import Question
 from hsops.balancing._damped._sums import Listed

@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from hsops._arrays import Array, Pair, native
-from hsops.balancing._damped._entropy import EMPTY, Entropy, Prior, solve_entropy
+from hsops.balancing._damped._continuation import solve_entropy
+from hsops.balancing._damped._entropy import EMPTY, Entropy, Prior
 from hsops.balancing._damped._grid import Grid
 from hsops.balancing._damped._sums import Listed, Scalable
 from hsops.balancing._exact._conflict import forced_to_zero
