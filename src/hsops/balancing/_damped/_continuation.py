@@ -1,8 +1,18 @@
-"""The driver of `rescale`: Newton's method, and epsilon-scaling where that is slow."""
+"""The driver of `rescale`: Newton's method, and epsilon-scaling where that is slow.
+
+A Newton step moves the logarithm of a cell by a bounded amount, and does not see cells that have
+underflowed. If the logarithms ``Z`` are steep, the problem is solved for ``Z / eps`` with a large
+``eps`` first, and each solution starts the next as ``eps`` falls to 1.
+
+The stages are first solved roughly, which is enough unless some group of lines is out of balance by
+less than their tolerance. The cells that must carry that remainder sink further at each stage, and
+are out of reach at the last. Then all stages are solved again, to the full tolerance.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -11,9 +21,14 @@ from hsops.balancing._damped._climb import Climb
 from hsops.balancing._damped._entropy import Entropy, Prior, levelled
 from hsops.balancing._damped._sums import Scalable
 from hsops.balancing._exact._goal import Goal
+from hsops.balancing._two_sum import grown
 
 _HUGE = 1e4  # A logarithm that costs digits to whatever is added to it.
-_COOLING = 4.0
+_STEEP = 100.0  # The depth of a logarithm from which Newton's method may not reach it.
+_SHRINK = 4.0  # The factor between two values of eps.
+_GROW = 1e3  # That by which the first eps is raised, if its own problem cannot be solved.
+_MOST_EPS = 1e15  # Beyond it, the duals have no digits left to start the last stage.
+_ROUGH = 1e-3  # The relative tolerance of a rough stage.
 _SUSPICIOUS = 12  # Steps after which it is worth asking why they were not enough.
 
 
@@ -45,34 +60,73 @@ def solve_entropy(
         return state
     if not prior.signed:
         Z, shifts = levelled(sums, prior.cells if prior.log else np.log(prior.cells), 0 * duals, 0)
-        if (heat := _first_heat(sums, Z)) > 1:
-            state = _cooled(sums, Z / heat, (duals + shifts) / heat, heat, target, rest, goal)
+        scaling = _EpsilonScaling(sums, Z, duals + shifts, target, rest, goal)
+        state = scaling.roughly() or state
+        if scaling.depth > _STEEP and not state.climb(patience=_SUSPICIOUS, watch=watch):
+            state = scaling.accurately() or state
     state.climb(watch=watch)
     return state
 
 
-def _first_heat(sums: Scalable, Z: Array) -> float:
-    """Return a divisor of the logarithms that leaves most cells within sight of the largest, 0."""
-    Z = np.where(Z < 0, Z, -np.inf)
-    gaps = -sums.maxima(Z, 0)
-    if not np.isfinite(gaps).any():
-        return 1.0
-    # Cells far below all others are barred. To heat those would cost the duals their digits.
-    depths = -Z[-1e5 * np.median(gaps[np.isfinite(gaps)]) <= Z]
-    return float(np.median(depths[:: 1 + len(depths) // 10_000])) / 10
+@dataclass
+class _EpsilonScaling:
+    """A problem whose logarithms ``Z`` hold ``duals`` already, and are at most 0."""
 
+    sums: Scalable
+    Z: Array
+    duals: Array
+    target: Array
+    rest: Array
+    goal: Goal
 
-def _cooled(
-    sums: Scalable, Z: Array, duals: Array, heat: float, target: Array, rest: Array, goal: Goal
-) -> Entropy:
-    """Solve roughly with logarithms that are flatter by ``heat``, and steepen them by stages."""
-    while heat > 1:
-        with goal.loosened(1e-3):
-            state = Entropy(sums, Prior(Z, log=True, signed=False), target, rest, goal, duals)
-            state.climb(steps=4 * _SUSPICIOUS)
-        by = min(heat, _COOLING)
-        Z, duals, heat = by * state.logarithms(), by * state.duals, heat / by
-    return Entropy(sums, Prior(Z, log=True, signed=False), target, rest, goal, duals)
+    @property
+    def depth(self) -> float:
+        """How far the lowest finite logarithm is below 0."""
+        return -float(self.Z.min(where=np.isfinite(self.Z), initial=0))
+
+    def roughly(self) -> Entropy | None:
+        """Return a start for ``eps = 1`` from rough stages, or None if none is called for."""
+        if (eps := self._first_eps()) <= 1:
+            return None
+        return self._descend(self._stage(self.Z / eps, self.duals / eps), eps, _ROUGH)
+
+    def accurately(self) -> Entropy | None:
+        """Return a start for ``eps = 1`` from accurate stages, or None if no first one is found."""
+        eps, most = max(self._first_eps(), _SHRINK), min(self.depth, _MOST_EPS)
+        while not (state := self._stage(self.Z / eps, np.zeros(self.sums.count))).climb(patience=25):
+            if eps >= most or self.goal.steps >= self.goal.max_iter:
+                return None
+            eps = min(eps * _GROW, most)
+        # The stages have rounded the logarithms to the size of eps, so keep only their duals.
+        duals, parts = self._descend(state, eps, 0.0).duals, [np.nan_to_num(self.Z)]
+        for family in self.sums.families:
+            own = np.zeros(self.sums.count)
+            own[family] = duals[family]
+            parts = grown(parts, self.sums.spread(own))
+        return self._stage(np.where(np.isfinite(self.Z), sum(parts), -np.inf), self.duals + duals)
+
+    def _stage(self, Z: Array, duals: Array) -> Entropy:
+        prior = Prior(Z, log=True, signed=False)
+        return Entropy(self.sums, prior, self.target, self.rest, self.goal, duals)
+
+    def _descend(self, state: Entropy, eps: float, rtol: float) -> Entropy:
+        """Solve each stage from ``eps`` down to ``rtol``, and return the start of the last."""
+        while eps > 1:
+            with self.goal.loosened(rtol):
+                state.climb(steps=(4 if rtol else 20) * _SUSPICIOUS)
+            by = min(eps, _SHRINK)
+            state, eps = self._stage(by * state.logarithms(), by * state.duals), eps / by
+        return state
+
+    def _first_eps(self) -> float:
+        """Return an ``eps`` that leaves most cells within sight of the largest."""
+        Z = np.where(self.Z < 0, self.Z, -np.inf)
+        gaps = -self.sums.maxima(Z, 0)
+        if not np.isfinite(gaps).any():
+            return 1.0
+        # Cells far below all others are barred. To raise those would cost the duals their digits.
+        depths = -Z[-1e5 * np.median(gaps[np.isfinite(gaps)]) <= Z]
+        return float(np.median(depths[:: 1 + len(depths) // 10_000])) / 10
 
 
 def _without_huge(sums: Scalable, Z: Array) -> tuple[Array, Array]:
