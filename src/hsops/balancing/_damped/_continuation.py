@@ -86,41 +86,48 @@ class _EpsilonScaling:
 
     def roughly(self) -> Entropy | None:
         """Return a start for ``eps = 1`` from rough stages, or None if none is called for."""
-        if (eps := self._first_eps()) <= 1:
-            return None
-        return self._descend(self._stage(self.Z / eps, self.duals / eps), eps, _ROUGH)
+        eps = self._first_eps()
+        return self._descend(self._stage(self.Z / eps), eps, _ROUGH) if eps > 1 else None
 
     def accurately(self) -> Entropy | None:
         """Return a start for ``eps = 1`` from accurate stages, or None if no first one is found."""
         eps, most = max(self._first_eps(), _SHRINK), min(self.depth, _MOST_EPS)
-        while not (state := self._stage(self.Z / eps, np.zeros(self.sums.count))).climb(patience=25):
+        while not (state := self._stage(self.Z / eps)).climb(patience=2 * _SUSPICIOUS):
             if eps >= most or self.goal.steps >= self.goal.max_iter:
                 return None
             eps = min(eps * _GROW, most)
-        # The stages have rounded the logarithms to the size of eps, so keep only their duals.
-        duals, parts = self._descend(state, eps, 0.0).duals, [np.nan_to_num(self.Z)]
+        return self._descend(state, eps, 0.0)
+
+    def _stage(self, Z: Array, duals: Array | None = None) -> Entropy:
+        prior, duals = Prior(Z, log=True, signed=False), 0 * self.duals if duals is None else duals
+        return Entropy(self.sums, prior, self.target, self.rest, self.goal, duals)
+
+    def _descend(self, state: Entropy, first: float, rtol: float) -> Entropy:
+        """Solve each stage from the ``first`` eps on to ``rtol``. Return the start of the last."""
+        eps = first
+        while True:
+            with self.goal.loosened(rtol):
+                state.climb(steps=(4 if rtol else 20) * _SUSPICIOUS)
+            by = min(eps, _SHRINK)
+            Z, duals, eps = by * state.logarithms(), by * state.duals, eps / by
+            if eps == 1:
+                # The stages have multiplied the rounding errors of Z by the first eps.
+                return self._stage(self._shifted(duals) if first > _HUGE else Z, self.duals + duals)
+            state = self._stage(Z, duals)
+
+    def _shifted(self, duals: Array) -> Array:
+        """Return ``Z`` plus the duals of its lines, summed without cancellation."""
+        finite = np.isfinite(self.Z)
+        parts = [np.where(finite, self.Z, 0)]
         for family in self.sums.families:
             own = np.zeros(self.sums.count)
             own[family] = duals[family]
             parts = grown(parts, self.sums.spread(own))
-        return self._stage(np.where(np.isfinite(self.Z), sum(parts), -np.inf), self.duals + duals)
-
-    def _stage(self, Z: Array, duals: Array) -> Entropy:
-        prior = Prior(Z, log=True, signed=False)
-        return Entropy(self.sums, prior, self.target, self.rest, self.goal, duals)
-
-    def _descend(self, state: Entropy, eps: float, rtol: float) -> Entropy:
-        """Solve each stage from ``eps`` down to ``rtol``, and return the start of the last."""
-        while eps > 1:
-            with self.goal.loosened(rtol):
-                state.climb(steps=(4 if rtol else 20) * _SUSPICIOUS)
-            by = min(eps, _SHRINK)
-            state, eps = self._stage(by * state.logarithms(), by * state.duals), eps / by
-        return state
+        return np.where(finite, sum(parts), -np.inf)
 
     def _first_eps(self) -> float:
         """Return an ``eps`` that leaves most cells within sight of the largest."""
-        Z = np.where(self.Z < 0, self.Z, -np.inf)
+        Z = np.where((self.Z < 0) & (self.Z > -_MOST_EPS), self.Z, -np.inf)
         gaps = -self.sums.maxima(Z, 0)
         if not np.isfinite(gaps).any():
             return 1.0
