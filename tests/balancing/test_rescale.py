@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 import scipy.optimize
 import scipy.sparse
+import scipy.special
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy import inf
@@ -194,3 +195,44 @@ def test_running_out_of_steps_warns_and_steps_can_be_watched(capsys):
 def test_bad_input(T, options, error, message):
     with pytest.raises(error, match=message):
         hs.rescale(T, **options)
+
+
+@pytest.mark.parametrize(("dtype", "large"), [("f4", 5e3), ("f4", 7e-21), ("f8", 3e250)])
+@pytest.mark.parametrize("as_margins", [False, True])
+def test_the_rounding_of_a_fixed_logarithm_is_no_disagreement(dtype, large, as_margins):
+    T = large * np.array([[1, 2e-4], [0, 4e-4]])
+    with np.errstate(divide="ignore"):
+        logarithms = np.log(T).astype(dtype)
+    totals = {"rows": T.sum(1), "cols": T.sum(0)}
+    totals = {"margins": dict(enumerate(totals.values()))} if as_margins else totals
+    found = hs.rescale(logarithms, **totals, fixed=[[1, 0], [0, 0]], log=True)
+    assert_allclose(found.x, T, rtol=1e-4)
+
+
+def shifted_bells(n, centres, width):
+    """Return two densities on a line, the squared distances, and the optimal (monotone) plan."""
+    points = np.arange(n)
+    a, b = (scipy.special.softmax(-(((points - c) / width) ** 2) / 2) for c in centres)
+    A, B = np.append(0, a.cumsum()), np.append(0, b.cumsum())
+    plan = np.minimum.outer(A[1:], B[1:]) - np.maximum.outer(A[:-1], B[:-1])
+    return a, b, (points[:, None] - points) ** 2, plan.clip(0)
+
+
+@pytest.mark.parametrize(
+    ("n", "centres", "width", "eps"),
+    [(5, (1.5, 2.5), 0.5, 1e-5), (20, (5, 12), 1, 1e-6), (60, (20, 26), 6, 1e-3)],
+)
+def test_transport_between_shifted_bells_tends_to_the_monotone_plan(n, centres, width, eps):
+    a, b, cost, plan = shifted_bells(n, centres, width)
+    found = hs.rescale(-cost / eps, rows=a, cols=b, log=True)
+    assert_allclose(found.x, plan, atol=1e-12)
+    assert_allclose(found.x.sum(1), a, rtol=1e-11)
+
+
+@pytest.mark.parametrize("low", [-1e6, -1e13])
+def test_very_low_cells_carry_what_they_must_and_cost_the_others_no_digits(low):
+    logarithms = np.full((3, 3), low)
+    logarithms[:2, :2], logarithms[2, 2] = np.log(X), 0
+    x = hs.rescale(logarithms, rows=[4, 8, 2], cols=[6, 7, 1], log=True).x
+    assert_allclose([*x[:2, 2], x[2, 2], x[2, :2].sum()], [0, 0, 1, 1], atol=1e-11)
+    assert x[0, 0] * x[1, 1] / (x[0, 1] * x[1, 0]) == pytest.approx(4 / 3, rel=1e-10)

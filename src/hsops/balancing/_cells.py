@@ -65,7 +65,8 @@ class _Cells:
         request: Request,
         layout: Layout,
     ) -> None:
-        self.bound_eps = max(_precision(given.lower), _precision(given.upper))
+        #: The relative rounding error of the values at which cells are bounded or fixed.
+        self.eps = max(_precision(given.lower), _precision(given.upper))
         self._weights, self._dtype, self._log = weights, working_dtype(entries.dtype), request.log
         if request.skipna and (missing := np.isnan(entries)).any():
             self.missing, self._gaps = missing, np.flatnonzero(missing)
@@ -130,6 +131,10 @@ class _Cells:
                 values = np.exp(values, out=values.copy(), where=held)
             if not values.max() < np.inf:
                 raise overflow(values.dtype)
+            if self.fixed.any():  # The absolute error of a logarithm is relative in its cell.
+                seen = self.fixed & (values >= np.finfo(self._dtype).smallest_subnormal)
+                size = float(np.abs(self._entries).max(where=seen, initial=0))
+                self.eps = precision(self._entries.dtype) * (1 + size)
         lower, upper = np.where(positive, 0, -np.inf), np.where(positive, np.inf, 0)
         return Stated(values, (~held).astype(np.float64), lower, upper)
 

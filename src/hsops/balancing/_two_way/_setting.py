@@ -40,10 +40,10 @@ class Setting:
         targets: Targets,
         request: Request,
         dtype: DType,
-        bound_eps: float,
+        held_eps: float,
         count: Callable[[int], object],
     ) -> Setting:
-        """Return it for cells of some dtype, whose bounds came in the precision ``bound_eps``."""
+        """Return it for cells of some dtype, bounded or fixed to the precision ``held_eps``."""
         X, Y, e, f = targets.X, targets.Y, targets.e, targets.f
         if targets.several:
             raise ValueError(
@@ -59,7 +59,7 @@ class Setting:
             lines = Lines(e, f, weights, _scales(targets, request.integer))
         rounding = Rounding()
         if not request.integer:
-            data = rounding_level(max(eps, cell_eps, bound_eps), m, n)
+            data = rounding_level(max(eps, cell_eps, held_eps), m, n)
             rounding = Rounding(rounding_level(eps, m, n), data, 4 * min(eps, cell_eps))
         return cls(targets, request, lines, request.stopping(dtype), rounding, count)
 

@@ -51,7 +51,7 @@ def solve_two_way(
     def solved(
         source: DenseCells | SparseCells, weights: Array | None = None
     ) -> tuple[Solution, Pair]:
-        setting = Setting.of(targets, request, table.dtype, source.bound_eps, count)
+        setting = Setting.of(targets, request, table.dtype, source.eps, count)
         return _solve_all(setting, source, ranges, weights)
 
     if is_sparse(table.original) and (request.method == "rescale" or is_sparse(given.variance)):
