@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
 from hsops._arrays import EPS, DType, precision, working_dtype
+from hsops.balancing._active import ActiveSet
 from hsops.balancing._solution import Stopping
 from hsops.containers._targets import Arguments
 from hsops.margins._consistency import Policy, require_policy
@@ -37,6 +38,8 @@ class Request:
     rtol: float | None
     max_iter: int
     progress: bool
+    #: Where to record the active bounds, if a backward pass will need them.
+    active: ActiveSet | None = None
 
     def __post_init__(self) -> None:
         require_policy(self.inconsistent)

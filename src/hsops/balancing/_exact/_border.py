@@ -12,6 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from hsops._arrays import EPS, Array
+from hsops.balancing._active import sides
 from hsops.balancing._exact._conflict import Conflict, capacity
 from hsops.balancing._exact._goal import Answer
 from hsops.balancing._exact._network import EASE, Network, Slack
@@ -90,7 +91,11 @@ class Border:
         lost = self._soft[np.abs(supply[self._soft]) < noise]
         if len(lost):
             supply[lost] = inner.totals(flow, flow)[lost]
-        return Answer(flow, answer.p[self._nodes] - answer.p[self.network.ground], supply)
+        slack = (a[self._cells][:-1] for a in (answer.flow, self.network.lower, self.network.upper))
+        active = np.zeros(len(self._slack.gain), np.int8)
+        active[self._soft] = self._way * sides(*slack)
+        p = answer.p[self._nodes] - answer.p[self.network.ground]
+        return Answer(flow, p, supply, active=active)
 
     def explained(self, conflict: Conflict) -> Conflict:
         """Return the same proof for the inner network, with each total at the end of its range."""

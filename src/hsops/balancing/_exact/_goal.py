@@ -46,3 +46,5 @@ class Answer(NamedTuple):
     supply: Array
     #: The flows before clipping, if they have digits that ``p`` cannot give.
     z: Array | None = None
+    #: -1 or 1 for a supply that may move, but is held at the lower or upper end of its range.
+    active: Array | None = None

@@ -8,6 +8,7 @@ from typing import NoReturn
 import numpy as np
 
 from hsops._arrays import EPS, Array, precision
+from hsops.balancing._active import sides
 from hsops.balancing._cells import DenseCells, Stated
 from hsops.balancing._damped._climb import Climb
 from hsops.balancing._damped._continuation import solve_entropy
@@ -48,6 +49,8 @@ def solve_k_way(table: Table, request: Request, count: Callable[[int], object]) 
         if finding and request.inconsistent == "raise":
             report(finding, "raise")
         raise
+    if request.active:
+        request.active.cells[...] = sides(values, cells.lower, cells.upper).reshape(T.shape)
     x, sums = source.matrix(values.reshape(T.shape)), margins.sums
     # Only the answer tells how much its sums cancel.
     if finding and (finding := conflict(margins.targets, ArrayTable(x, margins.layout))):

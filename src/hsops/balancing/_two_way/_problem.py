@@ -65,6 +65,8 @@ def _solve_counted(
         goal, own = setting.goal(), ranges and Ranges._make(a[k] for a in ranges)
         found, finding = _solve_one(setting, network.problem(k), own, goal, _where(setting, k))
         steps[k] = goal.steps
+        if request.active and found.active is not None:
+            request.active.totals[k] = np.sign(lines.to_supply) * found.active
         findings += [finding] if finding else []
         if stack:
             answer.flow[k], answer.p[k], answer.supply[k] = found[:3]

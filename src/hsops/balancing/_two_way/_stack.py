@@ -10,6 +10,7 @@ import numpy as np
 from hsops._arrays import Array, Pair, SparseArray, is_sparse
 from hsops.algebra._entries import cells
 from hsops.algebra._stored import Dense
+from hsops.balancing._active import sides
 from hsops.balancing._bounds import require_clippable
 from hsops.balancing._cells import DenseCells, SparseCells
 from hsops.balancing._request import Request
@@ -96,6 +97,8 @@ def _solve_all(
     if findings:
         more = f" So they do in {len(findings) - 1} more problems." * (len(findings) > 1)
         report(findings[0] + more, policy)
+    if active := setting.request.active:
+        active.cells[...] = sides(values, source.stated.lower, source.stated.upper)
     answer = source.matrix(values)
     converged, residual = _verdict(setting, answer, weights, met)
     solution: Solution = Solution(
