@@ -28,6 +28,7 @@ from hsops.balancing._bounds import read_bounds
 from hsops.balancing._exact._network import Cells
 from hsops.balancing._request import Conditions, Request
 from hsops.containers._align import read_cells, settle_cells
+from hsops.containers._foreign import precision_of
 from hsops.containers._labelled import BARE
 from hsops.containers._layout import Axis, Layout
 from hsops.errors import InfeasibleError
@@ -324,7 +325,7 @@ def _extremes(values: Array) -> tuple[float, float]:
 
 def _precision(value: object) -> float:
     dtype = getattr(value, "dtype", None)
-    return precision(dtype) if isinstance(dtype, np.dtype) else 0.0
+    return precision_of(value, dtype) if isinstance(dtype, np.dtype) else 0.0
 
 
 def _same_cells(A: SparseArray, B: SparseArray) -> bool:

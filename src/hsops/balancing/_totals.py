@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hsops._arrays import Array, first, precision
+from hsops._arrays import Array, first
+from hsops.containers._foreign import precision_of
 from hsops.containers._layout import Layout
 from hsops.containers._targets import (
     SIDES,
@@ -102,11 +103,10 @@ def _real(targets: Targets) -> Targets:
 
 def _read(totals: Totals, name: str, layout: Layout) -> tuple[Ranges, float]:
     """Return the ranges of one side, and the precision that they came in."""
+    given = [getattr(totals, part) for part in PARTS]
     parts = [
-        read_partial(
-            fill if (own := getattr(totals, part)) is None else own, name, part, layout, fill
-        )
-        for part, fill in PARTS.items()
+        read_partial(fill if own is None else own, name, part, layout, fill)
+        for own, (part, fill) in zip(given, PARTS.items(), strict=True)
     ]
     value, variance, lower, upper = np.broadcast_arrays(*(a.astype(np.float64) for a in parts))
     lower, upper = np.fmax(lower, -np.inf), np.fmin(upper, np.inf)
@@ -126,7 +126,7 @@ def _read(totals: Totals, name: str, layout: Layout) -> tuple[Ranges, float]:
         raise ValueError(
             f"{name} has the range from {lower[k]} to {upper[k]} at {place}: no number lies in it."
         )
-    eps, binds = max(precision(parts[k].dtype) for k in (0, 2, 3)), variance == 0
+    eps, binds = max(precision_of(given[k], parts[k].dtype) for k in (0, 2, 3)), variance == 0
     if (wrong := binds & (np.abs(np.clip(value, lower, upper) - value) > eps * abs(value))).any():
         k, place = at(wrong)
         line = [layout.axes[SIDES[name]].label(k[-1])]
