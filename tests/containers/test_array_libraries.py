@@ -86,11 +86,11 @@ def test_a_traced_argument_is_used_or_refused_but_never_ignored():
     for call in (
         lambda a: hs.nearest(T, rows=1, variance=a).x,
         lambda a: hs.nearest(T, rows=a, lower=0).x,
+        lambda a: hs.nearest(T, rows=1, e=a).x,
     ):
         assert_allclose(jax.jit(call)(5.0), call(5.0), rtol=1e-6)
     for call in [
         lambda a: hs.Box(upper=a).project(T),
-        lambda a: hs.nearest(T, rows=1, e=a).x,
         lambda a: hs.dykstra(hs.Box(0), hs.MarginSet(a, space=(3, 4)), T).x,
         lambda a: hs.project(T, rows=[a, 1, 1]),
     ]:

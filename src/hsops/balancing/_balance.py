@@ -8,13 +8,14 @@ import numpy as np
 
 from hsops._arrays import is_sparse, working_dtype
 from hsops._checks import missing_from, overflow, unmasked
-from hsops.balancing._gradients._call import Call, library_of
+from hsops.balancing._gradients._call import Call, library_of, operands
 from hsops.balancing._request import Request
 from hsops.balancing._solution import Solution, meter, report_unfinished
 from hsops.balancing._totals import read_totals
 from hsops.balancing._two_way._free import solve_free
 from hsops.containers._adapters._array import ArrayTable
 from hsops.containers._adapters._operator import OperatorTable
+from hsops.containers._foreign import outside_torch_compile
 from hsops.containers._open import open_table
 from hsops.containers._table import Table
 
@@ -25,6 +26,7 @@ _MENDS = {"T": _SKIP, "rows": _UNKNOWN.format("rows"), "cols": _UNKNOWN.format("
 _STALLED = "It has stalled at the limits of rounding. Raise the tolerance."
 
 
+@outside_torch_compile
 def balance(T: object, request: Request) -> Solution:
     """Solve for any container. The arrays of JAX and PyTorch come back here in NumPy."""
     if request.arguments.e is not request.arguments.f:
@@ -33,11 +35,11 @@ def balance(T: object, request: Request) -> Solution:
     if library == "jax":
         from hsops.balancing._gradients import _jax
 
-        return _jax.solve(Call(T, request, _on_host))
+        return _jax.solve(Call(T, request, _on_host), *operands(T, request).values())
     if library == "torch":
         from hsops.balancing._gradients import _torch
 
-        return _torch.solve(Call(T, request, _on_host))
+        return _torch.solve(Call(T, request, _on_host), *operands(T, request).values())
     return _on_host(T, request)
 
 

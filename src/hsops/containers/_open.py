@@ -64,7 +64,7 @@ def _recognised(T: object, name: str, finite: bool) -> Table:
         from hsops.containers._adapters._operator import OperatorTable  # Half of our import time.
 
         return OperatorTable(T, name, finite=finite)
-    _refuse_lookalikes(T, name)
+    refuse_lookalikes(T, name)
     layout = labels_of(T)
     data = T if layout is None else values_of(T, layout, name)
     if is_lazy(data):
@@ -81,7 +81,8 @@ def _recognised(T: object, name: str, finite: bool) -> Table:
     return table
 
 
-def _refuse_lookalikes(T: object, name: str) -> None:
+def refuse_lookalikes(T: object, name: str) -> None:
+    """Refuse what looks like a table, but cannot be read as one."""
     # By type: pandas and xarray also offer their columns and attrs as attributes.
     if is_a(T, "torch", "Tensor") and str(getattr(T, "layout", "")).startswith("torch.sparse"):
         raise TypeError(f"{name} is a sparse tensor. Make it dense, or a SciPy sparse array.")

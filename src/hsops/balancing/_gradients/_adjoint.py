@@ -13,11 +13,13 @@ Targets are reconciled by least squares first, so of all such ``mu`` it is the s
 from __future__ import annotations
 
 from collections.abc import Collection, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from hsops._arrays import Array, Pair, largest
+from hsops._arrays import Array, Pair, all_finite, largest, squares
 from hsops._native._threads import run, spans
+from hsops.balancing._active import ActiveSet
 from hsops.balancing._cells import DenseCells, Stated
 from hsops.balancing._damped._grid import Grid
 from hsops.balancing._damped._sums import Listed, Sparse, Sums, System
@@ -31,60 +33,77 @@ from hsops.errors import ConvergenceWarning, _warn
 _FEW = 0.15  # The share of free cells below which they are listed.
 
 
+class Optimum(NamedTuple):
+    """What the forward pass found. Only `nearest` has an active set."""
+
+    x: Array
+    duals: Sequence[Array]
+    active: ActiveSet | None
+
+
 @np.errstate(all="ignore")
 def pull_back(
     T: Array,
     request: Request,
-    x: Array,
-    lines: Sequence[Array],
+    layout: Layout,
+    optimum: Optimum,
     g: Array,
     of_totals: Sequence[Array],
     wanted: Collection[str],
 ) -> dict[str, Array]:
-    """Return gradients by the names of `operands`.
-
-    ``lines`` are the duals and the totals met. ``g`` and ``of_totals`` are the cotangents.
-    """
-    layout, g = Layout.of(T.shape), g.astype(np.float64, copy=False)
-    kind = _TwoWay if request.margins is None else _KWay
-    sums = kind(request, layout, lines)
+    """Return gradients by the names of the operands, for the cotangents of ``x`` and its totals."""
+    x, g = optimum.x, g.astype(np.float64, copy=False)
+    sums = (_TwoWay if request.margins is None else _KWay)(request, layout, optimum)
     source = DenseCells(T, None, request.conditions, request, sums.layout)
-    cells, (lower, upper, _) = source.stated, source.narrow
+    cells = source.stated
     if source.missing is not None:
-        x, g = np.where(source.missing, 0, x), np.where(source.missing, 0, g)
-    if any(own.any() for own in of_totals):  # The totals are sums of x.
+        T, x, g = (np.where(source.missing, 0, a) for a in (T, x, g))
+    if any(cotangent.any() for cotangent in of_totals):  # The totals are sums of x.
         g = g + sums.spread(of_totals)
-    if request.method == "rescale":
-        D = (
-            np.abs(x, dtype=np.float64)
-            if np.any(cells.lower < 0)
-            else x.astype(np.float64, copy=False)
-        )
+    finite = squares(g) < np.inf
+    if optimum.active is None:
+        signed = np.any(cells.lower < 0)
+        D = np.abs(x, dtype=np.float64) if signed else x.astype(np.float64, copy=False)
         D = D if cells.variance.all() else D * cells.variance
+        if not finite:  # A cell that has underflowed is zero, and for XLA so is a subnormal one.
+            g = np.where(np.isfinite(g) | (np.abs(x) >= np.finfo(x.dtype).tiny), g, 0)
     else:
-        D = ((lower < x) & (x < upper)) * cells.variance
-    found, mu = sums.solve(D, g, cells, 10 * request.stopping(T.dtype).rtol)
+        D = (optimum.active.cells == 0) * cells.variance
+    # The slope of a loss such as x log x is not finite at 0. A held cell must not pass that on.
+    pull = g if finite else np.where(D > 0, g, 0)
+    gradients, mu = sums.solve(D, pull, cells, 10 * request.stopping(T.dtype).rtol)
     w = sums.spread(mu)
     np.subtract(g, w, out=w)
     if source.missing is not None:
-        T, w = np.where(source.missing, 0, T), np.where(source.missing, 0, w)
-    if request.method == "rescale":
-        if request.log:
-            w *= x
-        elif cells.variance.all():
-            run(lambda k: _scale(w[k], x[k], T[k]), spans(len(w), w.size, grain=2**16))
-        else:  # A zero is part of the pattern, and has a gradient only as a fixed cell.
-            w *= np.where(T != 0, x / T, source.fixed)
-        return found | {"T": w}
-    held = cells.variance == 0
-    found["T"] = w * (D > 0 if not held.any() else (D > 0) | (held & (source.barred == 0)))
+        w[source.missing] = 0
+    if optimum.active is None:
+        return gradients | {"T": _for_prior(w, x, T, source, request.log)}
+    held = (cells.variance == 0) & np.logical_not(source.barred)
+    gradients["T"] = _only(w, (D > 0) | held if held.any() else D > 0, finite)
     if {"lower", "upper", "variance"} & set(wanted):
-        shift = sums.spread(lines[: len(mu)])
-        clipped = (D == 0) & (~held | source.barred)
-        above = (x >= upper) & ((x > lower) | (T + cells.variance * shift > upper))
-        found["lower"], found["upper"] = w * (clipped & ~above), w * (clipped & above)
-        found["variance"] = w * shift * ((lower < x) & (x < upper) & (source.fixed == 0))
-    return found
+        side, shift = optimum.active.cells, sums.spread(optimum.duals)
+        # Of two equal bounds, the active one is that which the cell presses against.
+        pressed = np.where(T + cells.variance * shift > cells.upper, 1, -1)
+        bound = np.where(held, 0, np.where(cells.lower == cells.upper, pressed, side))
+        gradients["lower"], gradients["upper"] = (_only(w, bound == k, finite) for k in (-1, 1))
+        gradients["variance"] = _only(w * shift, (side == 0) & ~source.fixed, finite=False)
+    return gradients
+
+
+def _only(gradient: Array, mask: Array, finite: bool) -> Array:
+    """Put zero outside a mask. A product is quicker, but would keep a NaN."""
+    return gradient * mask if finite else np.where(mask, gradient, 0)
+
+
+def _for_prior(w: Array, x: Array, T: Array, source: DenseCells, log: bool) -> Array:
+    """Turn ``w`` into the gradient for the table of `rescale`, in place."""
+    if log:
+        w *= x
+    elif source.stated.variance.all():
+        run(lambda k: _scale(w[k], x[k], T[k]), spans(len(w), w.size, grain=2**16))
+    else:  # A zero is part of the pattern, and has a gradient only as a fixed cell.
+        w *= np.where(T != 0, x / T, source.fixed)
+    return w
 
 
 @np.errstate(all="ignore")  # In a thread of its own.
@@ -104,6 +123,8 @@ def _weighted_sums(D: Array, g: Array) -> Array:
 
 def _solved(sums: Sums, D: Array, slope: Array, need: Array, soft: Array, rtol: float) -> Array:
     """Solve ``(A D A' + diag(soft)) mu = need``, which may be singular."""
+    if not all_finite(need):  # As from the loss scaling of mixed precision, which looks for NaN.
+        return np.full(len(need), np.nan)
     extra = np.minimum(soft, 1e18 * slope) + 1e-14 * slope
     importance = 1 / np.where(slope > 0, slope, np.inf)
     system = System(D, slope, extra, need, importance, min(max(rtol, 1e-11), 1e-5))
@@ -117,10 +138,10 @@ def _solved(sums: Sums, D: Array, slope: Array, need: Array, soft: Array, rtol: 
 
 
 class _TwoWay:
-    def __init__(self, request: Request, layout: Layout, lines: Sequence[Array]) -> None:
+    def __init__(self, request: Request, layout: Layout, optimum: Optimum) -> None:
         self._targets, self._ranges = read_totals(request.arguments, layout, None)
-        self.layout, self._given = self._targets.layout, request.arguments
-        self._duals, self._met = np.concatenate(lines[:2], -1), np.concatenate(lines[2:], -1)
+        self.layout, self._duals = self._targets.layout, np.concatenate(optimum.duals, -1)
+        self._side = optimum.active.totals if optimum.active else np.zeros(self._duals.shape)
 
     def spread(self, lines: Sequence[Array]) -> Array:
         a, b, e, f = lines[0][..., None], lines[1][..., None, :], self._targets.e, self._targets.f
@@ -131,22 +152,21 @@ class _TwoWay:
     def solve(
         self, D: Array, g: Array, cells: Stated, rtol: float
     ) -> tuple[dict[str, Array], list[Array]]:
-        met, m = self._met, g.shape[-2]
-        ranges = self._ranges or Ranges(met, 0 * met, met, met)
-        lower, upper = (bound.astype(met.dtype) for bound in ranges[2:])
-        inside = (lower < met) & (met < upper)
-        soft, mu = np.where(inside, ranges.variance, 0), np.empty(met.shape)
+        duals, side, m = self._duals, self._side, g.shape[-2]
+        value, variance, lower, upper = self._ranges or Ranges._make(np.zeros((4, *duals.shape)))
+        soft, mu = np.where(side == 0, variance, 0), np.empty(duals.shape)
         moving = np.broadcast_to(cells.variance > 0, g.shape)
         for k in np.ndindex(g.shape[:-2]):
             mu[k] = self._solve_one(D[k], g[k], moving[k], soft[k], rtol)
-        clipped = ~inside & (ranges.variance > 0)
-        above = (met >= upper) & ((met > lower) | (self._duals < 0))
+        pressed = np.where(value - variance * duals > upper, 1, -1)
+        bound = np.where(variance == 0, 0, np.where(lower == upper, pressed, side))
+        follows = (bound == 0) & (variance < np.inf)
         parts = {
             "": mu,
-            ".values": mu * (~clipped & (ranges.variance < np.inf)),
-            ".variance": -mu * self._duals * (~clipped & (ranges.variance < np.inf)),
-            ".lower": mu * (clipped & ~above),
-            ".upper": mu * (clipped & above),
+            ".values": mu * follows,
+            ".variance": -mu * duals * follows,
+            ".lower": mu * (bound < 0),
+            ".upper": mu * (bound > 0),
         }
         sides = {"rows": slice(m), "cols": slice(m, None)}
         found = {
@@ -181,7 +201,7 @@ class _TwoWay:
 
 
 class _KWay:
-    def __init__(self, request: Request, layout: Layout, lines: Sequence[Array]) -> None:
+    def __init__(self, request: Request, layout: Layout, optimum: Optimum) -> None:
         self._margins = Margins(request.margins, layout)
         self.layout = self._margins.layout
 

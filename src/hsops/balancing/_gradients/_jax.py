@@ -2,82 +2,177 @@
 
 from __future__ import annotations
 
+import importlib.util
+import threading
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future
 from dataclasses import fields
-from itertools import starmap
+from functools import partial, reduce
+from queue import SimpleQueue
+from typing import NoReturn, TypeAlias, TypeVar, cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from hsops._arrays import Array, DType
-from hsops.balancing._gradients._call import Call, carriers
+from hsops._arrays import Array
+from hsops.balancing._gradients._call import (
+    FIRST_DERIVATIVES_ONLY,
+    NO_GRADIENT_FOR_WEIGHTS,
+    WEIGHTS,
+    Call,
+    Kind,
+)
 from hsops.balancing._solution import Solution
-from hsops.containers._foreign import is_traced
+from hsops.containers._foreign import BFloat16, is_traced
 from hsops.errors import ConvergenceWarning, InconsistentMarginsError, InfeasibleError, _warn
 
+OfArrays: TypeAlias = Callable[..., list[Array]]
+#: The operands and the outputs.
+Saved: TypeAlias = tuple[Sequence[Array], list[Array]]
+Result = TypeVar("Result")
+
 # So that a transformed function can return a Solution.
-jax.tree_util.register_dataclass(Solution, [own.name for own in fields(Solution)], [])
-
-# XLA calls back with subnormal numbers flushed to zero. That would spoil the solve, and any
-# module compiled or thread started meanwhile. So the work goes to a thread that is started here.
-_HOST = ThreadPoolExecutor(1, "hsops-jax")
-_HOST.submit(int)
+jax.tree_util.register_dataclass(Solution, [field.name for field in fields(Solution)], [])
 
 
-def solve(call: Call) -> Solution:
+def solve(call: Call, *operands: Array) -> Solution:
     """Solve on the host."""
     call.dtype = dtype = jax.dtypes.canonicalize_dtype(call.dtype)
-    kinds = list(starmap(jax.ShapeDtypeStruct, call.kinds()))
 
-    def or_nan(*arrays: Array) -> list[Array]:
-        """Compiled code cannot raise, and under vmap the other problems deserve their answers."""
-        try:
-            return call.forward(*arrays)
-        except (InfeasibleError, InconsistentMarginsError) as error:
-            _warn(f"{error} The result is NaN.", ConvergenceWarning)
-            return [np.full(k.shape, np.nan if k.dtype == dtype else 0, k.dtype) for k in kinds]
+    def forward(*arrays: Array, recording: bool = False) -> list[Array]:
+        if not any(map(is_traced, arrays)):
+            return _now(partial(call.forward, recording), arrays)
+        kinds = call.kinds(recording)
+        return _later(partial(_or_nan, partial(call.forward, recording), kinds), kinds, arrays)
 
-    def forward(*arrays: Array) -> list[Array]:
-        traced = any(map(is_traced, arrays))
-        return _on_host(or_nan if traced else call.forward, kinds, dtype, arrays)
+    def with_saved(*arrays: Array) -> tuple[list[Array], Saved]:
+        outputs = forward(*arrays, recording=True)
+        return outputs[: call.result_count], (arrays, outputs)
 
-    def with_saved(*arrays: Array) -> tuple[list[Array], tuple[Sequence[Array], list[Array]]]:
-        results = forward(*arrays)
-        return results, (arrays, results)
-
-    def backward(
-        saved: tuple[Sequence[Array], list[Array]], cotangents: list[Array]
-    ) -> tuple[Array | None, ...]:
-        arrays, results = saved
+    def backward(saved: Saved, cotangents: list[Array]) -> tuple[Array | None, ...]:
         call.request.require_gradients()
-        values = *arrays, *results, *carriers(cotangents)
-        own = [jax.ShapeDtypeStruct(a.shape, dtype) for a in arrays]
-        found = _on_host(call.backward, own, dtype, values)
-        return tuple(
-            g.astype(a.dtype) if jax.numpy.issubdtype(a.dtype, jax.numpy.floating) else None
-            for g, a in zip(found, arrays, strict=True)
-        )
+        arrays, outputs = list(map(jnp.asarray, saved[0])), saved[1]
+        wanted = {
+            name: array
+            for name, array in zip(call.names, arrays, strict=True)
+            if name not in WEIGHTS and jnp.issubdtype(array.dtype, jnp.floating)
+        }
+        function = partial(call.backward, list(wanted))
+        values = [*arrays, *outputs, *call.with_cotangents(cotangents)]
+        if any(map(is_traced, values)):
+            gradients = _later(function, [Kind(a.shape, dtype) for a in wanted.values()], values)
+        else:
+            gradients = _now(function, values)
+        by_name = {k: g.astype(wanted[k].dtype) for k, g in zip(wanted, gradients, strict=True)}
+        return tuple(map(by_name.get, call.names))
 
-    function = jax.custom_vjp(forward)
+    function = jax.custom_vjp(lambda *arrays: forward(*arrays))
     function.defvjp(with_saved, backward)
-    return call.solution(function(*call.arrays.values()))
+    constant = _without_derivative(lambda array: array, TypeError, NO_GRADIENT_FOR_WEIGHTS)
+    pairs = zip(call.names, operands, strict=True)
+    arrays = [constant(array) if name in WEIGHTS else array for name, array in pairs]
+    return call.solution(function(*_varying(arrays, like=arrays)))
 
 
-def _on_host(
-    function: Callable[..., list[Array]],
-    kinds: Sequence[object],
-    dtype: DType,
-    arrays: Sequence[Array],
-) -> list[Array]:
-    def in_numpy(arrays: Sequence[Array]) -> list[Array]:
-        return [
-            a.astype(dtype) if a.dtype.name == "bfloat16" else a for a in map(np.asarray, arrays)
-        ]
+def _or_nan(forward: OfArrays, kinds: Sequence[Kind], *arrays: Array) -> list[Array]:
+    """Compiled code cannot raise, and under vmap the other problems deserve their answers."""
+    try:
+        return forward(*arrays)
+    except (InfeasibleError, InconsistentMarginsError) as error:
+        _warn(f"{error} The result is NaN.", ConvergenceWarning)
+        return [np.full(shape, np.nan if dtype.kind == "f" else 0, dtype) for shape, dtype in kinds]
 
-    def called_back(*arrays: Array) -> list[Array]:
-        return _HOST.submit(function, *in_numpy(arrays)).result()
 
-    if not any(map(is_traced, arrays)):  # Then errors and warnings are as they are for NumPy.
-        return list(map(jax.numpy.asarray, function(*in_numpy(arrays))))
-    return list(jax.pure_callback(called_back, kinds, *arrays, vmap_method="sequential"))
+def _now(function: OfArrays, arrays: Sequence[Array]) -> list[Array]:
+    """Call a function of NumPy arrays directly. Its errors and warnings are then as usual."""
+    return list(map(jnp.asarray, function(*map(_in_numpy, arrays))))
+
+
+def _in_numpy(array: Array) -> Array:
+    array = np.asarray(array)
+    return array.astype(np.float32).view(BFloat16) if array.dtype == jnp.bfloat16 else array
+
+
+def _later(function: OfArrays, kinds: Sequence[Kind], arrays: Sequence[Array]) -> list[Array]:
+    """Stage a function of NumPy arrays, for the compiled program to call."""
+    structs = [jax.ShapeDtypeStruct(*kind) for kind in kinds]
+    dtypes = [jnp.result_type(array) for array in arrays]
+
+    def returning(*arrays: Array) -> list[Array]:
+        # A copy, since XLA's buffers are only lent.
+        pairs = zip(arrays, dtypes, strict=True)
+        copies = [_in_numpy(np.asarray(array).astype(dtype)) for array, dtype in pairs]
+        return _in_worker(partial(function, *copies))
+
+    def writing(context: object, outputs: Sequence[object], *arrays: Array) -> None:
+        for output, result in zip(outputs, returning(*arrays), strict=True):
+            np.asarray(output)[...] = result
+
+    def staged(*arrays: Array) -> list[Array]:
+        pure = partial(jax.pure_callback, returning, structs, vmap_method="sequential")
+        if not importlib.util.find_spec("jax.experimental.buffer_callback"):
+            return list(pure(*arrays))
+        from jax.experimental.buffer_callback import buffer_callback
+
+        # pure_callback first makes new JAX arrays of its arguments. On the CPU that waits for the
+        # very threads that are calling back, and it drops float64 outside `with jax.enable_x64`.
+        on_cpu = buffer_callback(writing, structs, vmap_method="sequential")
+        return list(jax.lax.platform_dependent(*arrays, cpu=on_cpu, default=pure))
+
+    guarded = _without_derivative(staged, NotImplementedError, FIRST_DERIVATIVES_ONLY)
+    # A buffer of bfloat16 cannot be seen as a NumPy array.
+    wide = (a.astype(np.float32) if jnp.result_type(a) == jnp.bfloat16 else a for a in arrays)
+    return _varying(guarded(*wide), like=arrays)
+
+
+def _varying(arrays: Sequence[Array], like: Sequence[Array]) -> list[Array]:
+    """Under ``shard_map``, mark arrays as differing between devices wherever any of ``like`` does.
+
+    JAX takes the result of a callback to be the same on all, and would then not sum it over them.
+    """
+    mesh = getattr(jax.sharding, "get_abstract_mesh", lambda: None)()
+    if not getattr(mesh, "manual_axes", ()):
+        return list(arrays)
+    mark = reduce(jnp.logical_or, [jnp.zeros_like(array, bool, shape=()) for array in like])
+    return [jnp.where(mark, array, array) for array in arrays]
+
+
+def _without_derivative(
+    function: Callable[..., Result], error: type[Exception], message: str
+) -> Callable[..., Result]:
+    """Return the function, such that to differentiate it raises an error."""
+
+    def refuse(primals: object, tangents: object) -> NoReturn:
+        raise error(message)
+
+    guarded = jax.custom_jvp(function)
+    guarded.defjvp(refuse)
+    return cast(Callable[..., Result], guarded)
+
+
+# XLA calls back with subnormal numbers flushed to zero. That would spoil the solve, and any module
+# compiled or thread started meanwhile. So the work goes to a thread that is started here. It is no
+# ThreadPoolExecutor, which refuses work once the main thread has ended.
+_JOBS: SimpleQueue[tuple[Callable[[], list[Array]], Future[list[Array]]]] = SimpleQueue()
+
+
+def _in_worker(job: Callable[[], list[Array]]) -> list[Array]:
+    future: Future[list[Array]] = Future()
+    _JOBS.put((job, future))
+    return future.result()
+
+
+def _work(job: Callable[[], list[Array]], future: Future[list[Array]]) -> None:
+    try:
+        future.set_result(job())
+    except BaseException as error:
+        future.set_exception(error)
+
+
+def _serve() -> None:
+    while True:
+        _work(*_JOBS.get())
+
+
+threading.Thread(target=_serve, name="hsops-jax", daemon=True).start()

@@ -1,24 +1,50 @@
-"""The solve as a function of PyTorch, with rules for its backward pass and for vmap."""
+"""The solve as a function of PyTorch, with rules for its backward pass and for vmap.
+
+It follows "Extending torch.func with autograd.Function", in PyTorch's manual.
+"""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NoReturn, Protocol
 
 import numpy as np
 import torch
 
 from hsops._arrays import Array
-from hsops.balancing._gradients._call import FIGURES, Call, carriers
+from hsops.balancing._gradients._call import (
+    FIRST_DERIVATIVES_ONLY,
+    NO_GRADIENT_FOR_WEIGHTS,
+    WEIGHTS,
+    Call,
+)
 from hsops.balancing._solution import Solution
-from hsops.containers._foreign import on_host
+from hsops.containers._foreign import is_live, is_traced, on_host, outside_torch_compile
 
 Tensors = tuple[torch.Tensor, ...]
+_NEEDS_VALUES = (
+    "nearest and rescale solve in NumPy, so they need the values of their arguments. They cannot "
+    "be exported, traced by torch.jit, or run on the meta device."
+)
+
+# So that a transformed function can return a Solution.
+torch.export.register_dataclass(Solution, serialized_type_name="hsops.Solution")
+
+
+def solve(call: Call, *operands: torch.Tensor) -> Solution:
+    """Solve on the host."""
+    if torch.jit.is_tracing():
+        raise TypeError(_NEEDS_VALUES)
+    recording = any(map(is_live, operands))
+    return call.solution(_OnHost.apply(partial(call.forward, recording), call, *operands))
 
 
 class _Context(Protocol):
     call: Call | None
     saved_tensors: Tensors
+    needs_input_grad: Sequence[bool]
 
     def save_for_backward(self, *tensors: torch.Tensor) -> None: ...
     def mark_non_differentiable(self, *tensors: torch.Tensor) -> None: ...
@@ -35,29 +61,38 @@ class _OnHost(torch.autograd.Function):  # type: ignore[misc]
     def forward(
         function: Callable[..., list[Array]], call: Call | None, *tensors: torch.Tensor
     ) -> Tensors:
-        results = function(*(on_host(tensor, "T") for tensor in tensors))
-        device = tensors[0].device
-        return tuple(torch.from_numpy(np.require(a, requirements="W")).to(device) for a in results)
+        return _through_numpy(function, tensors)
 
     @staticmethod
     def setup_context(ctx: _Context, inputs: Sequence[object], output: Tensors) -> None:
         ctx.call = call = inputs[1] if isinstance(inputs[1], Call) else None
         if call is not None:
             ctx.save_for_backward(*inputs[2:], *output)
-            ctx.mark_non_differentiable(*output[1 : 1 + FIGURES])
+            ctx.mark_non_differentiable(*output[1:4], *output[call.result_count :])
 
     @staticmethod
+    @outside_torch_compile  # A compiled function may call it, too.
     def backward(ctx: _Context, *cotangents: torch.Tensor) -> tuple[torch.Tensor | None, ...]:
         if (call := ctx.call) is None:
-            raise NotImplementedError("nearest and rescale have first derivatives only.")
+            raise NotImplementedError(FIRST_DERIVATIVES_ONLY)
+        saved = ctx.saved_tensors  # Under checkpointing, they can be asked for only once.
+        needs = zip(call.names, saved, ctx.needs_input_grad[2:], strict=False)
+        wanted = {name: operand for name, operand, needed in needs if needed}
         call.request.require_gradients()
-        found = _OnHost.apply(call.backward, None, *ctx.saved_tensors, *carriers(cotangents))
-        pairs = zip(found, ctx.saved_tensors, strict=False)
-        return None, None, *(g.to(a) if a.is_floating_point() else None for g, a in pairs)
+        if not wanted.keys().isdisjoint(WEIGHTS):
+            raise TypeError(NO_GRADIENT_FOR_WEIGHTS)
+        function = partial(_OnHost.apply, partial(call.backward, list(wanted)), None, *saved)
+        pulls = call.with_cotangents(cotangents)
+        if any(map(_is_batched_by_autograd, pulls)):
+            gradients = _one_at_a_time(function, pulls, [a.shape for a in wanted.values()])
+        else:
+            gradients = function(*pulls)
+        cast = {name: g.to(wanted[name]) for name, g in zip(wanted, gradients, strict=True)}
+        return None, None, *map(cast.get, call.names)
 
     @staticmethod
     def jvp(*_: object) -> NoReturn:
-        raise NotImplementedError("nearest and rescale have no forward mode. Use backward.")
+        raise NotImplementedError(f"{FIRST_DERIVATIVES_ONLY} Use backward, grad or jacrev.")
 
     @staticmethod
     def vmap(
@@ -69,15 +104,60 @@ class _OnHost(torch.autograd.Function):  # type: ignore[misc]
     ) -> tuple[Tensors, int]:
         def solved(k: int) -> Tensors:
             pairs = zip(tensors, dims[2:], strict=True)
-            own = (a if dim is None else a.select(dim, k) for a, dim in pairs)
-            return tuple(_OnHost.apply(function, call, *own))
+            problem = (a if dim is None else a.select(dim, k) for a, dim in pairs)
+            return tuple(_OnHost.apply(function, call, *problem))
 
+        if not batch.batch_size:
+            raise ValueError("The batch of vmap is empty, but nearest and rescale need a problem.")
         return tuple(map(torch.stack, zip(*map(solved, range(batch.batch_size)), strict=True))), 0
 
 
-def solve(call: Call) -> Solution:
-    """Solve on the host."""
-    apply = _OnHost.apply
-    if torch.compiler.is_compiling():  # Or it would rewrite the NumPy of the solver.
-        apply = torch.compiler.disable(apply)
-    return call.solution(apply(call.forward, call, *call.arrays.values()))
+def _through_numpy(function: Callable[..., list[Array]], tensors: Tensors) -> Tensors:
+    if any(map(is_traced, tensors)):
+        raise TypeError(_NEEDS_VALUES)
+    results = function(*(on_host(tensor, "T") for tensor in tensors))
+    device = tensors[0].device
+    return tuple(torch.from_numpy(np.require(a, requirements="W")).to(device) for a in results)
+
+
+# ``torch.autograd.grad(is_grads_batched=True)``, which is behind ``jacobian(vectorize=True)``, has
+# a vmap of its own. That ignores the rule above, but it loops over any registered operator that
+# takes and returns single tensors. A function cannot be an argument there, so it goes by its id.
+_FUNCTIONS: dict[int, Callable[[torch.Tensor], torch.Tensor]] = {}
+
+
+@torch.library.custom_op("hsops::call", mutates_args=(), schema="(Tensor a, int key) -> Tensor")  # type: ignore[untyped-decorator]
+def _call(a: torch.Tensor, key: int) -> torch.Tensor:
+    return _FUNCTIONS[key](a)
+
+
+def _is_batched_by_autograd(tensor: torch.Tensor) -> bool:
+    try:
+        torch.func.debug_unwrap(tensor).untyped_storage()
+    except NotImplementedError:
+        return True
+    return False
+
+
+def _one_at_a_time(
+    function: Callable[..., Tensors], tensors: Sequence[torch.Tensor], shapes: Sequence[torch.Size]
+) -> Tensors:
+    """Apply a function to tensors that autograd has batched. Its results have these ``shapes``."""
+
+    def joined(parts: Sequence[torch.Tensor]) -> torch.Tensor:
+        return torch.cat([part.reshape(-1) for part in parts])
+
+    def parted(flat: torch.Tensor, shapes: Sequence[torch.Size]) -> Tensors:
+        parts = flat.split([math.prod(shape) for shape in shapes])
+        return tuple(part.reshape(shape) for part, shape in zip(parts, shapes, strict=True))
+
+    def of_flat(flat: torch.Tensor) -> torch.Tensor:
+        return joined(function(*parted(flat, [tensor.shape for tensor in tensors])))
+
+    if torch.is_grad_enabled():
+        raise NotImplementedError(f"{FIRST_DERIVATIVES_ONLY} Do not pass create_graph=True.")
+    _FUNCTIONS[id(of_flat)] = of_flat
+    try:
+        return parted(_call(joined(tensors), id(of_flat)), shapes)
+    finally:
+        del _FUNCTIONS[id(of_flat)]
