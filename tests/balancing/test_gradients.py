@@ -148,6 +148,19 @@ def test_a_total_that_rests_on_its_bound_follows_it(dtype, sign):
     assert jax.grad(first_total)(12.5, "upper") == 0
 
 
+@pytest.mark.parametrize("n", [5, 190])
+@pytest.mark.parametrize("side", ["rows", "cols"])
+def test_soft_totals_on_their_bounds_in_a_small_table_and_a_large_one(n, side):
+    def totals(upper):
+        given = {"rows": n, "cols": n, side: hs.Totals(n, variance=1, upper=upper)}
+        return getattr(hs.nearest(np.ones((n, n)), **given), side)
+
+    upper = n + np.where(np.arange(n) < 2, -1.0, 9)
+    # The first total follows its bound, and the n - 2 that are free share what it gives up.
+    (slopes,) = jax.vjp(totals, upper)[1](np.arange(n) + 0.0)
+    assert_allclose(slopes, np.pad(np.arange(2) - (n + 1) / 2, (0, n - 2)), atol=1e-6)
+
+
 @pytest.mark.parametrize("given", [{"rows": 1e7 + 0.5}, {"margins": {0: 1e7 + 0.5}}])
 def test_a_free_cell_that_rounds_to_its_bound_is_free(given):
     def solve(T):

@@ -12,6 +12,7 @@ import itertools
 import numpy as np
 
 from hsops._arrays import EPS, Array, largest
+from hsops.balancing._active import sides
 from hsops.balancing._exact._goal import Answer, Goal
 from hsops.balancing._exact._guide import Guide, Part
 from hsops.balancing._exact._network import Network, Slack
@@ -62,10 +63,11 @@ def by_passes(network: Network, slack: Slack | None, goal: Goal) -> Answer | Non
         free = table.start(None)
     if free > _MOSTLY_FREE * network.start.size and table.newton():
         supply = table.supply
-        if slack is None or np.all(
-            (slack.lower <= supply) & (supply <= slack.upper) | (slack.gain == 0)
-        ):
+        if slack is None:
             return Answer(table.out, table.p, supply)
+        if np.all((slack.lower <= supply) & (supply <= slack.upper) | (slack.gain == 0)):
+            active = sides(supply, slack.lower, slack.upper)
+            return Answer(table.out, table.p, supply, active=active)
     goal.steps = steps
     return None
 
