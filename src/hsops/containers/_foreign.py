@@ -189,8 +189,8 @@ class Library:
         return cast(Array, self.xp.where(xi == 0, self.xp.ones_like(xi), xi))
 
     def is_nonzero(self, size: Array) -> Array:
-        """Return 1 or 0, in the same dtype. ``sign`` would not do under PyTorch's vmap."""
-        return cast(Array, self.xp.astype(size != 0, size.dtype))
+        """Return 1 or 0 for each of some magnitudes, in their dtype."""
+        return cast(Array, np.sign(size))
 
     def power_of_two(self, size: Array) -> Array:
         """Return a divisor near ``size``. It costs no rounding, and has no gradient."""
@@ -234,6 +234,9 @@ class ForeignLibrary(Library):
             raise TypeError("The arguments with gradients, and T, must be of one array library.")
         wide = self._complex if xp.isdtype(value.dtype, "complex floating") else self._real
         return cast(Array, xp.astype(value, wide, copy=False))
+
+    def is_nonzero(self, size: Array) -> Array:
+        return cast(Array, self.xp.astype(size != 0, size.dtype))  # PyTorch's vmap refuses sign.
 
     def narrow(self, result: Array, like: Array) -> Array:
         """Return to single precision if the input had that, or half: no sum holds in half."""

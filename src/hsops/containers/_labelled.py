@@ -74,14 +74,16 @@ def _indexes(array: xarray.DataArray) -> dict[Hashable, dict[Hashable, pandas.In
 
 def as_line(value: object, stack: Sequence[Axis] = ()) -> object:
     """Read a DataFrame of one column or one row as a Series, unless that is a part of ``stack``."""
-    if is_pandas(value) and value.ndim == 2:
-        if any(index.name in axis.names for index in value.axes for axis in stack):
+    if type(value) in BARE:
+        return value
+    if is_pandas(value):
+        if value.ndim == 1 or any(index.name in axis.names for index in value.axes for axis in stack):
             return value
         if value.shape[1] == 1:
             return value.iloc[:, 0]
         if value.shape[0] == 1:
             return value.iloc[0]
-    if is_columnar(value) and 1 in value.shape:
+    elif is_columnar(value) and 1 in value.shape:
         return _columnar.taken_apart(value, "an argument").pick(int(value.shape[1] == 1), 0)
     return value
 

@@ -10,7 +10,7 @@ from hsops._arrays import Array
 from hsops._checks import listing
 from hsops.containers._align import align, settle
 from hsops.containers._foreign import computed, precision_of
-from hsops.containers._labelled import as_line, labels_of
+from hsops.containers._labelled import BARE, as_line, labels_of
 from hsops.containers._layout import Axis, Layout
 from hsops.containers._unstack import unstacked
 
@@ -49,7 +49,7 @@ def read_tensor_targets(margins: object, layout: Layout) -> list[TensorTarget]:
 
 def _with_axes(value: object, key: Hashable, axes: list[Axis]) -> object:
     """Give a labelled margin an axis for each that it keeps."""
-    if len(axes) == 1:
+    if len(axes) == 1 or type(value) in BARE:
         return as_line(value)
     return unstacked(value, f"The margin {key!r}", axes, by_position=True)
 
