@@ -89,6 +89,18 @@ def test_a_column_of_labels_is_refused_with_advice(frame, labels):
     assert_allclose(hs.project(T.to_pandas().set_index("key"), rows=ROWS).sum(axis=1), ROWS)
 
 
+def test_an_index_that_came_from_pandas_is_not_taken_for_cells():
+    T = pa.Table.from_pandas(pd.DataFrame(X, pd.Index([2017, 2012], name="year"), ["u", "v"]))
+    with pytest.raises(TypeError, match=r"column 'year' of T is the index.*to_pandas\(\)"):
+        hs.project(T, rows=ROWS)
+    for table in T.to_pandas(), T.drop_columns("year"):
+        assert_allclose(np.asarray(hs.project(table, rows=ROWS)).sum(axis=1), ROWS)
+
+
+def test_one_column_broadcasts_against_a_bare_table(frame):
+    assert_allclose(hs.Box(upper=frame(most=[1, 5])).project(X), [[1, 1], [3, 5]])
+
+
 def test_a_lazy_frame_is_refused():
     T = pytest.importorskip("polars").LazyFrame({"u": [1]})
     with pytest.raises(TypeError, match=r"T.collect\(\)"):

@@ -1,5 +1,6 @@
 """Labels as pandas makes them: named axes, groupby, value_counts and categories."""
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -90,16 +91,19 @@ def test_a_margin_may_leave_out_combinations_whose_cells_are_zero(fit):
     full = totals("sex", "age", observed=False).to_numpy().reshape(3, 2)
     expected = fit(COUNTS.values, {(0, 1): full, 2: [13, 32]})
     pairs = totals("sex", "age")
+    wide = pairs.unstack(fill_value=0)
     assert len(pairs) == 3
-    for given in pairs, pairs.swaplevel(), pairs.to_dict(), pairs.unstack(fill_value=0):
+    for given in pairs, pairs.swaplevel(), pairs.to_dict(), pairs.to_frame(), wide:
         margins = {("sex", "age"): given, "vote": totals("vote")}
         assert_allclose(fit(COUNTS, margins), expected, atol=1e-9)
     bare = COUNTS.values[1:]
     found = fit(bare, {(0, 1): pairs, 2: [13, 32]})
     assert_allclose(found, fit(bare, {(0, 1): full[1:], 2: [13, 32]}), atol=1e-9)
     everything = totals("vote", "sex", "age")
-    found = fit(COUNTS, {("sex", "age", "vote"): everything})
-    assert_allclose(found.values.ravel(), totals("sex", "age", "vote", observed=False), atol=1e-9)
+    expected = totals("sex", "age", "vote", observed=False)
+    for given in everything, everything.unstack("sex", fill_value=0):
+        found = fit(COUNTS, {("sex", "age", "vote"): given})
+        assert_allclose(found.values.ravel(), expected, atol=1e-9)
 
 
 @k_way
@@ -136,6 +140,23 @@ def test_totals_ignore_an_unused_category_too():
     T, rows = pd.crosstab(PEOPLE.sex, PEOPLE.vote), totals("sex", observed=False)
     found = hs.nearest(T, rows=hs.Totals(lower=rows / 2, upper=rows))
     assert_allclose(found.rows, [3, 19.5])
+
+
+def test_a_set_ignores_an_unused_category_that_its_weights_lack():
+    T, f = pd.crosstab(PEOPLE.sex, PEOPLE.vote), pd.Series({"m": 1, "f": 2})
+    C = hs.MarginSet(totals("sex", observed=False), {"a": 20, "b": 31}, f=f)
+    assert_allclose(C.project(T), dense_projection(T.to_numpy(), [6, 39], [20, 31], f=[2, 1]))
+
+
+def test_a_traced_table_cannot_show_that_its_cells_are_zero():
+    T, pairs = COUNTS.values[1:] + 0.0, totals("sex", "age")
+    with pytest.raises(TypeError, match="traced.*Give them a total of 0"):
+        jax.jit(lambda T: hs.project_tensor(T, {(0, 1): pairs}))(T)
+    full = pairs.unstack(fill_value=0)
+    found = jax.jit(lambda T: hs.project_tensor(T, {(0, 1): full}))(T)
+    assert_allclose(found.sum(axis=2), full, atol=1e-5)
+    slopes = jax.grad(lambda T: hs.rescale(T, margins={(0, 1): pairs}).x[1, 1, 0])(T)
+    assert_allclose(slopes[1, 1], [9 / 4, -9 / 4], rtol=1e-5)
 
 
 def test_weights_and_bounds_need_every_label():

@@ -134,7 +134,7 @@ def _order(
         axis = replace(axis, labels=list(range(axis.size)))
     if given.labels is not None and axis.labels is not None:
         return match(given, axis, name, lines, leeway)
-    broadcasts = given.size == 1 and given.labels is given.name is None  # As a bare array does.
+    broadcasts = given.size == 1 and not given.levels and given.name is None  # polars, pyarrow
     if given.size != axis.size and not broadcasts:
         raise ValueError(f"{name} has {given.size} {lines}, but the table has {axis.size}.")
     return None

@@ -42,8 +42,11 @@ def _unlabelled(values: Array, axes: Sequence[Axis]) -> Array:
 
 def entries_of(frame: Columnar, name: str) -> Array:
     """Return the cells as a matrix, with NaN for a null."""
+    _refuse_stored_index(frame, name)
     columns = list(map(_values, _columns(frame)))
     for k, label in enumerate(_names(frame)):
+        if columns[k].ndim > 1:
+            raise TypeError(f"The column {label!r} of {name} holds arrays, but must hold numbers.")
         try:
             columns[k] = as_numbers(columns[k], f"The column {label!r} of {name}")
         except TypeError as error:
@@ -54,6 +57,16 @@ def entries_of(frame: Columnar, name: str) -> Array:
     return np.stack(columns).T if columns else np.empty((len(frame), 0))
 
 
+def _refuse_stored_index(frame: Columnar, name: str) -> None:
+    """Refuse the index of a pandas frame that Arrow keeps as a column. It would pass for cells."""
+    metadata = {} if _is_polars(frame) else frame.schema.pandas_metadata or {}
+    if stored := [label for label in metadata.get("index_columns", ()) if label in _names(frame)]:
+        raise TypeError(
+            f"The column {stored[0]!r} of {name} is the index of a pandas DataFrame, and not a "
+            "part of the table. Pass .to_pandas()."
+        )
+
+
 def taken_apart(frame: Columnar, name: str) -> Labelled:
     """Return the cells with their labels."""
     return Labelled(entries_of(frame, name), layout_of(frame))
@@ -61,6 +74,8 @@ def taken_apart(frame: Columnar, name: str) -> Labelled:
 
 def rebuilt(frame: Columnar, values: Array) -> Columnar:
     """Return new values under the same names. A null that was skipped stays a null."""
+    if values.dtype.kind == "c":
+        raise TypeError("The result is complex, which polars and pyarrow cannot hold.")
     nulls = [np.asarray(column.is_null()) for column in _columns(frame)]
     pairs = [(own, null & np.isnan(own)) for own, null in zip(values.T, nulls, strict=True)]
     if _is_polars(frame):

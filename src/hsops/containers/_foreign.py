@@ -190,7 +190,7 @@ class Library:
 
     def is_nonzero(self, size: Array) -> Array:
         """Return 1 or 0 for each of some magnitudes, in their dtype."""
-        return cast(Array, np.sign(size))
+        return np.sign(size)
 
     def power_of_two(self, size: Array) -> Array:
         """Return a divisor near ``size``. It costs no rounding, and has no gradient."""

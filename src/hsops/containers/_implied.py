@@ -63,7 +63,9 @@ def implied_layout(arguments: Arguments, shape: Shape | None) -> tuple[Layout, s
             certain &= not (others and own.relabel)
             stacks[name] = [axis for axis in own.axes if axis is not line]
             held = lines.setdefault(SIDES[name], line)
-            if held.labels is None and held.name is None and held.size == line.size:
+            bare = held.labels is None and held.name is None and held.size == line.size
+            # A target may list unused categories. The weights have only the table's labels.
+            if bare or (name in ("e", "f") and _has_more_labels(held, line)):
                 lines[SIDES[name]] = line
     for name in "rows", "cols":
         if getattr(arguments, name) is not None and SIDES[name] not in lines:
@@ -82,6 +84,10 @@ def implied_layout(arguments: Arguments, shape: Shape | None) -> tuple[Layout, s
     relabel = next((own.relabel for own in layouts.values() if own.relabel), None)
     layout = Layout((*stack, lines.get(-2, Axis(1)), lines.get(-1, Axis(1))), relabel)
     return layout, set(lines), certain
+
+
+def _has_more_labels(axis: Axis, other: Axis) -> bool:
+    return axis.labels is not None and other.labels is not None and axis.size > other.size
 
 
 def _without_kept_axes(layouts: dict[str, Layout], sizes: dict[int, int]) -> dict[str, Layout]:

@@ -77,7 +77,9 @@ def as_line(value: object, stack: Sequence[Axis] = ()) -> object:
     if type(value) in BARE:
         return value
     if is_pandas(value):
-        if value.ndim == 1 or any(index.name in axis.names for index in value.axes for axis in stack):
+        if value.ndim == 1 or any(
+            index.name in axis.names for index in value.axes for axis in stack
+        ):
             return value
         if value.shape[1] == 1:
             return value.iloc[:, 0]

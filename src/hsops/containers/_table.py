@@ -17,7 +17,15 @@ from typing_extensions import TypeVar
 
 from hsops._arrays import Array, DType, Pair, Shape, all_finite
 from hsops._checks import overflow, require_finite
-from hsops.containers._foreign import NUMPY, Library, dtype_of, is_lazy, on_host, precision_of
+from hsops.containers._foreign import (
+    NUMPY,
+    Library,
+    dtype_of,
+    is_lazy,
+    is_traced,
+    on_host,
+    precision_of,
+)
 from hsops.containers._labelled import rebuild
 from hsops.containers._layout import Layout
 
@@ -160,6 +168,11 @@ class Table(ABC, Generic[Data]):
 
 
 def _occupied(data: object, name: str, zero: float, axes: Sequence[int]) -> Array:
+    if is_traced(data):
+        raise TypeError(
+            f"A target leaves out some labels, but {name} is being traced, so nothing shows that "
+            "their cells are zero. Give them a total of 0."
+        )
     T = data if is_lazy(data) else np.asarray(on_host(data, name))
     kept, cells = [k % T.ndim for k in axes], np.not_equal(T, zero) & ~np.isnan(T)
     mask = np.asarray(cells.any(axis=tuple(k for k in range(T.ndim) if k not in kept)))

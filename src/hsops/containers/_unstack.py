@@ -21,9 +21,11 @@ def unstacked(
 ) -> object:
     """Spread a Series with a MultiIndex over the ``axes`` of a table that its levels name.
 
-    With ``by_position``, it is enough that there is one level for each axis, and a dict with tuples
-    for keys will do too. Anything else comes back as it is.
+    With ``by_position``, it is enough that there is one level for each axis. A DataFrame, or a dict
+    with tuples for keys, will then do too. Anything else comes back as it is.
     """
+    if by_position and is_pandas(value) and value.ndim == 2:
+        value = _stacked(value, axes)
     factors: list[tuple[Labels, Array]] = []
     if is_pandas(value) and value.ndim == 1 and value.index.nlevels > 1:
         index = value.index.remove_unused_levels()
@@ -45,6 +47,18 @@ def unstacked(
     grid = np.zeros(layout.shape, entries.dtype)
     grid[where] = entries
     return Labelled(grid, layout, None if counts.all() else counts == 0)
+
+
+def _stacked(frame: pandas.DataFrame, axes: Sequence[Axis]) -> object:
+    """Turn a frame into a Series if its levels, and not its two sides, stand for the axes."""
+    down, across = frame.index.nlevels, frame.columns.nlevels
+    if frame.shape == tuple(axis.size for axis in axes) or any(len(a.levels) > 1 for a in axes):
+        return frame
+    if down == len(axes) and frame.shape[1] == 1:  # As from groupby(...).agg.
+        return frame.iloc[:, 0]
+    if down + across == len(axes) > 2:  # As from crosstab.
+        return frame.stack(list(range(across)), future_stack=True)
+    return frame
 
 
 def _groups(levels: Sequence[Hashable], axes: Sequence[Axis], by_position: bool) -> list[list[int]]:
