@@ -21,7 +21,7 @@ from hsops.balancing._exact._network import pinned
 from hsops.balancing._k_way._margins import Margins
 from hsops.balancing._request import Request
 from hsops.balancing._solution import Solution, figures
-from hsops.balancing._two_way._verdict import verdict
+from hsops.balancing._verdict import verdict
 from hsops.containers._adapters._array import ArrayTable
 from hsops.containers._table import Table
 from hsops.errors import InfeasibleError

@@ -17,7 +17,7 @@ from hsops.balancing._bounds import require_clippable
 from hsops.balancing._request import Request
 from hsops.balancing._solution import Solution, Stopping, figures
 from hsops.balancing._two_sum import grown
-from hsops.balancing._two_way._verdict import verdict
+from hsops.balancing._verdict import verdict
 from hsops.containers._adapters._array import ArrayTable
 from hsops.containers._adapters._operator import OperatorTable
 from hsops.containers._dense import _products

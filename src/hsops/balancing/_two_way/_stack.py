@@ -19,7 +19,7 @@ from hsops.balancing._totals import Ranges
 from hsops.balancing._two_way._clipped import Clipped, Fields
 from hsops.balancing._two_way._problem import solve
 from hsops.balancing._two_way._setting import Setting
-from hsops.balancing._two_way._verdict import verdict
+from hsops.balancing._verdict import verdict
 from hsops.containers._adapters._operator import OperatorTable
 from hsops.containers._dense import _products
 from hsops.containers._open import open_table
