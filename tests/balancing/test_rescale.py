@@ -236,3 +236,20 @@ def test_very_low_cells_carry_what_they_must_and_cost_the_others_no_digits(low):
     x = hs.rescale(logarithms, rows=[4, 8, 2], cols=[6, 7, 1], log=True).x
     assert_allclose([*x[:2, 2], x[2, 2], x[2, :2].sum()], [0, 0, 1, 1], atol=1e-11)
     assert x[0, 0] * x[1, 1] / (x[0, 1] * x[1, 0]) == pytest.approx(4 / 3, rel=1e-10)
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+@pytest.mark.parametrize("as_margins", [False, True])
+def test_tails_that_underflow_raise_no_alarm(dtype, as_margins):
+    a, b, cost, _ = shifted_bells(40, (10, 20), 0.5)
+    assert 0 < a[a > 0].min() < 1e-308
+    totals = {"margins": {0: a, 1: b}} if as_margins else {"rows": a, "cols": b}
+    found = hs.rescale((-cost / 3).astype(dtype), **totals, log=True)
+    assert found.iterations < 100
+    rtol, atol = (1e-6, 2e-38) if dtype == "f4" else (1e-12, 1e-299)
+    assert_allclose([found.x.sum(1), found.x.sum(0)], [a, b], rtol=rtol, atol=atol)
+
+
+def test_underflow_does_not_excuse_a_table_that_is_tiny_throughout():
+    with pytest.warns(hs.ConvergenceWarning):
+        hs.rescale(X.astype("f4"), rows=[4e-44, 8e-44], cols=[5e-44, 7e-44])

@@ -22,6 +22,7 @@ from hsops.balancing._damped._entropy import Entropy, Prior, levelled
 from hsops.balancing._damped._sums import Scalable
 from hsops.balancing._exact._goal import Goal
 from hsops.balancing._two_sum import grown
+from hsops.balancing._verdict import underflow_level
 
 _HUGE = 1e4  # A logarithm that costs digits to whatever is added to it.
 _STEEP = 100.0  # The depth of a logarithm from which Newton's method may not reach it.
@@ -47,6 +48,7 @@ def solve_entropy(
     cells that are forced to zero, with the targets for the others.
     """
     duals = np.zeros(sums.count)
+    goal.atol = goal.atol + underflow_level(rest, duals.dtype) / 8
     if prior.log:
         Z, duals = _without_huge(sums, prior.cells)
         prior = prior._replace(cells=Z)

@@ -57,7 +57,7 @@ def solve_k_way(table: Table, request: Request, count: Callable[[int], object]) 
         report(finding, request.inconsistent)
     flat = x.ravel()
     converged, residual = verdict(
-        stopping, sums.take(flat), problem.met, lambda: sums.take(np.abs(flat))
+        stopping, sums.take(flat), problem.met, lambda: sums.take(np.abs(flat)), x.dtype
     )
     return Solution(
         x=table.rebuild(source.with_missing(x)),

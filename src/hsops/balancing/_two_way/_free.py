@@ -72,7 +72,9 @@ def _solve(C: Constraint, table: Table[Any], stopping: Stopping) -> Solution:
 
     def judged() -> tuple[Array, Array, Pair, Pair]:
         margins, met, sizes = (A.given.unscaled(*own) for own in _measure(C, _bare(X)))
-        judgement = verdict(stopping, _joined(margins), _joined(met), lambda: _joined(sizes))
+        judgement = verdict(
+            stopping, _joined(margins), _joined(met), lambda: _joined(sizes), table.dtype
+        )
         return *judgement, met, _flat(A.given.scaled(*sizes))
 
     converged, residual, met, sizes = judged()

@@ -123,6 +123,7 @@ def _verdict(setting: Setting, M: Array | SparseArray, weights: Array | None, me
         both = np.concatenate([y, x if own is None else x / own], axis=-1)
         return lines.unscaled(both[..., 0, :])
 
-    return verdict(
-        setting.stopping, margins(M, e, f), met, lambda: margins(abs(M), np.abs(e), np.abs(f))
-    )
+    def magnitudes() -> Array:
+        return margins(abs(M), np.abs(e), np.abs(f))
+
+    return verdict(setting.stopping, margins(M, e, f), met, magnitudes, M.dtype)
