@@ -15,6 +15,7 @@ from hsops.balancing._loops import _listed
 
 _AT_ONCE = 150  # Lines. For so few, a factorisation is quicker than conjugate gradients.
 _STEPS = 200  # Conjugate gradients that need more get a factorisation.
+_GRADED = 1e8  # The ratio of the roots of two diagonal entries, from which a step is checked.
 #: The most lines in two families to factor densely. More get approximate factors of their graph.
 BIPARTITE_FACTORED = 400
 
@@ -96,7 +97,8 @@ class Sums(ABC):
     def _solve(self, system: System, root: Array) -> Array:
         if self.count > _AT_ONCE and not self._stiff:
             step, done = self._iterate(system, _STEPS)
-            if done:
+            graded = root.max() > _GRADED * root.min(where=root > 0, initial=np.inf)
+            if done and (not graded or self._solves(system, step)):
                 return step
             self._stiff = True
         if self.count > self.factored:
@@ -104,6 +106,11 @@ class Sums(ABC):
         matrix = root[:, None] * self._normal(system.weights) * root
         np.fill_diagonal(matrix, 1 + 1e-15)
         return np.asarray(root * np.linalg.solve(matrix, root * system.need))
+
+    def _solves(self, system: System, step: Array) -> bool:
+        """Check the true residual. In tiny lines, the recurrence for it may be all rounding."""
+        residual = system.need - self.product(system.weights, step) - system.extra * step
+        return largest(residual * system.importance * (system.inverse > 0)) <= 4 * system.enough
 
 
 class Sparse(Sums):
