@@ -220,7 +220,12 @@ def shifted_bells(n, centres, width):
 
 @pytest.mark.parametrize(
     ("n", "centres", "width", "eps"),
-    [(5, (1.5, 2.5), 0.5, 1e-5), (20, (5, 12), 1, 1e-6), (60, (20, 26), 6, 1e-3)],
+    [
+        (5, (1.5, 2.5), 0.5, 1e-5),
+        (20, (5, 12), 1, 1e-6),
+        (60, (20, 26), 6, 1e-3),
+        (60, (20, 21), 3, 1e-2),
+    ],
 )
 def test_transport_between_shifted_bells_tends_to_the_monotone_plan(n, centres, width, eps):
     a, b, cost, plan = shifted_bells(n, centres, width)

@@ -47,6 +47,16 @@ class Climb(ABC):
         """The largest need, beside the size of its line."""
         return largest(self.need / (self.size + self._goal.tolerance(self.size)))
 
+    @property
+    def allowed(self) -> Array:
+        """The residual that each line may keep if the targets disagree by rounding."""
+        return np.maximum(self._goal.tolerance(self.size), self._goal.slack * self.size)
+
+    @property
+    def acceptable(self) -> bool:
+        """Whether rounding, in long sums or in the data, explains what the lines still lack."""
+        return self.error <= 4 or bool(np.all(np.abs(self.need) <= self.allowed))
+
     def climb(
         self,
         *,
@@ -54,17 +64,23 @@ class Climb(ABC):
         patience: int = 100,
         watch: Callable[[Climb], object] | None = None,
     ) -> bool:
-        """Step until the lines are met, and tell if they are.
+        """Step until the lines are met, or only rounding is left, and tell if that is so.
 
-        It gives up after ``steps``, or when ``patience`` steps have not halved the error. Now
-        and then it lets ``watch`` look for a proof that the lines cannot be met.
+        It gives up after ``steps``, or when ``patience`` steps have neither halved the error nor
+        met a tenth of the unmet lines. Now and then it lets ``watch`` look for a proof that the
+        lines cannot be met.
         """
-        goal, best, idle, last = self._goal, np.inf, 0, self._goal.steps + steps
+        goal, last = self._goal, self._goal.steps + steps
+        best, fewest, idle, stalled = np.inf, np.inf, 0, 0
         while not (error := self.error) <= 1:
             best, idle = (error, 0) if error < best / 2 else (best, idle + 1)
-            if idle > 1 and error <= 4:  # Long sums have that much rounding.
+            if idle > 1 and self.acceptable:
                 break
-            if idle >= patience or goal.steps >= min(last, goal.max_iter):
+            # Along a chain of weak cells the lines are met one by one, while the worst one waits.
+            unmet = int(np.count_nonzero(np.abs(self.need) > goal.tolerance(self.size)))
+            gained = not idle or unmet < 0.9 * fewest
+            fewest, stalled = (unmet, 0) if gained else (fewest, stalled + 1)
+            if stalled >= patience or goal.steps >= min(last, goal.max_iter):
                 return False
             self._step()
             goal.count_step()

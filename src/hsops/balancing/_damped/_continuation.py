@@ -6,13 +6,15 @@ underflowed. If the logarithms ``Z`` are steep, the problem is solved for ``Z / 
 
 The stages are first solved roughly, which is enough unless some group of lines is out of balance by
 less than their tolerance. The cells that must carry that remainder sink further at each stage, and
-are out of reach at the last. Then all stages are solved again, to the full tolerance.
+are out of reach at the last. Then all stages are solved again, to the full tolerance and with
+adaptive steps in ``eps``.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,7 +28,7 @@ from hsops.balancing._verdict import underflow_level
 
 _HUGE = 1e4  # A logarithm that costs digits to whatever is added to it.
 _STEEP = 100.0  # The depth of a logarithm from which Newton's method may not reach it.
-_SHRINK = 4.0  # The factor between two values of eps.
+_SHRINK, _LEAST_SHRINK = 4.0, 1.01  # The factor between two values of eps.
 _GROW = 1e3  # That by which the first eps is raised, if its own problem cannot be solved.
 _MOST_EPS = 1e15  # Beyond it, the duals have no digits left to start the last stage.
 _ROUGH = 1e-3  # The relative tolerance of a rough stage.
@@ -70,6 +72,21 @@ def solve_entropy(
     return state
 
 
+class _Stage(NamedTuple):
+    """The logarithms of the cells for one ``eps``, and the duals that they hold."""
+
+    eps: float
+    Z: Array
+    duals: Array
+
+    def predicted(self, before: _Stage, shrink: float) -> _Stage:
+        """Extrapolate linearly in ``1 / eps``, so that settled cells keep their values."""
+        eps = max(self.eps / shrink, 1)
+        ahead = (self.eps / eps - 1) / (1 - self.eps / before.eps)
+        Z = np.where(np.isfinite(self.Z), self.Z + ahead * (self.Z - before.Z), -np.inf)
+        return _Stage(eps, Z, self.duals + ahead * (self.duals - before.duals))
+
+
 @dataclass
 class _EpsilonScaling:
     """A problem whose logarithms ``Z`` hold ``duals`` already, and are at most 0."""
@@ -88,34 +105,49 @@ class _EpsilonScaling:
 
     def roughly(self) -> Entropy | None:
         """Return a start for ``eps = 1`` from rough stages, or None if none is called for."""
-        eps = self._first_eps()
-        return self._descend(self._stage(self.Z / eps), eps, _ROUGH) if eps > 1 else None
+        if (first := self._first_eps()) <= 1:
+            return None
+        before = now = _Stage(np.inf, np.zeros(()), np.zeros(()))
+        stage = _Stage(first, self.Z / first, 0 * self.duals)
+        with self.goal.using(max(self.goal.rtol, _ROUGH)):
+            while stage.eps > 1:
+                (state := self._state(stage)).climb(steps=4 * _SUSPICIOUS)
+                before, now = now, _Stage(stage.eps, state.logarithms(), state.duals)
+                stage = now.predicted(before, _SHRINK)
+        return self._last(stage, first)
 
     def accurately(self) -> Entropy | None:
-        """Return a start for ``eps = 1`` from accurate stages, or None if no first one is found."""
-        eps, most = max(self._first_eps(), _SHRINK), min(self.depth, _MOST_EPS)
-        while not (state := self._stage(self.Z / eps)).climb(patience=2 * _SUSPICIOUS):
-            if eps >= most or self.goal.steps >= self.goal.max_iter:
+        """Return a start for ``eps = 1`` from accurate stages, or None if one cannot be solved.
+
+        Where a stage is slow, the step in ``eps`` is cut, as in any predictor-corrector method.
+        """
+        first, most = max(self._first_eps(), _SHRINK), min(self.depth, _MOST_EPS)
+        while (now := self._solved(_Stage(first, self.Z / first, 0 * self.duals))) is None:
+            if first >= most:
                 return None
-            eps = min(eps * _GROW, most)
-        return self._descend(state, eps, 0.0)
+            first = min(first * _GROW, most)
+        before, shrink = _Stage(np.inf, np.zeros(()), np.zeros(())), _SHRINK
+        while now.eps > 1:
+            if stage := self._solved(now.predicted(before, shrink)):
+                before, now, shrink = now, stage, min(shrink**1.5, _SHRINK)
+            elif (shrink := min(shrink, now.eps) ** 0.4) < _LEAST_SHRINK:
+                return None
+        return self._last(now, first)
 
-    def _stage(self, Z: Array, duals: Array | None = None) -> Entropy:
-        prior, duals = Prior(Z, log=True, signed=False), 0 * self.duals if duals is None else duals
-        return Entropy(self.sums, prior, self.target, self.rest, self.goal, duals)
+    def _state(self, stage: _Stage) -> Entropy:
+        prior = Prior(stage.Z, log=True, signed=False)
+        return Entropy(self.sums, prior, self.target, self.rest, self.goal, stage.duals)
 
-    def _descend(self, state: Entropy, first: float, rtol: float) -> Entropy:
-        """Solve each stage from the ``first`` eps on to ``rtol``. Return the start of the last."""
-        eps = first
-        while True:
-            with self.goal.loosened(rtol):
-                state.climb(steps=(4 if rtol else 20) * _SUSPICIOUS)
-            by = min(eps, _SHRINK)
-            Z, duals, eps = by * state.logarithms(), by * state.duals, eps / by
-            if eps == 1:
-                # The stages have multiplied the rounding errors of Z by the first eps.
-                return self._stage(self._shifted(duals) if first > _HUGE else Z, self.duals + duals)
-            state = self._stage(Z, duals)
+    def _solved(self, start: _Stage) -> _Stage | None:
+        # An imbalance that one stage just tolerates must not be just too much for the last.
+        with self.goal.using(self.goal.rtol / 4):
+            (state := self._state(start)).climb(patience=2 * _SUSPICIOUS)
+        return _Stage(start.eps, state.logarithms(), state.duals) if state.acceptable else None
+
+    def _last(self, stage: _Stage, first: float) -> Entropy:
+        """Return the state for ``eps = 1``. Its ``Z`` has ``first`` times its rounding errors."""
+        Z = self._shifted(stage.duals) if first > _HUGE else stage.Z
+        return self._state(_Stage(1, Z, self.duals + stage.duals))
 
     def _shifted(self, duals: Array) -> Array:
         """Return ``Z`` plus the duals of its lines, summed without cancellation."""

@@ -128,8 +128,9 @@ class Entropy(Climb):
             root = np.abs(b) / 2 + np.hypot(b / 2, np.sqrt(up) * np.sqrt(down))
             u = np.where(b >= 0, root / up, down / root)
             factors[family] *= np.where(u >= 0, u, 1).clip(*np.exp([-self._reach, self._reach]))
-            # A line that is met must not be driven off by the rounding of its fixed cells.
-            met = np.abs(self.need) <= self._goal.tolerance(self.size) / 16
+            # A line that is met must not pass the rounding of its data on to smaller ones.
+            tol, slack = self._goal.tolerance(self.size), self._goal.slack * self.size
+            met = np.abs(self.need) <= np.maximum(tol / 16, slack / 2)
             self._apply(np.where(met, self._factors, factors))
             self._refresh()
 
@@ -144,7 +145,8 @@ class Entropy(Climb):
         # the equations are singular or nearly so, and leaves the last steps their speed.
         need, factors, slope, size = self._felt_need, self._factors, self._slope, self.size
         damping = max(self._caution * min(self.relative, 1), 1e-14)
-        d = self._newton(self._weights, slope, damping * slope, need)
+        # Its second term leaves a gap of rounding to the lines that can bear it.
+        d = self._newton(self._weights, slope, damping * slope + self.allowed / 20, need)
         rise = (need * d).sum()
         t, ways = min(1, self._reach / (largest(d) or 1)), len(self._lines.families)
         for cuts in range(30):

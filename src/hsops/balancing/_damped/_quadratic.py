@@ -39,7 +39,7 @@ class Quadratic(Climb):
     def __init__(self, sums: Sums, ramps: Ramps, target: Array, rest: Array, goal: Goal) -> None:
         super().__init__(sums, target, rest, goal)
         self._lines, self._ramps, self._all_gain = sums, ramps, sums.traffic(ramps.gain)
-        least = min(a.min(where=a > 0, initial=1e300) for a in map(np.abs, (target, ramps.start)))
+        least = min(a.min(where=a > 0, initial=1e300) for a in (rest, np.abs(ramps.start)))
         self._dust = 64 * EPS * least
         self._start_at(ramps.start.copy())
 
@@ -68,9 +68,12 @@ class Quadratic(Climb):
         sums, (_, gain, lower, upper), z = self._lines, self._ramps, self._z
         weights, spring = gain * ((lower <= z) & (z <= upper)), self._spring * self._all_gain
         slope, tol = sums.traffic(weights), self._goal.tolerance(self.size)
-        # Lines that depend on each other differ by rounding. Damping leaves it to the large ones.
-        unmet = largest(self.need * (np.abs(self.need) > tol))
-        extra = spring + slope * np.clip(1e-8 * tol / unmet, 1e-14, 1e-8)
+        # Lines that depend on each other differ by rounding. Damping in proportion to what each
+        # may keep leaves it to those that can bear it. ``move`` is the size of the step to come.
+        move = largest(
+            (self.need / self._all_gain)[(np.abs(self.need) > tol) & (self._all_gain > 0)]
+        )
+        extra = spring + 1e-14 * slope + 1e-6 * self.allowed / move
         force = self._felt_need - spring * self._stretch
         d = self._newton(weights, slope, extra, force)
         unit, t = d / largest(d), 1.0  # Slopes along ``d`` itself would square the data.

@@ -20,6 +20,8 @@ class Goal:
     #: Tells a progress bar of steps.
     count: Callable[[int], object] = lambda _: None
     steps: int = 0
+    #: The relative residual that a line may keep, if rounding leaves the targets no exact solution.
+    slack: float = 0.0
 
     def count_step(self, taken: bool = True) -> None:
         """Note a step."""
@@ -27,11 +29,13 @@ class Goal:
         self.count(int(taken))
 
     @contextmanager
-    def loosened(self, rtol: float) -> Iterator[None]:
-        """Ask for no more than ``rtol``, for a while."""
-        before, self.rtol = self.rtol, max(rtol, self.rtol)
-        yield
-        self.rtol = before
+    def using(self, rtol: float) -> Iterator[None]:
+        """Ask for another ``rtol``, for a while."""
+        before, self.rtol = self.rtol, rtol
+        try:
+            yield
+        finally:
+            self.rtol = before
 
     def tolerance(self, size: Array) -> Array:
         """Return how far each node may be from balance, given its own supply and traffic."""

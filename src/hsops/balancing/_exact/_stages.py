@@ -47,7 +47,7 @@ def approach(
         ratio = np.where(window > 0, np.minimum(window / wide, 1), 1)
         anchor = np.clip(0, g.lower, g.upper)
         soft = g._replace(z=anchor + ratio * (g.z - anchor), gain=ratio * g.gain)
-        with goal.loosened(1e-3):
+        with goal.using(max(goal.rtol, 1e-3)):
             guide = Guide(network, part._replace(g=soft), goal)
             if (move := guide.roughly(_STEPS + (not stage), sweep=not stage)) is None:
                 break

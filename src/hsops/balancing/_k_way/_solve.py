@@ -38,13 +38,10 @@ def solve_k_way(table: Table, request: Request, count: Callable[[int], object]) 
     eps = max(precision(T.dtype), source.eps, *(target.eps for target in margins.targets))
     stopping, level = request.stopping(T.dtype), rounding_level(eps, max(T.shape), min(T.shape))
     atol = np.full(len(margins.values), stopping.atol / 4)
-    goal = Goal(atol, stopping.rtol / 8, 2 * level, stopping.max_iter, count)
+    goal = Goal(atol, stopping.rtol / 8, 2 * level, stopping.max_iter, count, slack=2 * level)
     finding = conflict(margins.targets, ArrayTable(np.broadcast_to(0.0, T.shape), margins.layout))
     try:
-        problem = _Problem(margins, cells, goal, least_squares=bool(finding))
-        values, duals = (
-            problem.scaled(request.log) if request.method == "rescale" else problem.nearest()
-        )
+        values, duals, met = _solved(lambda: _Problem(margins, cells, goal, bool(finding)), request)
     except InfeasibleError:
         if finding and request.inconsistent == "raise":
             report(finding, "raise")
@@ -57,7 +54,7 @@ def solve_k_way(table: Table, request: Request, count: Callable[[int], object]) 
         report(finding, request.inconsistent)
     flat = x.ravel()
     converged, residual = verdict(
-        stopping, sums.take(flat), problem.met, lambda: sums.take(np.abs(flat)), x.dtype
+        stopping, sums.take(flat), met, lambda: sums.take(np.abs(flat)), x.dtype
     )
     return Solution(
         x=table.rebuild(source.with_missing(x)),
@@ -66,36 +63,67 @@ def solve_k_way(table: Table, request: Request, count: Callable[[int], object]) 
     )
 
 
+def _solved(new_problem: Callable[[], _Problem], request: Request) -> tuple[Array, Array, Array]:
+    """Return the cells, the duals and the targets that were met.
+
+    Rounding can put a large line at the end of its reach, while a small line still needs one of its
+    cells. So if the solve fails after such a line was eliminated, it is repeated with that line in.
+    """
+    problem = new_problem()
+    try:
+        answer = problem.solve(request, trust_rounding=True)
+        if problem.finished or not problem.trusted_rounding:
+            return answer
+    except InfeasibleError:
+        if not problem.trusted_rounding:
+            raise
+    return new_problem().solve(request, trust_rounding=False)
+
+
 class _Problem:
     """Targets that agree and that each line can reach, and the cells that are left to move."""
+
+    #: Whether it did not stall, and whether it eliminated a line that is tight only to rounding.
+    finished = trusted_rounding = False
 
     def __init__(self, margins: Margins, cells: Stated, goal: Goal, least_squares: bool) -> None:
         self._margins, self._cells, self._goal = margins, cells, goal
         sums, (lower, upper) = margins.sums, pinned(*cells)
         self._whole = self._question(sums, lower, upper, margins.values)
-        least, most = sums.take(lower), sums.take(upper)
-        self.met = self._within(margins.values, least, most, first=True)
-        self.met = self._reconciled(least, most, least_squares)
-        self._whole = self._whole._replace(target=self.met)
-        # A line at the end of its reach puts all its cells on a bound, which may do so to another.
+        self._reach = least, most = sums.take(lower), sums.take(upper)
+        self._met = self._within(margins.values, least, most, first=True)
+        self._met = self._reconciled(least, most, least_squares)
+        self._whole = self._whole._replace(target=self._met)
+
+    def solve(self, request: Request, trust_rounding: bool) -> tuple[Array, Array, Array]:
+        """Return the cells, the duals and the targets that were met."""
+        self._presolve(trust_rounding)
+        found = self._scaled(request.log) if request.method == "rescale" else self._nearest()
+        return *found, self._met
+
+    def _presolve(self, trust_rounding: bool) -> None:
+        """Put on their bounds the cells of each line at the end of its reach, and so on in turn."""
+        (sums, lower, upper, _, slack), (least, most) = self._whole, self._reach
         self._rounds: list[tuple[Array, Array]] = []
-        while (tight := (least < most) * (1.0 * (self.met >= most) - (self.met <= least))).any():
+        while True:
+            tight = (least < most) * (1.0 * (self._met >= most) - (self._met <= least))
+            if not (tight := tight * (trust_rounding | (slack == 0))).any():
+                break
+            self.trusted_rounding |= bool((tight * slack).any())
             up, down = (sums.spread(1.0 * (tight == way)) > 0 for way in (1, -1))
             self._rounds.append((tight, (up | down) & (lower < upper)))
             lower = np.where(up, upper, lower)
             upper = np.where(down, lower, upper)
             least, most = sums.take(lower), sums.take(upper)
-            self.met = self._within(self.met, least, most, first=False)
+            self._met = self._within(self._met, least, most, first=False)
         self._moving, self._held = lower < upper, np.where(lower < upper, 0, lower)
-        self._sums, self._rest, target = sums, np.abs(self.met), self.met
+        self._sums, self._rest, target = sums, np.abs(self._met), self._met
         if not self._moving.all():
             self._sums = Listed(sums.lines[:, self._moving], sums.count, sums.families)
             lower, upper = lower[self._moving], upper[self._moving]
-            target, self._rest = (
-                target - sums.take(self._held),
-                self._rest + sums.take(np.abs(self._held)),
-            )
-        self._left = Question(self._sums, lower, upper, target, self._whole.slack)
+            target = target - sums.take(self._held)
+            self._rest = self._rest + sums.take(np.abs(self._held))
+        self._left = Question(self._sums, lower, upper, target, slack)
 
     def _question(self, sums: Listed, lower: Array, upper: Array, target: Array) -> Question:
         traffic = sums.take(np.abs(np.clip(0, lower, upper)))
@@ -125,7 +153,7 @@ class _Problem:
 
         That is itself a nearest point within bounds: its cells are the lines.
         """
-        overlaps, b = self._margins.overlaps, self.met
+        overlaps, b = self._margins.overlaps, self._met
         ease = (least < most) * (1.0 if least_squares else np.abs(b))
         goal, zero = Goal(np.zeros(overlaps.count), 4 * EPS, 0, 100), np.zeros(overlaps.count)
         state = Quadratic(overlaps, Ramps(b, ease, least, most), zero, zero, goal)
@@ -138,7 +166,10 @@ class _Problem:
                 self._refuse(guess)
 
     def _finish(self, state: Climb, cells: Array) -> Array:
-        if state.error > 8 and self._goal.steps:
+        self.finished = state.acceptable or self._goal.steps >= self._goal.max_iter
+        if state.error > 4 and state.acceptable:  # Zeros or fixed cells tie the rounded targets.
+            self._met = self._met - state.need
+        elif state.error > 8 and self._goal.steps:
             self._watch(state)
             if (proof := self._whole.shortest_proof()) is not None:
                 raise self._margins.infeasible(proof, None)
@@ -146,7 +177,7 @@ class _Problem:
         values[self._moving] = cells
         return values
 
-    def nearest(self) -> tuple[Array, Array]:
+    def _nearest(self) -> tuple[Array, Array]:
         """Return the cells and the duals for the quadratic cost."""
         (start, gain, _, _), left, sums = self._cells, self._left, self._margins.sums
         ramps = Ramps(start[self._moving], gain[self._moving], left.lower, left.upper)
@@ -161,7 +192,7 @@ class _Problem:
             duals += tight * more
         return values, duals
 
-    def scaled(self, log: bool) -> tuple[Array, Array]:
+    def _scaled(self, log: bool) -> tuple[Array, Array]:
         """Return the cells and the duals for the entropy."""
         left, goal = self._left, self._goal
         prior = Prior(self._cells.value[self._moving], log, signed=bool(np.any(left.lower < 0)))
@@ -169,8 +200,8 @@ class _Problem:
             self._sums, prior, left.target, self._rest, goal, self._watch, self._watch
         )
         # Cells that the margins force to zero shrink by a factor at every step, to the very end.
-        if state.error <= 4 and np.abs(state.direction).max() > 0.01:
-            tol = goal.tolerance(state.size)[self._sums.lines].min(axis=0)
+        if state.acceptable and np.abs(state.direction).max() > 0.01:
+            tol = state.allowed[self._sums.lines].min(axis=0)
             if (gone := state.vanishing() & (np.abs(state.cells) <= 1e3 * tol)).any():
                 prior = Prior(state.cells, False, prior.signed).without(gone)
                 without = Entropy(self._sums, prior, left.target, self._rest, goal, state.duals)
