@@ -105,9 +105,51 @@ def test_each_line_is_met_to_its_own_size_though_they_span_many_orders(method, s
 
 
 def test_a_solve_that_stalls_says_so():
-    with pytest.warns(hs.ConvergenceWarning, match="stalled"):
-        found = hs.nearest(np.where(T == 1, 1e100, T), margins={0: 4, (1, 2): 2}, lower=0)
+    huge, options = np.where(T == 1, 1e100, T), {"margins": {0: 4, (1, 2): 2}, "lower": 0}
+    with pytest.warns(hs.ConvergenceWarning, match="stalled.*orders of magnitude.*atol"):
+        found = hs.nearest(huge, **options)
     assert not found.converged
+    assert hs.nearest(huge, **options, atol=2 * found.residual).converged
+    with pytest.warns(hs.ConvergenceWarning, match="rounding. Raise rtol; the default is 1e-06"):
+        hs.rescale(T.astype("f4"), margins={0: 0.3, (1, 2): 0.15}, rtol=1e-12)
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+@pytest.mark.parametrize("method", ["nearest", "rescale"])
+def test_fixed_cells_that_leave_one_table_do_not_trip_on_rounded_margins(method, dtype):
+    start = np.array([[[7, 0.3], [0.9, 0.4]], [[5000, 0.1], [9000, 3000]]], dtype)
+    only = np.array([[[7, 3.1], [180.7, 1.3]], [[5000, 2700.3], [510.9, 3000]]])
+    margins = {key: own.astype("f4") for key, own in margins_of(only, PAIRS).items()}
+    found = getattr(hs, method)(start, margins=margins, fixed=start == only)
+    assert_allclose(found.x, only, atol=2e-3)
+
+
+@given(seeds, st.sampled_from(["f4", "f8"]), st.sampled_from(["rescale", "variance", "plain"]))
+def test_rounded_margins_are_met_to_their_rounding_where_zeros_tie_them(rng, dtype, kind):
+    shape = tuple(rng.integers(2, 5, 3))
+    start = (rng.lognormal(0, 3, shape) * (rng.random(shape) < 0.7)).astype(dtype)
+    fixed = (rng.random(shape) < 0.3) | (start == 0)
+    exact = margins_of(np.where(fixed, start, start * rng.lognormal(size=shape)), PAIRS)
+    options = {"margins": {key: own.astype("f4") for key, own in exact.items()}, "fixed": fixed}
+    if kind == "rescale":
+        found = hs.rescale(start, **options)
+    else:
+        found = hs.nearest(start, **options, lower=0, variance=start if kind == "variance" else 1)
+    assert found.iterations < 100
+    assert_allclose(flat(margins_of(found.x.astype(float), PAIRS)), flat(exact), rtol=2e-6)
+
+
+def test_a_gap_beyond_rounding_is_still_refused():
+    margins = {0: np.float32([1, 2]), 1: np.float32([1.0001, 1.9999])}
+    with pytest.raises(hs.InfeasibleError):
+        hs.rescale(np.eye(2), margins=margins)
+
+
+def test_a_cell_that_is_lost_in_the_rounding_of_one_line_still_serves_another():
+    start = np.array([[1e4, 1], [0, 0]], "f4")
+    margins = {0: np.float32([1e4 + 1e-4, 0]), 1: np.float32([1e4, 1e-4])}
+    x = hs.rescale(start, margins=margins, fixed=start > 1).x
+    assert_allclose(x, [[1e4, 1e-4], [0, 0]], rtol=1e-6)
 
 
 def test_cells_are_forced_to_zero_though_no_margin_is():

@@ -23,7 +23,6 @@ _SKIP = " To leave such cells out, pass skipna=True."
 _UNKNOWN = " If that total is unknown, pass {0}=hs.Totals({0}) to nearest."
 #: The door refuses these in the same words for every caller. Only here is there a mend.
 _MENDS = {"T": _SKIP, "rows": _UNKNOWN.format("rows"), "cols": _UNKNOWN.format("cols")}
-_STALLED = "It has stalled at the limits of rounding. Raise the tolerance."
 
 
 @outside_torch_compile
@@ -101,6 +100,16 @@ def _solve(table: Table, request: Request) -> Solution:
         raise overflow(working_dtype(table.dtype))
     if solution.converged is not True:
         stalled = np.all(np.less(solution.iterations, request.max_iter))
-        advice = _STALLED if stalled else "Raise max_iter or the tolerance."
+        advice = _why_stalled(request, table) if stalled else "Raise max_iter or the tolerance."
         report_unfinished(solution, request.method, advice)
     return solution
+
+
+def _why_stalled(request: Request, table: Table) -> str:
+    default = replace(request, rtol=None).stopping(table.dtype).rtol
+    if request.stopping(table.dtype).rtol < default:
+        return f"It has stalled at the limits of rounding. Raise rtol; the default is {default:g}."
+    return (
+        "It has stalled, which happens when cells, variances or totals span very many orders of "
+        "magnitude. If that residual is acceptable, pass twice as much as atol."
+    )
