@@ -211,12 +211,21 @@ def test_a_cotangent_that_is_not_finite_spreads_only_from_a_free_cell(given, bad
     for solve in (
         lambda T: hs.nearest(T, **given, lower=0).x,
         lambda T: hs.nearest(T, **given, lower=0, variance=jnp.abs(T)).x,
+        lambda T: hs.nearest(T + 2 * np.eye(3, k=2), **given, fixed=np.eye(3, k=2)).x,
         lambda T: hs.rescale(jnp.maximum(T, 0), **given).x,
     ):
         x, pull = jax.vjp(solve, T)
         assert x[0, 2] == 0
         assert_allclose(pull(x.at[0, 2].set(bad))[0], pull(x)[0], equal_nan=False)
         assert np.isnan(pull(x.at[0, 0].set(bad))[0][1, 1])
+
+
+def test_an_infinite_slope_at_another_bound_reaches_that_bound_alone():
+    x, pull = jax.vjp(lambda T, lower: hs.nearest(T, rows=1, cols=1, lower=lower).x, T, 0.01)
+    assert x[0, 2] == 0.01
+    for_table, for_bound = pull(x.at[0, 2].set(np.inf))
+    assert_allclose(for_table, pull(x)[0], equal_nan=False)
+    assert for_bound == np.inf
 
 
 def test_second_derivatives_are_refused():

@@ -60,16 +60,17 @@ def pull_back(
         T, x, g = (np.where(source.missing, 0, a) for a in (T, x, g))
     if any(cotangent.any() for cotangent in of_totals):  # The totals are sums of x.
         g = g + sums.spread(of_totals)
-    finite = squares(g) < np.inf
     if optimum.active is None:
         signed = np.any(cells.lower < 0)
         D = np.abs(x, dtype=np.float64) if signed else x.astype(np.float64, copy=False)
         D = D if cells.variance.all() else D * cells.variance
-        if not finite:  # A cell that has underflowed is zero, and for XLA so is a subnormal one.
-            g = np.where(np.isfinite(g) | (np.abs(x) >= np.finfo(x.dtype).tiny), g, 0)
     else:
         D = (optimum.active.cells == 0) * cells.variance
     # The slope of a loss such as x log x is not finite at 0. A held cell must not pass that on.
+    if not (finite := squares(g) < np.inf):
+        # For rescale a cell that has underflowed is held too, and XLA flushes subnormal ones.
+        at_zero = (np.abs(x) < np.finfo(x.dtype).tiny) & ((D == 0) | (optimum.active is None))
+        g = np.where(at_zero & ~np.isfinite(g), 0, g)
     pull = g if finite else np.where(D > 0, g, 0)
     gradients, mu = sums.solve(D, pull, cells, 10 * request.stopping(T.dtype).rtol)
     w = sums.spread(mu)
