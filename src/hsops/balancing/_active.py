@@ -18,7 +18,10 @@ def sides(values: Array, lower: Array, upper: Array) -> Array:
 
     All three must be the solver's own numbers. Where the bounds are equal, either sign may come.
     """
-    return np.where(values <= lower, np.int8(-1), values >= upper)
+    side = np.asarray(values <= lower).view(np.int8)
+    side *= -1  # In place, this is several times quicker than np.where.
+    side |= np.asarray(values >= upper).view(np.int8)
+    return side
 
 
 class ActiveSet(NamedTuple):
