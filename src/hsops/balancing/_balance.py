@@ -14,6 +14,7 @@ from hsops.balancing._solution import Solution, meter, report_unfinished
 from hsops.balancing._totals import read_totals
 from hsops.balancing._two_way._free import solve_free
 from hsops.containers._adapters._array import ArrayTable
+from hsops.containers._adapters._long import LongTable, is_long
 from hsops.containers._adapters._operator import OperatorTable
 from hsops.containers._foreign import outside_torch_compile
 from hsops.containers._open import open_table
@@ -70,8 +71,11 @@ def _open(T: object, request: Request) -> Table:
         raise ValueError(f"T has shape {table.layout.shape}, but must have some entries.")
     user = request.method + " with margins" * (request.margins is not None)
     table = ArrayTable(table.in_numpy(user), table.layout, table.name, T)
+    zero = -np.inf if request.log else 0
+    if request.margins is not None and is_long(T, request.margins):
+        return LongTable(table, zero)
     if table.layout.relabel or request.margins is not None:
-        table.layout = table.target_layout(zero=-np.inf if request.log else 0)
+        table.layout = table.target_layout(zero)
     return table
 
 

@@ -116,8 +116,10 @@ def _frame_values(value: pandas.DataFrame, layout: Layout, name: str) -> object:
         return as_numbers(_worst_first(cells, layout, name), name, allow_complex=True)
     except TypeError as error:
         raise TypeError(
-            f"{error} If that column holds labels, make it the index; if it holds numbers as "
-            "text, see the thousands, decimal and na_values options of read_csv."
+            f"{error} If that column labels the rows, make it the index, with set_index. If there "
+            "is one row for each cell or respondent, pass frame.set_index(label_columns)[column] "
+            "to rescale or nearest, with margins. If it holds numbers as text, see the thousands, "
+            "decimal and na_values options of read_csv."
         ) from None
 
 

@@ -38,6 +38,10 @@ class _MatrixFree(Protocol):
 InNumPy: TypeAlias = Array | Sequence[object]
 Container = TypeVar("Container", bound=_Convertible | Standard)
 OperatorLike: TypeAlias = "HSOperator | _Sparse | _MatrixFree"
+_LONG = (
+    " For a Series in long form, call rescale or nearest with margins={level: totals, ...}, or "
+    "make it a matrix with unstack(fill_value=0)."
+)
 
 
 def open_table(T: object, name: str = "T", *, least_axes: int = 2, finite: bool = True) -> Table:
@@ -49,7 +53,10 @@ def open_table(T: object, name: str = "T", *, least_axes: int = 2, finite: bool 
     shape = table.layout.shape
     if len(shape) < least_axes or 0 in shape[-2:]:
         wanted = "a matrix or a stack of matrices" if least_axes == 2 else "an array"
-        raise ValueError(f"{name} has shape {shape}, but must be {wanted}, with some entries.")
+        hint = _LONG if is_pandas(T) and len(shape) == 1 and shape[0] else ""
+        raise ValueError(
+            f"{name} has shape {shape}, but must be {wanted}, with some entries.{hint}"
+        )
     if table.layout.relabel and not table.layout.occupied:
         table.layout = table.target_layout()
     return table

@@ -38,7 +38,7 @@ def read_tensor_targets(margins: object, layout: Layout) -> list[TensorTarget]:
             f"margins is a {type(margins).__name__}, but must be a dict whose keys are the axes "
             "that each margin keeps, such as {0: a, (1, 2): M}."
         )
-    axes = {key: _axes(key, value, layout) for key, value in margins.items()}
+    axes = {key: axes_of_key(key, value, layout) for key, value in margins.items()}
     given = {
         key: _with_axes(value, key, [layout.axes[k] for k in axes[key]])
         for key, value in zip(margins, computed(tuple(margins.values())), strict=True)
@@ -76,7 +76,7 @@ def _read(key: Hashable, axes: tuple[int, ...], value: object, layout: Layout) -
     return TensorTarget(key, axes, value, full, precision_of(value, values.dtype))
 
 
-def _axes(key: Hashable, value: object, layout: Layout) -> tuple[int, ...]:
+def axes_of_key(key: Hashable, value: object, layout: Layout) -> tuple[int, ...]:
     """Return the axes that a key lists. The levels of a MultiIndex together make one axis."""
     axes: list[int] = []
     levels: dict[int, list[Hashable]] = {}
@@ -121,7 +121,8 @@ def _require_whole_axis(
             f"margins has the key {key!r}, but the levels {listing(levels)} make one axis of T, "
             "which a margin keeps or sums as a whole. Give each level an axis, with "
             "T.stack().to_xarray().fillna(0) for a DataFrame, T.to_xarray().fillna(0) for a "
-            "Series, or T.unstack(fill_value=0) for a DataArray."
+            "Series, or T.unstack(fill_value=0) for a DataArray. Or pass a Series in long form, "
+            "such as T.stack(), to rescale or nearest."
         )
     names = {name for axis in (labels_of(value) or Layout(())).axes for name in axis.names}
     if listed != levels and not names.issuperset(levels):

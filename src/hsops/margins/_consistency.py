@@ -1,7 +1,7 @@
 """Whether targets can hold together, and what to say when they cannot."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import lru_cache, partial
 from typing import TYPE_CHECKING, Literal, TypeAlias, cast, get_args
 
@@ -64,6 +64,15 @@ def totals_disagree(
         totals = f"<{f}, {s}> is {a} but <{e}, {r}> is {b}"
     hint = "".join(axis.total_hint() for axis in targets.layout.axes[-2:])
     return f"The targets disagree{where}: {totals}, a gap of {abs(rows - cols):.3g}.{hint}"
+
+
+def margins_disagree(keys: Sequence[object], place: str, a: float, b: float) -> str:
+    """Say that two margins of a K-way table differ, at a place in their overlap if it has axes."""
+    totals, where = two_numbers(a, b), f"at {place} " if place else ""
+    return (
+        f"The margins {keys[0]!r} and {keys[1]!r} disagree: {where}they add up to {totals[0]} and "
+        f"{totals[1]}, a gap of {abs(a - b):.3g}."
+    )
 
 
 def in_the_stack(faulty: Array, targets: Targets) -> str:

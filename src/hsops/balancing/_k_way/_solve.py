@@ -18,28 +18,27 @@ from hsops.balancing._damped._refute import Question
 from hsops.balancing._damped._sums import Listed
 from hsops.balancing._exact._goal import Goal
 from hsops.balancing._exact._network import pinned
-from hsops.balancing._k_way._margins import Margins
-from hsops.balancing._request import Request
+from hsops.balancing._k_way._margins import LongMargins, Margins
+from hsops.balancing._request import Conditions, Request
 from hsops.balancing._solution import Solution, figures
 from hsops.balancing._verdict import verdict
-from hsops.containers._adapters._array import ArrayTable
+from hsops.containers._adapters._long import LongTable
 from hsops.containers._table import Table
 from hsops.errors import InfeasibleError
 from hsops.margins._consistency import report, rounding_level
-from hsops.margins._k_way._project import conflict
 
 
 @np.errstate(all="ignore")
 def solve_k_way(table: Table, request: Request, count: Callable[[int], object]) -> Solution:
     """Solve, and give the answer in the kind of the table."""
-    T, margins = table.in_numpy(request.method), Margins(request.margins, table.layout)
-    source = DenseCells(T, None, request.conditions, request, margins.layout)
+    T, (margins, conditions) = table.in_numpy(request.method), _read(table, request)
+    source = DenseCells(T, None, conditions, request, margins.cell_layout)
     cells = Stated._make(np.broadcast_to(a, T.shape).ravel() for a in source.stated)
     eps = max(precision(T.dtype), source.eps, *(target.eps for target in margins.targets))
     stopping, level = request.stopping(T.dtype), rounding_level(eps, max(T.shape), min(T.shape))
     atol = np.full(len(margins.values), stopping.atol / 4)
     goal = Goal(atol, stopping.rtol / 8, 2 * level, stopping.max_iter, count, slack=2 * level)
-    finding = conflict(margins.targets, ArrayTable(np.broadcast_to(0.0, T.shape), margins.layout))
+    finding = margins.conflict()
     try:
         values, duals, met = _solved(lambda: _Problem(margins, cells, goal, bool(finding)), request)
     except InfeasibleError:
@@ -50,7 +49,7 @@ def solve_k_way(table: Table, request: Request, count: Callable[[int], object]) 
         request.active.cells[...] = sides(values, cells.lower, cells.upper).reshape(T.shape)
     x, sums = source.matrix(values.reshape(T.shape)), margins.sums
     # Only the answer tells how much its sums cancel.
-    if finding and (finding := conflict(margins.targets, ArrayTable(x, margins.layout))):
+    if finding and (finding := margins.conflict(x)):
         report(finding, request.inconsistent)
     flat = x.ravel()
     converged, residual = verdict(
@@ -61,6 +60,14 @@ def solve_k_way(table: Table, request: Request, count: Callable[[int], object]) 
         **figures(converged, goal.steps, residual),
         duals=margins.labelled(duals),
     )
+
+
+def _read(table: Table, request: Request) -> tuple[Margins, Conditions]:
+    given = request.conditions
+    if not isinstance(table, LongTable):
+        return Margins(request.margins, table.layout), given
+    margins = LongMargins(request.margins or {}, table)
+    return margins, Conditions._make(map(table.by_entry, given, given._fields))
 
 
 def _solved(new_problem: Callable[[], _Problem], request: Request) -> tuple[Array, Array, Array]:

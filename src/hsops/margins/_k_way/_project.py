@@ -15,7 +15,13 @@ from hsops.containers._open import Container, InNumPy, open_table
 from hsops.containers._table import Table
 from hsops.containers._targets import Line
 from hsops.containers._tensor_targets import TensorTarget, read_tensor_targets
-from hsops.margins._consistency import Policy, report, require_policy, rounding_level, two_numbers
+from hsops.margins._consistency import (
+    Policy,
+    margins_disagree,
+    report,
+    require_policy,
+    rounding_level,
+)
 from hsops.margins._constraint import quietly
 from hsops.margins._k_way._romero import corrections, summed, terms
 
@@ -77,7 +83,7 @@ def project_tensor(
         raise ValueError(f"T has shape {table.layout.shape}, but must have some entries.")
     as_numbers(np.zeros(0, table.dtype), "T")
     targets = read_tensor_targets(margins, table.target_layout())
-    if inconsistent != "reconcile" and (finding := conflict(targets, table)):
+    if inconsistent != "reconcile" and (finding := _conflict(targets, table)):
         report(finding, inconsistent)
     if live := [target.given for target in targets if is_live(target.given)]:
         table = table.carrying(live[0])
@@ -96,7 +102,7 @@ def _project(T: Table, targets: list[TensorTarget]) -> object:
     return T.minus_all(corrections(margins, residuals, shape, library.xp))
 
 
-def conflict(targets: list[TensorTarget], table: Table) -> str | None:
+def _conflict(targets: list[TensorTarget], table: Table) -> str | None:
     """Describe the worst disagreement. Margins can all hold exactly when each two of them can."""
     layout, shape, worst, finding = table.layout, table.layout.shape, 0.0, None
     for pair in itertools.combinations([t for t in targets if not is_traced(t.given)], 2):
@@ -112,10 +118,6 @@ def conflict(targets: list[TensorTarget], table: Table) -> str | None:
             gap = np.where(gap <= level * size + noise, 0, gap)
         if gap.max() > worst:
             worst, k = gap.max(), first(gap == gap.max())
-            place = f"at {layout.locator(sorted(shared))(k)} " if shared else ""
-            totals = two_numbers(a[k], b[k])
-            finding = (
-                f"The margins {pair[0].key!r} and {pair[1].key!r} disagree: {place}they add up to "
-                f"{totals[0]} and {totals[1]}, a gap of {worst:.3g}."
-            )
+            place = layout.locator(sorted(shared))(k) if shared else ""
+            finding = margins_disagree([target.key for target in pair], place, a[k], b[k])
     return finding
