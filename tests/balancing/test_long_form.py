@@ -162,3 +162,23 @@ def test_the_advice_for_a_frame_in_long_form_works():
     assert_allclose(hs.rescale(frame.set_index(["sex", "age"])["count"], margins=TOTALS).x, RAKED)
     wide = hs.rescale(CELLS.unstack(fill_value=0), rows=TOTALS["sex"], cols=TOTALS["age"]).x
     assert_allclose(wide.stack()[INDEX], RAKED)
+
+
+@pytest.mark.parametrize("method", ["rescale", "nearest"])
+def test_many_variables_of_a_large_survey(method):
+    rng, keys = np.random.default_rng(0), ["z", "u", ("v", "w"), "x", "y", ("u", "z")]
+    weights, margins = survey(rng, 6000, keys, levels=(2, 3, 4, 5, 6, 7))
+    weights.iloc[0] = 0
+    options = {"variance": weights, "lower": 0.9 * weights} if method == "nearest" else {}
+    found = getattr(hs, method)(weights, margins=margins, **options)
+    A, b = indicator_matrix(weights.index, margins)
+    pull = np.concatenate([found.duals[key][own.index] for key, own in margins.items()]) @ A
+    factors = np.maximum(1 + pull, 0.9) if options else np.exp(pull)
+    assert_allclose(A @ found.x, b, rtol=1e-12)
+    assert_allclose(found.x, weights * factors, rtol=1e-10)
+
+
+def test_a_long_sum_of_equal_weights_keeps_its_digits():
+    weights = pd.Series(1, np.arange(10**6) % 2)
+    x = hs.rescale(weights, margins={0: {0: 5e4, 1: 15e4}}).x
+    assert_allclose(x[:2], [0.1, 0.3], rtol=1e-12)

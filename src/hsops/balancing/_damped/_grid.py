@@ -10,11 +10,9 @@ import numpy as np
 from hsops._arrays import Array, Shape, largest
 from hsops._native._threads import run, spans, thread_count
 from hsops.balancing._conjugate import gradients
-from hsops.balancing._damped._sums import BIPARTITE_FACTORED, Scalable, System, by_graph
+from hsops.balancing._damped._sums import BIPARTITE_FACTORED, QUICK, Scalable, System, by_graph
 from hsops.balancing._loops import _scaling
 from hsops.containers._dense import _products
-
-_QUICK = 0.4  # Sweeps go on while each leaves no more than this share of the error.
 
 
 class Grid(Scalable):
@@ -67,7 +65,7 @@ class Grid(Scalable):
             change = np.where(r > 0, r / (v * x), 1)
             v, error = v * change, largest(change - 1)
             # The next sweep would gain as much as this one did, so it may not be needed.
-            if not rtol < error * (error / before or 1) or not error < _QUICK * before:
+            if not rtol < error * (error / before or 1) or not error < QUICK * before:
                 return np.concatenate([np.where(s > 0, u, 1), v])
             before = error
 

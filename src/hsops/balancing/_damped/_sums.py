@@ -13,7 +13,9 @@ from hsops._arrays import Array, SparseArray, largest, native
 from hsops.balancing._conjugate import gradients
 from hsops.balancing._loops import _listed
 
-_AT_ONCE = 150  # Lines. For so few, a factorisation is quicker than conjugate gradients.
+#: Sweeps go on while each leaves no more than this share of the error.
+QUICK = 0.4
+_CHUNK = 4096  # Cells that are added one by one. If all are equal, their errors do not cancel.
 _STEPS = 200  # Conjugate gradients that need more get a factorisation.
 _GRADED = 1e8  # The ratio of the roots of two diagonal entries, from which a step is checked.
 #: The most lines in two families to factor densely. More get approximate factors of their graph.
@@ -48,6 +50,8 @@ class Sums(ABC):
 
     #: The most lines for which a dense factorisation is the last resort.
     factored = 3000
+    #: The most for which it is quicker than conjugate gradients.
+    at_once = 150
 
     def __init__(self, count: int, families: Sequence[slice | Array] = ()) -> None:
         self.count, self.families, self._stiff = count, families, False
@@ -95,7 +99,7 @@ class Sums(ABC):
         return unit * self._solve(system._replace(need=need, importance=importance), root)
 
     def _solve(self, system: System, root: Array) -> Array:
-        if self.count > _AT_ONCE and not self._stiff:
+        if self.count > self.at_once and not self._stiff:
             step, done = self._iterate(system, _STEPS)
             graded = root.max() > _GRADED * root.min(where=root > 0, initial=np.inf)
             if done and (not graded or self._solves(system, step)):
@@ -168,28 +172,36 @@ class Listed(Scalable):
         where = self.lines.ravel(), np.resize(np.arange(cells), data.size)
         return scipy.sparse.csr_array((data, where), (self.count, cells))
 
-    def _summed(self, loop: Callable[..., None], given: Sequence[Array], *out: Array) -> Array:
-        totals = np.zeros(self.count)
-        loop(tuple(self.lines), *map(native, given), *out, totals)
+    def _summed(
+        self, loop: Callable[..., None], cells: Array, *more: Array, out: Array | None = None
+    ) -> Array:
+        """Run a loop in chunks, so that the rounding error of a long line stays small."""
+        cells, more = native(cells), tuple(map(native, more))
+        totals, step = np.zeros(self.count), max(_CHUNK, 8 * self.count)
+        for start in range(0, len(cells), step):
+            chunk, part = slice(start, start + step), np.zeros(self.count)
+            written = () if out is None else (out[chunk],)
+            loop(tuple(self.lines[:, chunk]), cells[chunk], *more, *written, part)
+            totals += part
         return totals
 
     def take(self, cells: Array) -> Array:
-        return self._summed(_listed.take, [cells])
+        return self._summed(_listed.take, cells)
 
     def spread(self, duals: Array) -> Array:
         return np.asarray(sum(map(duals.take, self.lines[1:]), duals.take(self.lines[0])))
 
     def product(self, weights: Array, duals: Array) -> Array:
-        return self._summed(_listed.product, [weights, duals])
+        return self._summed(_listed.product, weights, duals)
 
     def scale(self, cells: Array, factors: Array, out: Array) -> Array:
-        return self._summed(_listed.scale, [cells, factors], out)
+        return self._summed(_listed.scale, cells, factors, out=out)
 
     def _normal(self, weights: Array) -> Array:
-        matrix = np.zeros((self.count, self.count))
-        for ends in itertools.permutations(self.lines, 2):
-            np.add.at(matrix, ends, weights)
-        return matrix
+        half = np.zeros((self.count, self.count))
+        for a, b in itertools.combinations(self.lines, 2):
+            np.add.at(half.reshape(-1), a * np.intp(self.count) + b, weights)
+        return np.asarray(half + half.T)
 
     def maxima(self, cells: Array, k: int) -> Array:
         most = np.full(self.count, -np.inf)

@@ -12,6 +12,7 @@ import scipy.sparse
 
 from hsops._arrays import Array, Shape, largest, precision
 from hsops._checks import listing
+from hsops.balancing._damped._packed import listed_sums
 from hsops.balancing._damped._sums import Listed, Sparse
 from hsops.containers._adapters._long import LongTable, combinations
 from hsops.containers._align import settle
@@ -62,10 +63,11 @@ class Margins:
     @cached_property
     def sums(self) -> Listed:
         """The map from all the cells, in C order, to the lines."""
-        lines = np.empty((len(self.targets), *self.cell_layout.shape), np.uint32)
+        dtype = np.min_scalar_type(len(self.values))
+        lines = np.empty((len(self.targets), *self.cell_layout.shape), dtype)
         for k, family in enumerate(self.families):
-            np.add(self._lines(k), np.uint32(family.start), out=lines[k], casting="unsafe")
-        return Listed(lines.reshape(len(lines), -1), len(self.values), self.families)
+            lines[k] = self._lines(k).astype(dtype) + family.start
+        return listed_sums(lines.reshape(len(lines), -1), len(self.values), self.families)
 
     @cached_property
     def _pairs(self) -> list[_Overlap]:

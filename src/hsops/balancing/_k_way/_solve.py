@@ -13,6 +13,7 @@ from hsops.balancing._cells import DenseCells, Stated
 from hsops.balancing._damped._climb import Climb
 from hsops.balancing._damped._continuation import solve_entropy
 from hsops.balancing._damped._entropy import EMPTY, Entropy, Prior
+from hsops.balancing._damped._packed import listed_sums
 from hsops.balancing._damped._quadratic import Quadratic, Ramps
 from hsops.balancing._damped._refute import Question
 from hsops.balancing._damped._sums import Listed
@@ -33,7 +34,7 @@ def solve_k_way(table: Table, request: Request, count: Callable[[int], object]) 
     """Solve, and give the answer in the kind of the table."""
     T, (margins, conditions) = table.in_numpy(request.method), _read(table, request)
     source = DenseCells(T, None, conditions, request, margins.cell_layout)
-    cells = Stated._make(np.broadcast_to(a, T.shape).ravel() for a in source.stated)
+    cells = Stated._make(np.broadcast_to(a, T.shape).reshape(-1) for a in source.stated)
     eps = max(precision(T.dtype), source.eps, *(target.eps for target in margins.targets))
     stopping, level = request.stopping(T.dtype), rounding_level(eps, max(T.shape), min(T.shape))
     atol = np.full(len(margins.values), stopping.atol / 4)
@@ -126,7 +127,9 @@ class _Problem:
         self._moving, self._held = lower < upper, np.where(lower < upper, 0, lower)
         self._sums, self._rest, target = sums, np.abs(self._met), self._met
         if not self._moving.all():
-            self._sums = Listed(sums.lines[:, self._moving], sums.count, sums.families)
+            self._sums = listed_sums(
+                sums.lines.compress(self._moving, axis=1), sums.count, self._margins.families
+            )
             lower, upper = lower[self._moving], upper[self._moving]
             target = target - sums.take(self._held)
             self._rest = self._rest + sums.take(np.abs(self._held))

@@ -54,8 +54,10 @@ def combinations(codes: Sequence[Array], sizes: Sequence[int]) -> tuple[Array, l
         numbers = numbers.astype(np.intp) * size + own if found else own
         if possible > 4 * len(own):
             present, numbers = np.unique(numbers, return_inverse=True)
-        elif len(present := np.flatnonzero(np.bincount(numbers, minlength=possible))) < possible:
-            renumbered = np.zeros(possible, np.intp)
+        elif np.bincount(numbers[:1000], minlength=possible).all():  # It saves a pass.
+            present = np.arange(possible)
+        else:
+            present, renumbered = np.flatnonzero(np.bincount(numbers)), np.zeros(possible, np.intp)
             renumbered[present] = np.arange(len(present))
             numbers = renumbered[numbers]
         found = [*(earlier[present // size] for earlier in found), present % size]
@@ -189,10 +191,12 @@ def _factorized(index: pandas.Index, level: int) -> tuple[pandas.Index, Array]:
     if not isinstance(index, pandas.MultiIndex):
         index = pandas.MultiIndex.from_arrays([index])
     labels, codes = index.levels[level], np.asarray(index.codes[level])
+    if isinstance(labels, pandas.CategoricalIndex):  # As such, they are slow to compare.
+        labels = labels.categories[labels.codes].rename(labels.name)
     if codes.min() < 0:
         codes = np.where(codes < 0, len(labels), codes.astype(np.intp))
         labels = labels.astype(object).insert(len(labels), np.nan)
-    return labels.astype(labels.categories.dtype) if labels.dtype == "category" else labels, codes
+    return labels, codes
 
 
 def _index(axes: Sequence[Axis], codes: Sequence[Array]) -> pandas.Index:

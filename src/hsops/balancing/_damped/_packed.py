@@ -1,0 +1,105 @@
+"""Sums over many small families, such as the variables of a survey, taken a few at a time.
+
+Four variables of six levels make one of 1296, and their margins are sums of its margin. So
+``A = B A'``, where ``A'`` has a quarter of the families to pass over, and ``B`` is small.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.sparse
+
+from hsops._arrays import Array, largest
+from hsops.balancing._damped._sums import QUICK, Listed
+
+_MOST_JOINT = 2048  # Lines in a joint family. Their sums are to stay in the processor's cache.
+_LEAST_CELLS = 16  # For each of those lines, or passing over the cells is not the main cost.
+
+
+def listed_sums(lines: Array, count: int, families: Sequence[slice]) -> Listed:
+    """Return the sums of a list of cells, packed if that saves passes."""
+    most, groups = min(_MOST_JOINT, lines.shape[1] // _LEAST_CELLS), list[list[int]]()
+    sizes = [family.stop - family.start for family in families]
+    for k in np.argsort(sizes, kind="stable").tolist():
+        if groups and sizes[k] * math.prod(sizes[j] for j in groups[-1]) <= most:
+            groups[-1].append(k)
+        else:
+            groups.append([k])
+    if len(groups) == len(families) or lines.shape[1] < _LEAST_CELLS * _MOST_JOINT // 8:
+        return Listed(lines, count, families)
+    return Packed(lines, count, families, groups)
+
+
+class Packed(Listed):
+    """The same sums as `Listed`, through one joint family for each of some ``groups`` of them."""
+
+    at_once = 0  # The matrix takes a pass for each two families, and a product only one.
+
+    def __init__(
+        self, lines: Array, count: int, families: Sequence[slice], groups: list[list[int]]
+    ) -> None:
+        super().__init__(lines[:, :0], count, families)
+        self.lines = lines  # No compiled loop reads them, so they keep their narrow dtype.
+        joint, ends = np.empty((len(groups), lines.shape[1]), np.uint32), [0]
+        #: For each group: its families, and the shape of its joint family.
+        self._groups = [[families[k] for k in group] for group in groups]
+        self._shapes = [[own.stop - own.start for own in group] for group in self._groups]
+        members = []
+        for code, group, shape in zip(joint, groups, self._shapes, strict=True):
+            code[:], offset = lines[group[0]], families[group[0]].start
+            for k, size in zip(group[1:], shape[1:], strict=True):
+                code *= size
+                code += lines[k]
+                offset = offset * size + families[k].start
+            code += (ends[-1] - offset) % 2**32
+            starts = [families[k].start for k in group]
+            members.append(np.indices(shape).reshape(len(shape), -1).T + starts)
+            ends.append(ends[-1] + math.prod(shape))
+        self._joint = Listed(
+            joint, ends[-1], list(itertools.starmap(slice, itertools.pairwise(ends)))
+        )
+        counts = np.repeat(list(map(len, groups)), np.diff(ends))
+        indices, pointers = np.concatenate(members, axis=None), np.append(0, counts.cumsum())
+        #: ``B.T``: for each joint line, the lines that it is a part of.
+        self._parts = scipy.sparse.csr_array(
+            (np.ones(len(indices)), indices, pointers), (ends[-1], count)
+        )
+
+    def _joined(self, factors: Array) -> Array:
+        return np.multiply.reduceat(factors[self._parts.indices], self._parts.indptr[:-1])
+
+    def take(self, cells: Array) -> Array:
+        return np.asarray(self._joint.take(cells) @ self._parts)
+
+    def spread(self, duals: Array) -> Array:
+        return self._joint.spread(self._parts @ duals)
+
+    def product(self, weights: Array, duals: Array) -> Array:
+        return np.asarray(self._joint.product(weights, self._parts @ duals) @ self._parts)
+
+    def scale(self, cells: Array, factors: Array, out: Array) -> Array:
+        return np.asarray(self._joint.scale(cells, self._joined(factors), out) @ self._parts)
+
+    def quick_sweeps(self, cells: Array, target: Array, rtol: float) -> Array:
+        """Meet each family in turn, with one pass over the cells for each group."""
+        factors, scaled, before = np.ones(self.count), np.empty(len(cells)), np.inf
+        while True:
+            error = 0.0
+            for group, shape, joint in zip(
+                self._groups, self._shapes, self._joint.families, strict=True
+            ):
+                table = self._joint.scale(cells, self._joined(factors), scaled)[joint]
+                for k, family in enumerate(group):
+                    table = table.reshape(math.prod(shape[:k]), shape[k], -1)
+                    change = target[family] / table.sum(axis=(0, 2))
+                    change[~((change > 0) & (change < np.inf))] = 1
+                    table *= change[:, None]
+                    factors[family] *= change
+                    error = max(error, largest(np.log(change)))
+            if not rtol < error * (error / before or 1) or not error < QUICK * before:
+                return factors
+            before = error
