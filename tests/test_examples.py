@@ -30,6 +30,7 @@ SHOWS = {
     "detrended_kernel": r"0: variance 0\.16666667.*1: variance 0\.06666667",
     "balance_csv": r"wheat,129\.742",
     "contingency_table": r"survey: 4\d\d.*rescale: 1\d\d.*nearest: 1\d\d.*project_tensor: 2\d\d",
+    "rake_survey": r"population: (\d\d)\.\d%.*unweighted: (?!\1).*raked: \1.*bounded: \1",
     "jax_layer": r"wanted (\[.*?\])(.*found \1){3}",
     "entropic_transport": r"1e-05: cost (0\.\d+),.*without entropy: cost \1",
     "zarr_cluster": TINY,
@@ -41,6 +42,7 @@ SHOWS = {
     "benchmarks/splitting": "dykstra",
     "benchmarks/nearest": "Birkhoff at",
     "benchmarks/tables": "Sparse rescale at",
+    "benchmarks/surveys": rf"speed over groupby.*differ by {TINY}.*memory",
     "benchmarks/containers": "0 bytes spilled",
 }
 

@@ -182,6 +182,22 @@ def rounding(n):
     )
 
 
+def ties(n):
+    """Counts all have the same fractional part, so all cells tie as they are rounded."""
+    ratios = []
+    for seed in range(size(5, 1)):
+        rng = np.random.default_rng(seed)
+        mean = rng.lognormal(0, 1.5, (n, n))
+        T, later = rng.poisson(mean).astype(float), rng.poisson(1.05 * mean)
+        solve = functools.partial(hs.nearest, rows=later.sum(1), cols=later.sum(0), integer=True)
+        calls = [functools.partial(solve, own) for own in (T, T + rng.uniform(-0.5, 0.5, T.shape))]
+        warmed(calls[0])
+        tied, untied = race(*calls)
+        ratios.append(tied / untied)
+    remark = f"from {min(ratios):.1f} to {max(ratios):.1f}; {tied:.3f} s"
+    row(f"Integers, {n} x {n} counts: time over ties broken", np.median(ratios), remark)
+
+
 def growth(n):
     small, large = (birkhoff(k, np.random.default_rng(0))[0] for k in (n, 10 * n))
     calls = [lambda T=T: hs.nearest(T, rows=1, cols=1, lower=0) for T in (small, large)]
@@ -199,4 +215,5 @@ if __name__ == "__main__":
     for make in birkhoff, transport, table:
         against_peers(make, size(1000, 40))
     rounding(size(200, 20))
+    ties(size(200, 20))
     growth(size(1000, 30))
