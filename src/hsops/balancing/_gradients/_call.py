@@ -145,7 +145,12 @@ class Call:
     def _restored(self, arrays: Sequence[Array]) -> tuple[Array, Request]:
         named = self._constants | dict(zip(self.names, arrays, strict=True))
         T = np.asarray(named["T"])
-        T = T.astype(self.dtype, copy=False) if T.dtype.kind in "biuf" else T
+        given, T = T, T.astype(self.dtype, copy=False) if T.dtype.kind in "biuf" else T
+        if self.request.integer and given.dtype.kind in "iu" and np.any(given != T):
+            raise ValueError(
+                f"With integer=True the answer must be exact, but T has entries that {T.dtype}, "
+                "its dtype, cannot hold. Turn on jax_enable_x64, or pass a NumPy array."
+            )
         return T, _with(self.request, named)
 
     def forward(self, recording: bool, *arrays: Array) -> list[Array]:
