@@ -9,6 +9,7 @@ import numpy as np
 from hsops._arrays import is_sparse, working_dtype
 from hsops._checks import missing_from, overflow, unmasked
 from hsops.balancing._gradients._call import Call, library_of, operands
+from hsops.balancing._grand_totals import with_scaled_cols
 from hsops.balancing._request import Request
 from hsops.balancing._solution import Solution, meter, report_unfinished
 from hsops.balancing._totals import read_totals
@@ -83,6 +84,8 @@ def _solve(table: Table, request: Request) -> Solution:
     """Take the closed form if it applies. The other ways load compiled loops."""
     if request.margins is None:
         targets, ranges = read_totals(request.arguments, table.layout, table.space)
+        if request.inconsistent == "scale":
+            targets = with_scaled_cols(targets, ranges)
         plain = request.method == "nearest" and not request.integer and ranges is None
         plain &= all(condition is None for condition in request.conditions)
         if plain and request.skipna:

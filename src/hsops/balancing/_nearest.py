@@ -7,12 +7,11 @@ from typing import Any, Protocol, TypedDict, TypeVar, Unpack, overload
 
 from hsops._arrays import Array
 from hsops.balancing._balance import balance
-from hsops.balancing._request import Conditions, Request
+from hsops.balancing._request import Conditions, Inconsistent, Request
 from hsops.balancing._solution import Solution
 from hsops.balancing._totals import Totals
 from hsops.containers._open import Container, InNumPy, OperatorLike
 from hsops.containers._targets import Arguments, Line
-from hsops.margins._consistency import Policy
 from hsops.operators._operator import HSOperator
 
 
@@ -38,7 +37,7 @@ class Keywords(TypedDict, total=False):
     integer: bool
     skipna: bool
     margins: Mapping[Any, Line] | None
-    inconsistent: Policy
+    inconsistent: Inconsistent
     atol: float
     rtol: float | None
     max_iter: int
@@ -76,7 +75,7 @@ def nearest(
     integer: bool = False,
     skipna: bool = False,
     margins: Mapping[Any, Line] | None = None,
-    inconsistent: Policy = "warn",
+    inconsistent: Inconsistent = "warn",
     atol: float = 0,
     rtol: float | None = None,
     max_iter: int = 10_000,

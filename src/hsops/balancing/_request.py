@@ -4,13 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, TypeAlias, get_args
 
 from hsops._arrays import EPS, DType, precision, working_dtype
+from hsops._checks import require_choice
 from hsops.balancing._active import ActiveSet
+from hsops.balancing._grand_totals import GrandTotals
 from hsops.balancing._solution import Stopping
-from hsops.containers._targets import Arguments
-from hsops.margins._consistency import Policy, require_policy
+from hsops.balancing._totals import Totals
+from hsops.containers._targets import Arguments, Targets
+from hsops.margins._consistency import Policy
+
+Inconsistent: TypeAlias = Literal["warn", "raise", "reconcile", "scale"]
+_CHOICES = get_args(Inconsistent)
 
 
 class Conditions(NamedTuple):
@@ -33,7 +39,7 @@ class Request:
     integer: bool = False
     log: bool = False
     skipna: bool
-    inconsistent: Policy
+    inconsistent: Inconsistent
     atol: float
     rtol: float | None
     max_iter: int
@@ -42,7 +48,7 @@ class Request:
     active: ActiveSet | None = None
 
     def __post_init__(self) -> None:
-        require_policy(self.inconsistent)
+        require_choice(self.inconsistent, "inconsistent", _CHOICES)
         if self.margins is None:
             return
         if not isinstance(self.margins, Mapping):
@@ -60,6 +66,18 @@ class Request:
                 "NP-hard even to tell whether a table of whole numbers exists. Try "
                 "scipy.optimize.milp."
             )
+
+    @property
+    def policy(self) -> Policy:
+        """What to do about targets that disagree, after any scaling."""
+        return "warn" if self.inconsistent == "scale" else self.inconsistent
+
+    def advice(self, targets: Targets) -> str:
+        """Offer to scale ``cols``, if that applies to them and would change them."""
+        partial = any(isinstance(side, Totals) for side in self.arguments[:2])
+        if partial or self.integer or targets.several:
+            return ""
+        return GrandTotals.of_sides(targets).advice()
 
     def stopping(self, dtype: DType) -> Stopping:
         """Return when to stop, for a table of this dtype. Whole numbers have no tolerance."""

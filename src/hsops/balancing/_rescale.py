@@ -7,12 +7,11 @@ from typing import Any, TypedDict, Unpack, overload
 
 from hsops._arrays import Array
 from hsops.balancing._balance import balance
-from hsops.balancing._request import Conditions, Request
+from hsops.balancing._request import Conditions, Inconsistent, Request
 from hsops.balancing._solution import Solution, TableT
 from hsops.balancing._totals import Totals
 from hsops.containers._open import InNumPy
 from hsops.containers._targets import Arguments, Line
-from hsops.margins._consistency import Policy
 
 
 class Keywords(TypedDict, total=False):
@@ -24,7 +23,7 @@ class Keywords(TypedDict, total=False):
     fixed: object
     log: bool
     skipna: bool
-    inconsistent: Policy
+    inconsistent: Inconsistent
     atol: float
     rtol: float | None
     max_iter: int
@@ -45,7 +44,7 @@ def rescale(
     fixed: object = None,
     log: bool = False,
     skipna: bool = False,
-    inconsistent: Policy = "warn",
+    inconsistent: Inconsistent = "warn",
     atol: float = 0,
     rtol: float | None = None,
     max_iter: int = 10_000,

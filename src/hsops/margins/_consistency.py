@@ -28,14 +28,14 @@ def require_policy(inconsistent: object) -> None:
     require_choice(inconsistent, "inconsistent", _POLICIES)
 
 
-def report(finding: str, inconsistent: str) -> None:
+def report(finding: str, inconsistent: str, advice: str = "") -> None:
     """Warn of a conflict between targets, refuse it or pass over it, as the user chose."""
     if inconsistent == "raise":
         mend = 'Correct them, or pass inconsistent="reconcile" for the nearest that can hold.'
-        raise InconsistentMarginsError(f"{finding} {mend}")
+        raise InconsistentMarginsError(f"{finding} {mend}{advice}")
     if inconsistent == "warn":
         outcome = 'The nearest targets that can hold are used; inconsistent="reconcile" is silent.'
-        _warn(f"{finding} {outcome}", InconsistentMarginsWarning)
+        _warn(f"{finding} {outcome}{advice}", InconsistentMarginsWarning)
 
 
 @lru_cache(maxsize=256)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property, lru_cache, partial
 from typing import cast
 
@@ -110,13 +111,15 @@ class Constraint:
         return self.reconciled[1][..., 0, :]
 
     @quietly
-    def report_conflict(self, inconsistent: Policy, table: Table | None = None) -> bool:
+    def report_conflict(
+        self, inconsistent: Policy, table: Table | None = None, advice: Callable[[], str] = str
+    ) -> bool:
         """Tell the user, in the way they chose, if the targets conflict. Return whether we did."""
         _consistency.require_policy(inconsistent)
         if inconsistent == "reconcile" or self.targets.traced:
             return False
         if finding := _consistency.conflict(self.A, self._b, self.targets, table):
-            _consistency.report(finding, inconsistent)
+            _consistency.report(finding, inconsistent, advice())
         return bool(finding)
 
 

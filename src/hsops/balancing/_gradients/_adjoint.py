@@ -24,6 +24,7 @@ from hsops.balancing._cells import DenseCells, Stated
 from hsops.balancing._damped._grid import Grid
 from hsops.balancing._damped._sums import Listed, Sparse, Sums, System
 from hsops.balancing._exact._reconcile import dense_blocks
+from hsops.balancing._grand_totals import GrandTotals
 from hsops.balancing._k_way._margins import Margins
 from hsops.balancing._request import Request
 from hsops.balancing._totals import Ranges, read_totals
@@ -142,6 +143,7 @@ class _TwoWay:
     def __init__(self, request: Request, layout: Layout, optimum: Optimum) -> None:
         self._targets, self._ranges = read_totals(request.arguments, layout, None)
         self.layout, self._duals = self._targets.layout, np.concatenate(optimum.duals, -1)
+        self._scaled = request.inconsistent == "scale"
         self._side = optimum.active.totals if optimum.active else np.zeros(self._duals.shape)
 
     def spread(self, lines: Sequence[Array]) -> Array:
@@ -162,9 +164,12 @@ class _TwoWay:
         pressed = np.where(value - variance * duals > upper, 1, -1)
         bound = np.where(variance == 0, 0, np.where(lower == upper, pressed, side))
         follows = (bound == 0) & (variance < np.inf)
+        of_sides = given = [mu[..., :m], mu[..., m:]]
+        if self._scaled:
+            given = GrandTotals.of_sides(self._targets, self._ranges).pull_back(of_sides)
         parts = {
-            "": mu,
-            ".values": mu * follows,
+            "": np.concatenate(given, axis=-1),
+            ".values": np.concatenate(given, axis=-1) * follows,
             ".variance": -mu * duals * follows,
             ".lower": mu * (bound < 0),
             ".upper": mu * (bound > 0),
@@ -173,7 +178,7 @@ class _TwoWay:
         found = {
             name + k: own[..., side] for name, side in sides.items() for k, own in parts.items()
         }
-        return found, [found["rows"], found["cols"]]
+        return found, of_sides
 
     def _solve_one(self, D: Array, g: Array, moving: Array, soft: Array, rtol: float) -> Array:
         e, f, (m, n) = self._targets.e, self._targets.f, D.shape
@@ -204,7 +209,7 @@ class _TwoWay:
 class _KWay:
     def __init__(self, request: Request, layout: Layout, optimum: Optimum) -> None:
         self._margins = Margins(request.margins, layout)
-        self.layout = self._margins.layout
+        self.layout, self._scaled = self._margins.layout, request.inconsistent == "scale"
 
     def spread(self, lines: Sequence[Array]) -> Array:
         flat = np.concatenate([own.ravel() for own in lines])
@@ -219,5 +224,8 @@ class _KWay:
         ease = (slope > 0).astype(np.float64)
         count, need = overlaps.traffic(ease), overlaps.take(ease * mu)
         mu = ease * (mu - overlaps.spread(_solved(overlaps, ease, count, need, 0 * count, rtol)))
-        lines = self._margins.split(mu)
-        return {f"margins.{k}": own for k, own in enumerate(lines)}, lines
+        lines = given = self._margins.split(mu)
+        if self._scaled:
+            flat = self._margins.grand_totals().pull_back([own.ravel() for own in lines])
+            given = self._margins.split(np.concatenate(flat))
+        return {f"margins.{k}": own for k, own in enumerate(given)}, lines

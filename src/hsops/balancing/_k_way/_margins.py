@@ -14,6 +14,7 @@ from hsops._arrays import Array, Shape, largest, precision
 from hsops._checks import listing
 from hsops.balancing._damped._packed import listed_sums
 from hsops.balancing._damped._sums import Listed, Sparse
+from hsops.balancing._grand_totals import GrandTotals
 from hsops.containers._adapters._long import LongTable, combinations
 from hsops.containers._align import settle
 from hsops.containers._layout import Layout
@@ -116,6 +117,11 @@ class Margins:
                 keys = self.targets[i].key, self.targets[j].key
                 finding = margins_disagree(keys, place, a[k], b[k])
         return finding
+
+    def grand_totals(self) -> GrandTotals:
+        """Return the margins as ``inconsistent="scale"`` sees them."""
+        margins, eps = [self.values[own] for own in self.families], max(t.eps for t in self.targets)
+        return GrandTotals(margins, [1.0] * len(margins), eps)
 
     def split(self, values: Array) -> list[Array]:
         """Cut a value for each line into the shapes of the margins."""

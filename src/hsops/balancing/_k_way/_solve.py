@@ -33,6 +33,8 @@ from hsops.margins._consistency import report, rounding_level
 def solve_k_way(table: Table, request: Request, count: Callable[[int], object]) -> Solution:
     """Solve, and give the answer in the kind of the table."""
     T, (margins, conditions) = table.in_numpy(request.method), _read(table, request)
+    if request.inconsistent == "scale":
+        margins.values = np.concatenate(margins.grand_totals().scaled())
     source = DenseCells(T, None, conditions, request, margins.cell_layout)
     cells = Stated._make(np.broadcast_to(a, T.shape).reshape(-1) for a in source.stated)
     eps = max(precision(T.dtype), source.eps, *(target.eps for target in margins.targets))
@@ -44,14 +46,14 @@ def solve_k_way(table: Table, request: Request, count: Callable[[int], object]) 
         values, duals, met = _solved(lambda: _Problem(margins, cells, goal, bool(finding)), request)
     except InfeasibleError:
         if finding and request.inconsistent == "raise":
-            report(finding, "raise")
+            report(finding, "raise", margins.grand_totals().advice())
         raise
     if request.active:
         request.active.cells[...] = sides(values, cells.lower, cells.upper).reshape(T.shape)
     x, sums = source.matrix(values.reshape(T.shape)), margins.sums
     # Only the answer tells how much its sums cancel.
     if finding and (finding := margins.conflict(x)):
-        report(finding, request.inconsistent)
+        report(finding, request.policy, margins.grand_totals().advice())
     flat = x.ravel()
     converged, residual = verdict(
         stopping, sums.take(flat), met, lambda: sums.take(np.abs(flat)), x.dtype

@@ -50,7 +50,8 @@ def solve_free(table: Table, targets: Targets, request: Request) -> Solution | N
     if not (np.all(solution.converged) or targets.several) and _has_cells(table, targets):
         return None
     by_cells = isinstance(table, ArrayTable) or isinstance(solution.x, MatrixOperator)
-    C.report_conflict(request.inconsistent, open_table(solution.x) if by_cells else table)
+    judged = open_table(solution.x) if by_cells else table
+    C.report_conflict(request.policy, judged, lambda: request.advice(targets))
     return solution
 
 

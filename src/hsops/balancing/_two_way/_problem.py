@@ -143,7 +143,7 @@ def _reconcile_and_solve(
                 border.explained(conflict) if border else conflict, setting, where
             ) from None
     if finding and refuse:
-        report(finding, "raise")
+        report(finding, "raise", request.advice(setting.targets))
     return border.lowered(answer) if border else answer, finding
 
 

@@ -85,7 +85,7 @@ def _solve_all(
     setting: Setting, source: DenseCells | SparseCells, ranges: Ranges | None, weights: Array | None
 ) -> tuple[Solution, Pair]:
     """Return the solution and its bare duals. ``weights`` turn its entries into a matrix."""
-    targets, policy, lines = setting.targets, setting.request.inconsistent, setting.lines
+    targets, policy, lines = setting.targets, setting.request.policy, setting.lines
     wanted = np.empty((*targets.layout.shape[:-2], len(lines.unit)))
     s, r = lines.apart(wanted)
     s[...], r[...] = targets.rows, targets.cols
@@ -96,7 +96,7 @@ def _solve_all(
     values, duals, met, steps, findings = solve(setting, source.cells(), wanted, ranges)
     if findings:
         more = f" So they do in {len(findings) - 1} more problems." * (len(findings) > 1)
-        report(findings[0] + more, policy)
+        report(findings[0] + more, policy, setting.request.advice(targets))
     if active := setting.request.active:
         active.cells[...] = sides(values, source.stated.lower, source.stated.upper)
     answer = source.matrix(values)
