@@ -86,3 +86,32 @@ def test_thousands_of_tied_units_take_few_searches(kind, shape, monkeypatch):
     assert_array_equal(found.x.sum(0), later.sum(0))
     a, b = found.duals
     assert np.abs(found.x - T - variance * (a[:, None] + b)).max() <= 0.5 + 1e-9
+
+
+def test_the_row_and_column_sums_may_come_as_margins():
+    frame = pd.DataFrame([[1.4, 2.6], [3.4, 0.6]], list("ab"), list("xy"))
+    frame, options = frame.rename_axis(index="u", columns="v"), {"lower": 0, "integer": True}
+    found = hs.nearest(frame, margins={"v": {"y": 3, "x": 5}, 0: 4}, **options)
+    assert found.x.to_dict("index") == {"a": {"x": 2, "y": 2}, "b": {"x": 3, "y": 1}}
+    shifted = frame.add(found.duals[0], axis=0) + found.duals["v"]
+    assert (found.x - shifted).abs().max(axis=None) <= 0.5 + 1e-9
+    assert_array_equal(hs.nearest(frame.values, margins={1: 4}, **options).x, [[1, 3], [3, 1]])
+    with pytest.raises(hs.InfeasibleError) as caught:
+        hs.nearest(frame, margins={"u": [4, 9]}, upper=4, **options)
+    assert caught.value.margins == {"u": ["b"]}
+    for T, margins in (frame, {(): 8}), (frame.stack(), {"u": 4, "v": 4}):
+        with pytest.raises(ValueError, match="needs a matrix.*unstack"):
+            hs.nearest(T, margins=margins, **options)
+    assert hs.nearest(frame.stack().unstack(), margins={"u": 4, "v": 4}, **options).residual == 0
+
+
+def test_jax_without_float64_refuses_what_it_would_round():
+    jax = pytest.importorskip("jax")
+    options = {"rows": ODD.sum(1), "cols": ODD.sum(0), "integer": True}
+    with jax.enable_x64(False):
+        with pytest.raises(ValueError, match="cannot hold. Turn on jax_enable_x64"):
+            hs.nearest(jax.numpy.array(ODD), **options)
+        with pytest.raises(ValueError, match="float32 cannot hold exactly"):
+            hs.nearest(jax.numpy.array(ODD - 1), **options)
+    with jax.enable_x64(True):
+        assert_array_equal(hs.nearest(jax.numpy.array(ODD), **options).x, ODD)

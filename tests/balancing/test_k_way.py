@@ -197,7 +197,7 @@ def test_labels_and_missing_cells():
 @pytest.mark.parametrize(
     ("options", "error", "message"),
     [
-        ({"margins": {0: 1}, "integer": True}, ValueError, "NP-hard"),
+        ({"margins": {0: 1}, "integer": True}, ValueError, "row sums, its column sums or both"),
         ({"margins": {0: 1}, "rows": 1}, TypeError, "rows was given too"),
         ({"margins": [1, 2]}, TypeError, "must be a dict"),
         ({"margins": {}}, ValueError, "empty"),

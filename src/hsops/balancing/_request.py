@@ -60,12 +60,6 @@ class Request:
             raise TypeError(
                 f"margins stands in place of rows, cols, e and f, but {given[0][0]} was given too."
             )
-        if self.integer:
-            raise ValueError(
-                "integer=True needs rows and cols, not margins: with three ways or more, it is "
-                "NP-hard even to tell whether a table of whole numbers exists. Try "
-                "scipy.optimize.milp."
-            )
 
     @property
     def policy(self) -> Policy:

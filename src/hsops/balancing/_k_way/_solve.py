@@ -19,6 +19,7 @@ from hsops.balancing._damped._refute import Question
 from hsops.balancing._damped._sums import Listed
 from hsops.balancing._exact._goal import Goal
 from hsops.balancing._exact._network import pinned
+from hsops.balancing._k_way._integer import solve_in_integers
 from hsops.balancing._k_way._margins import LongMargins, Margins
 from hsops.balancing._request import Conditions, Request
 from hsops.balancing._solution import Solution, figures
@@ -35,6 +36,8 @@ def solve_k_way(table: Table, request: Request, count: Callable[[int], object]) 
     T, (margins, conditions) = table.in_numpy(request.method), _read(table, request)
     if request.inconsistent == "scale":
         margins.values = np.concatenate(margins.grand_totals().scaled())
+    if request.integer:
+        return solve_in_integers(table, margins, request, count)
     source = DenseCells(T, None, conditions, request, margins.cell_layout)
     cells = Stated._make(np.broadcast_to(a, T.shape).reshape(-1) for a in source.stated)
     eps = max(precision(T.dtype), source.eps, *(target.eps for target in margins.targets))
