@@ -88,10 +88,12 @@ def nearest(
 
     Parameters
     ----------
-    T : array, DataFrame, DataArray, sparse matrix or operator
+    T : array, DataFrame, DataArray, Series, sparse matrix or operator
         Leading axes are a stack of problems. To bar a cell, put it far beyond its bound: with a
         finite bound on that side, it may be infinite. Arrays of JAX and PyTorch carry gradients.
-    rows, cols, e, f, inconsistent
+        With ``margins``, a Series is a table in long form: its index levels are the axes, only its
+        entries exist, and an index value may repeat.
+    rows, cols, e, f
         As for `project`. Totals are reconciled in each block that fixed cells leave connected,
         within what each line can reach. For unknown, soft or bounded totals, pass a `Totals`.
         With ``margins``, blocks are not reconciled apart, and a total beyond reach is refused.
@@ -104,11 +106,17 @@ def nearest(
     fixed : mask, optional
         True for cells that keep their values.
     integer : bool
-        Whether to find the nearest matrix of whole numbers. It needs plain or signed sums.
+        If true, find the nearest matrix of whole numbers. It needs plain or signed sums of rows and
+        columns. They are met exactly, and an answer that the dtype cannot hold is refused.
     skipna : bool
-        Whether a NaN or masked cell is no cell: it adds to no sum, and comes back as it went in.
+        If true, leave NaN and masked cells out of all sums, and return them unchanged.
     margins : dict, optional
-        The margins of a K-way array, as for `project_tensor`, in place of ``rows`` and ``cols``.
+        The margins of a K-way table, as for `project_tensor`, in place of ``rows`` and ``cols``.
+        For a Series, a key lists index levels, and the conditions on cells are Series like it.
+    inconsistent : {"warn", "raise", "reconcile", "scale"}
+        What to do if the targets disagree. The default reconciles them by least squares and warns,
+        "reconcile" does so silently, and "raise" refuses them. "scale" multiplies each later margin
+        to the grand total of the first, and then acts as "warn".
     atol, rtol : float
         Each margin may be off by ``atol + rtol * size``, where ``size`` sums the magnitudes
         in that line of the answer. ``rtol`` is 1e-12 by default, or 1e-6 for float32.
@@ -126,6 +134,19 @@ def nearest(
     ------
     InfeasibleError
         If no matrix within the bounds has the margins. It names lines that conflict.
+    InconsistentMarginsError
+        If the targets disagree, and ``inconsistent="raise"``.
+
+    Warns
+    -----
+    InconsistentMarginsWarning
+        If the targets disagree, and were replaced by the nearest that agree.
+    ConvergenceWarning
+        If a margin of the answer misses its tolerance.
+
+    See Also
+    --------
+    rescale, project, Totals
 
     Examples
     --------

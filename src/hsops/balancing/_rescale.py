@@ -58,14 +58,20 @@ def rescale(
 
     Parameters
     ----------
-    T : array, DataFrame, DataArray or sparse matrix
+    T : array, DataFrame, DataArray, Series or sparse matrix
         Leading axes are a stack of problems, unless ``margins`` is given. A sparse matrix stays
         sparse. Arrays of JAX and PyTorch carry gradients, except at zeros, which stay zero.
-    rows, cols, margins, fixed, skipna, inconsistent, atol, rtol, progress
+        With ``margins``, a Series is a table in long form, such as the weights of a survey: its
+        index levels are the axes, only its entries exist, and an index value may repeat.
+    rows, cols, margins, fixed, skipna, atol, rtol, progress
         As for `nearest`, but without `Totals`.
+    inconsistent : {"warn", "raise", "reconcile", "scale"}
+        What to do if the targets disagree. The default reconciles them by least squares and warns,
+        "reconcile" does so silently, and "raise" refuses them. "scale" multiplies each later margin
+        to the grand total of the first, and then acts as "warn".
     max_iter : int
-        The most sweeps and Newton steps to take. The first sweeps of a dense table, for as long as
-        each cuts the error severalfold, are not counted.
+        The most sweeps and Newton steps to take. The first sweeps of a matrix or a large survey,
+        for as long as each cuts the error severalfold, are not counted.
     log : bool
         Whether ``T`` holds the logarithms of the cells, with ``-inf`` for a zero. The answer is
         still the table itself. For entropic transport, pass ``-cost / eps``.
@@ -80,12 +86,32 @@ def rescale(
     ------
     InfeasibleError
         If no table with the zeros and signs of ``T`` has the margins. It names lines that conflict.
+    InconsistentMarginsError
+        If the targets disagree, and ``inconsistent="raise"``.
+
+    Warns
+    -----
+    InconsistentMarginsWarning
+        If the targets disagree, and were replaced by the nearest that agree.
+    ConvergenceWarning
+        If a margin of the answer misses its tolerance.
+
+    See Also
+    --------
+    nearest, project
 
     Examples
     --------
     >>> hs.rescale([[1, 2], [3, 8]], rows=[4, 8], cols=[5, 7]).x.round(3)
     array([[1.854, 2.146],
            [3.146, 4.854]])
+
+    Survey weights, with one entry for each respondent:
+
+    >>> import pandas as pd
+    >>> weights = pd.Series(1.0, pd.Index(["f", "m", "m"], name="sex"))
+    >>> hs.rescale(weights, margins={"sex": {"f": 50, "m": 50}}).x.round(9).tolist()
+    [50.0, 25.0, 25.0]
     """
     if isinstance(rows, Totals) or isinstance(cols, Totals):
         raise TypeError("rescale needs exact totals. For Totals, use nearest with variance=abs(T).")
