@@ -79,6 +79,7 @@ def test_a_joint_margin_may_come_in_any_container():
     for totals in (
         crossed,
         crossed.T,
+        crossed.where(crossed > 0),
         crossed.to_numpy(),
         crossed.stack().swaplevel(),
         crossed.stack().to_frame(),
@@ -137,6 +138,7 @@ def test_a_margin_of_the_whole_index_is_still_by_entry():
 @pytest.mark.parametrize(
     ("options", "error", "message"),
     [
+        ({"margins": {0: {}}}, ValueError, "lacks the labels 'f' and 'm'"),
         ({"margins": {"town": 1}}, ValueError, "no axis of T.*'sex' and 'age'"),
         ({"margins": {"sex": {"f": 1}}}, ValueError, "lacks the label 'm'"),
         ({"margins": {"sex": {"f": 1, "M": 1}}}, ValueError, "Did you mean 'm'"),
@@ -155,11 +157,20 @@ def test_bad_input(options, error, message):
         hs.nearest(CELLS, **options)
 
 
+def test_a_name_that_two_levels_share_is_no_key():
+    with pytest.raises(ValueError, match="name of axes 0 and 1"):
+        hs.rescale(CELLS.rename_axis(["u", "u"]), margins={"u": TOTALS["sex"]})
+
+
 def test_the_advice_for_a_frame_in_long_form_works():
     frame = CELLS.reset_index()
     with pytest.raises(TypeError, match=r"frame\.set_index\(label_columns\)\[column\]"):
         hs.rescale(frame, margins=TOTALS)
     assert_allclose(hs.rescale(frame.set_index(["sex", "age"])["count"], margins=TOTALS).x, RAKED)
+    matrix = pd.concat({"town": CELLS.unstack()}, names=["area"])
+    with pytest.raises(ValueError, match=r"such as T\.stack\(\), to rescale"):
+        hs.rescale(matrix, margins=TOTALS)
+    assert_allclose(hs.rescale(matrix.stack(), margins=TOTALS).x["town"][INDEX], RAKED)
     wide = hs.rescale(CELLS.unstack(fill_value=0), rows=TOTALS["sex"], cols=TOTALS["age"]).x
     assert_allclose(wide.stack()[INDEX], RAKED)
 

@@ -30,12 +30,13 @@ def is_long(T: object, margins: Mapping[Hashable, object]) -> bool:
     """Tell whether ``T`` is a Series whose margins are by level, and not by entry."""
     if not is_pandas(T) or T.ndim != 1 or (T.index.nlevels == 1 and T.index.is_unique):
         return False
-    return not any(_is_by_entry(T.index, margins[key]) for key in (0, -1, (0,)) if key in margins)
+    whole = [margins[key] for key in (0, -1, (0,), (-1,)) if key in margins]
+    return not any(_is_by_entry(T.index, value) for value in whole)
 
 
 def _is_by_entry(index: pandas.Index, value: object) -> bool:
     if (own := labels_of(value)) is not None and own.axes and own.axes[0].labels is not None:
-        return index.nlevels > 1 and isinstance(own.axes[0].label(0), tuple)
+        return index.nlevels > 1 and own.shape[0] > 0 and isinstance(own.axes[0].label(0), tuple)
     return (
         np.asarray(on_host(value, "margins"), object).shape
         == (len(index),)
@@ -91,7 +92,10 @@ class LongTable(ArrayTable):
         index = self.original.index
         factors = [_factorized(index, k) for k in range(index.nlevels)]
         self._zero, self._codes = zero, [codes for _, codes in factors]
-        self.levels = Layout(tuple(Axis(len(own), own, own.name) for own, _ in factors))
+        # A name that two levels share is no key, and reading it as one says so.
+        names = [name if index.names.count(name) == 1 else None for name in index.names]
+        pairs = zip(factors, names, strict=True)
+        self.levels = Layout(tuple(Axis(len(own), own, name) for (own, _), name in pairs))
 
     def by_entry(self, value: object, name: str) -> object:
         """Strip the index from a Series like the table, since repeated labels cannot be matched."""
@@ -144,9 +148,11 @@ class LongTable(ArrayTable):
         kept = [self.levels.axes[k] for k in axes]
         if is_xarray(value):
             value = _from_xarray(value, [axis.name for axis in kept])
-        if is_pandas(value) and value.ndim == 2:
-            if len(axes) == 1 or (value.index.nlevels == len(axes) and value.shape[1] == 1):
-                value = as_line(value)
+        if len(axes) == 1:
+            value = as_line(value)
+        elif is_pandas(value) and value.ndim == 2:
+            if value.index.nlevels == len(axes) and value.shape[1] == 1:  # As from agg.
+                value = value.iloc[:, 0]
             else:  # As from crosstab.
                 value = value.stack(list(range(value.columns.nlevels)), future_stack=True)
         if (layout := labels_of(value)) is not None:
@@ -222,10 +228,10 @@ def _require_levels(given: Layout, name: str, kept: Sequence[Axis], table: Layou
 
 
 def _require_entries(key: Hashable, totals: Array, given: Layout, order: Array | None) -> None:
-    """Refuse a total other than 0 for a label that no entry has."""
+    """Refuse a total for a label that no entry has, unless it is 0, or NaN as from ``unstack``."""
     if order is None:
         return
-    unmet = totals != 0
+    unmet = (totals != 0) & ~np.isnan(totals)
     unmet[order[order >= 0]] = False
     if labels := [given.axes[0].label(int(k)) for k in np.flatnonzero(unmet)[:1000]]:
         raise InfeasibleError(
