@@ -1,6 +1,7 @@
 """Split kernels where the integrals are hardest: singular weights, far intervals, the diagonal."""
 
 import math
+import threading
 
 import numpy as np
 import pytest
@@ -104,10 +105,36 @@ def test_a_jump_has_no_limit_on_the_diagonal():
         split(lambda y, x: (x - y) / abs(x - y)).kernel(0.5, 0.5)
 
 
-def test_a_split_build_uses_one_blas_thread_and_gives_the_others_back():
-    def threads():
-        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+def threads():
+    return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
 
+
+def test_blas_gets_its_threads_back_after_builds_that_overlap():
+    second_began, first_ended = threading.Event(), threading.Event()
+
+    def second_kernel(y, x):
+        if np.size(x) > 1000 and np.ndim(x) == 2:
+            second_began.set()
+            first_ended.wait(10)
+        return np.minimum(y, x)
+
+    second = threading.Thread(target=split, args=[second_kernel, hs.L2(0, 1, 8)])
+
+    def first_kernel(y, x):
+        if second.ident is None and np.size(x) > 1000 and threads() == {1}:
+            second.start()
+            second_began.wait(10)
+        return np.minimum(y, x)
+
+    with threadpool_limits(2, "blas"):
+        before = threads()
+        split(first_kernel, hs.L2(0, 1, 8))
+        first_ended.set()
+        second.join()
+        assert threads() == before
+
+
+def test_a_split_build_uses_one_blas_thread_and_gives_the_others_back():
     seen = []
 
     def k(y, x):

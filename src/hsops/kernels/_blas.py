@@ -2,14 +2,14 @@
 
 import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from functools import cache
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from threadpoolctl import ThreadpoolController
 
-_lock, _limit, _users = threading.Lock(), ExitStack(), 0
+_owner = threading.Lock()
 
 
 @cache
@@ -22,16 +22,16 @@ def _controller() -> "ThreadpoolController":
 
 @contextmanager
 def one_thread() -> Iterator[None]:
-    """Limit BLAS to one thread. That holds for the process, so the last to leave lifts it."""
-    global _users
-    with _lock:
-        if not _users:
-            _limit.enter_context(_controller().limit(limits=1, user_api="blas"))
-        _users += 1
-    try:
+    """Limit BLAS to one thread, unless another call has done so already.
+
+    The limit holds for the whole process, and threadpoolctl lets only the thread that set it lift
+    it. So one call owns it at a time, and that call restores the old number when it ends.
+    """
+    if not _owner.acquire(blocking=False):
         yield
+        return
+    try:
+        with _controller().limit(limits=1, user_api="blas"):
+            yield
     finally:
-        with _lock:
-            _users -= 1
-            if not _users:
-                _limit.close()
+        _owner.release()
