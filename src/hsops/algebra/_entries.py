@@ -14,7 +14,7 @@ from hsops.algebra._compound import Adjoint, Product, Sum, leaves, parts_of
 from hsops.algebra._form import Form
 from hsops.algebra._graph import fold, walk
 from hsops.algebra._stored import Dense, Diagonal, Factors, Sparse
-from hsops.spaces._space import is_plain
+from hsops.spaces._space import HilbertSpace, is_plain
 
 MAX_SWEEP = 10**11  # Cells.
 _BLOCK = 2**18
@@ -38,9 +38,14 @@ def unit_vectors(T: Form) -> Iterator[tuple[slice, Array]]:
         yield slice(start, start + step), np.eye(min(step, n - start), n, start)
 
 
-@singledispatch
 def matrix(T: Form) -> Array:
-    """Return the matrix on values: a new array, or a read-only one."""
+    """Return the matrix on values. It may be the operator's own array, so never write to it."""
+    return T.M if isinstance(T, Dense) else new_matrix(T)
+
+
+@singledispatch
+def new_matrix(T: Form) -> Array:
+    """Return the matrix on values in a new array, which the caller owns."""
     result = np.empty(T.shape)
     if T.shape[1] <= T.shape[0]:
         for columns, units in unit_vectors(T):
@@ -51,35 +56,34 @@ def matrix(T: Form) -> Array:
     return result
 
 
-@matrix.register
+@new_matrix.register
 def _(T: Dense) -> Array:
-    return T.M
+    return T.M.copy(order="K")
 
 
-@matrix.register
+@new_matrix.register
 def _(T: Sparse) -> Array:
     return np.asarray(T.M.toarray())
 
 
-@matrix.register
+@new_matrix.register
 def _(T: Factors) -> Array:
     return T.V.T @ T.domain.riesz(T.U)
 
 
-@matrix.register
+@new_matrix.register
 def _(T: Adjoint) -> Array:
-    return T.domain.riesz(cells(T.T).T)
+    return matrix_of_cells(cells(T.T).T, T.domain)
 
 
-@matrix.register
+@new_matrix.register
 def _(T: Sum) -> Array:
     total = None
     for factor, term in T.terms:
         if not isinstance(term, Diagonal):
-            own = matrix(term)
-            spare = own.flags.writeable and own.dtype == np.float64
-            own = np.multiply(own, np.float64(factor), out=own if spare else None)
-            total = own if total is None else np.add(total, own, out=total)
+            scaled = new_matrix(term).astype(np.float64, copy=False)
+            scaled *= factor
+            total = scaled if total is None else np.add(total, scaled, out=total)
     total = np.zeros(T.shape) if total is None else total
     for factor, term in T.terms:
         if isinstance(term, Diagonal):
@@ -87,16 +91,38 @@ def _(T: Sum) -> Array:
     return total
 
 
+def matrix_of_cells(K: Array, domain: HilbertSpace) -> Array:
+    """Return, in a new array, the matrix of the kernel that has the values ``K`` at the nodes."""
+    M = domain.riesz(K)
+    return M.copy(order="K") if np.may_share_memory(M, K) else M
+
+
 @singledispatch
 def cells(T: Form) -> Array:
-    """Return the kernel at the nodes, which is the matrix without the domain's weights."""
+    """Return the kernel at the nodes, which is the matrix without the domain's weights.
+
+    It may be the operator's own array, so never write to it.
+    """
     require_room(T)
     return T.domain.riesz_inverse(matrix(T))
 
 
 def coords(T: Form) -> Array:
-    """Return the matrix on orthonormal coordinates: a new array, or a read-only one."""
+    """Return the matrix on orthonormal coordinates. It too may be the operator's own array."""
     return T.codomain.whitened(T.domain.whitened(cells(T)).T).T
+
+
+def new_coords(T: Form) -> Array:
+    """Return the matrix on orthonormal coordinates in a new float64 array."""
+    X, Y = T.domain, T.codomain
+    if X.gram_diagonal is None or Y.gram_diagonal is None:
+        return coords(T).astype(np.float64)
+    require_room(T)
+    M = new_matrix(T).astype(np.float64, copy=False)
+    if not is_plain(X, Y):
+        M /= np.sqrt(X.gram_diagonal)
+        M *= np.sqrt(Y.gram_diagonal)[:, None]
+    return M
 
 
 def sparse_coords(T: Form) -> SparseArray | None:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hsops._arrays import Array, norm
-from hsops.algebra._entries import coords
+from hsops.algebra._entries import new_coords
 from hsops.algebra._form import Form
 from hsops.algebra._krylov import gauge, is_small, patiently, scaled, with_copies, without
 from hsops.algebra._stored import Diagonal, Factors
@@ -43,7 +43,7 @@ class Triplets(NamedTuple):
 def leading(T: Form, k: int) -> Triplets:
     """Return the ``k`` leading triplets."""
     if is_small(min(T.shape), k, T.dense):
-        U, values, Vt = np.linalg.svd(coords(T).astype(np.float64), full_matrices=False)
+        U, values, Vt = np.linalg.svd(new_coords(T), full_matrices=False)
         return Triplets(U.T, values, Vt).first(k)
     rng, extract = np.random.default_rng(0), partial(_sharpened, T, k)
     noise = rng.standard_normal((k + 4, T.shape[1]))

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hsops._arrays import EPS, Array, norm, norms
-from hsops.algebra._entries import coords
+from hsops.algebra._entries import new_coords
 from hsops.algebra._form import Form
 from hsops.algebra._krylov import (
     gauge,
@@ -57,7 +57,7 @@ def eigenpairs(T: Form, k: int) -> Pairs:
     if isinstance(T, Factors):  # It maps any span that holds its factors into itself.
         return extract(np.vstack([*T.whitened(), rng.standard_normal((k, n))]))
     if is_small(n, k, T.dense):
-        return _of_matrix(coords(T).astype(np.float64), k, symmetric)
+        return _of_matrix(new_coords(T), k, symmetric)
     if not (size := gauge(T.on_coords, n)):
         return extract(rng.standard_normal((k, n)))
 

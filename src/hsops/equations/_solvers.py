@@ -10,7 +10,7 @@ import numpy as np
 
 from hsops._arrays import Array, SparseArray, largest, norm
 from hsops.algebra._compound import Adjoint, Compound, Product, Sum, parts_of, terms_of
-from hsops.algebra._entries import coords, sparse_coords
+from hsops.algebra._entries import new_coords, sparse_coords
 from hsops.algebra._form import Form
 from hsops.algebra._graph import fold, walk
 from hsops.algebra._krylov import gauge
@@ -112,13 +112,13 @@ class _Division(Solver):
 
 
 class _LU:
-    """LAPACK's factors of an array, which it may overwrite."""
+    """LAPACK's factors of an array, which is overwritten, so the caller must own it."""
 
     def __init__(self, M: Array) -> None:
         from scipy.linalg.lapack import dgetrf
 
         # Of the transpose, which for rows in C's order needs no copy.
-        self._lu, self._swaps, _ = dgetrf(M.T, overwrite_a=M.flags.writeable)
+        self._lu, self._swaps, _ = dgetrf(M.T, overwrite_a=True)
 
     def solve(self, b: Array, transposed: bool = False) -> Array:
         from scipy.linalg import lu_solve
@@ -134,7 +134,7 @@ class _LU:
 class _DenseLU(_LU, Solver):
     def __init__(self, S: Form) -> None:
         Solver.__init__(self, S)
-        _LU.__init__(self, coords(S))
+        _LU.__init__(self, new_coords(S))
 
 
 class _SparseLU(Solver):

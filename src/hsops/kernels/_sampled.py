@@ -9,7 +9,7 @@ import numpy as np
 from hsops._arrays import Array, frozen, largest, norm
 from hsops._checks import require_memory
 from hsops.algebra._compound import Adjoint
-from hsops.algebra._entries import cells, matrix
+from hsops.algebra._entries import cells, matrix_of_cells, new_matrix
 from hsops.algebra._form import Form
 from hsops.algebra._svd import leading
 from hsops.kernels import _diagonal
@@ -142,9 +142,9 @@ def _(T: Sampled) -> Array:
     return T.values
 
 
-@matrix.register
+@new_matrix.register
 def _(T: Sampled) -> Array:
-    return T.domain.riesz(T.values)
+    return matrix_of_cells(T.values, T.domain)
 
 
 @kernel.register

@@ -8,7 +8,7 @@ import numpy as np
 
 from hsops._arrays import Array
 from hsops._checks import as_scalar
-from hsops.algebra._entries import coords
+from hsops.algebra._entries import new_coords
 from hsops.algebra._reading import MatrixLike, is_matrix_free
 from hsops.algebra._stored import Dense, Factors, read_matrix
 from hsops.errors import SpaceMismatchError
@@ -75,7 +75,7 @@ class HSSpace(MetricSpace[HSOperator]):
     # Inside a product of spaces, the values of an operator are its coordinates.
 
     def values_of(self, x: OperatorLike, name: str = "x") -> Array:
-        return coords(form_of(self._operator(x, name))).ravel().astype(np.float64, copy=False)
+        return new_coords(form_of(self._operator(x, name))).ravel()
 
     def _from_values(self, values: Array) -> HSOperator:
         X, Y = self.domain, self.codomain

@@ -317,7 +317,7 @@ class Operator(ABC):
     def to_matrix(self) -> Array:
         """Return the dense matrix ``M`` for which ``(T @ x).values`` is ``M @ x.values``."""
         _entries.require_room(T := form_of(self))
-        return np.require(_entries.matrix(T), requirements="W")
+        return _entries.new_matrix(T)
 
     def to_pylops(self) -> pylops.LinearOperator:
         """Return the PyLops operator on orthonormal coordinates. A matrix gives it its dtype."""
@@ -384,7 +384,10 @@ class Operator(ABC):
         state = super().__getstate__()
         if not isinstance(state, dict):
             return state
-        return {name: value for name, value in state.items() if name not in _CACHES}
+        # The form of a user's operator calls that very object, so a copy must make its own.
+        is_custom = isinstance(state.get("_its_form"), Custom)
+        dropped = _CACHES | {"_its_form"} if is_custom else _CACHES
+        return {name: value for name, value in state.items() if name not in dropped}
 
     def _of(self, form: Form) -> Operator:
         return self if form is form_of(self) else wrap(form)
