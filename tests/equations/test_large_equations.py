@@ -1,5 +1,7 @@
 """Operators that are far too large to be made dense."""
 
+import ctypes
+
 import numpy as np
 import pylops
 import pytest
@@ -159,3 +161,14 @@ def test_an_iteration_that_compresses_does_not_grow():
     assert R.rank < 12
     assert (R - (hs.Identity(Z) - K).inv() @ K).norm() < 1e-12
     assert R.error() < 1e-11
+
+
+def test_a_sparse_matrix_with_a_singular_pattern_is_refused_and_nothing_is_printed(capfd):
+    for seed in range(150):
+        n = 101 + seed
+        A = scipy.sparse.random_array((n, n), density=(2 + seed % 4) / n, rng=seed)
+        if not A.sum(axis=0).all():  # A column is empty.
+            with pytest.raises(hs.SingularError):
+                hs.MatrixOperator(A).solve(np.ones(n))
+    ctypes.CDLL(None).fflush(None)
+    assert capfd.readouterr() == ("", "")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from contextlib import suppress
 from functools import cached_property
 from typing import cast
 
@@ -144,10 +145,11 @@ class _SparseLU(Solver):
         from scipy.sparse.linalg import splu
 
         super().__init__(S)
-        try:
-            self._lu = splu(entries.tocsc())
-        except RuntimeError:  # A pivot is zero.
-            self._lu = None
+        self._lu = None
+        # If the pattern alone makes it singular, SuperLU gives BLAS bad sizes, and BLAS prints.
+        if _has_full_structural_rank(entries):
+            with suppress(RuntimeError):  # A pivot is zero.
+                self._lu = splu(entries.tocsc())
 
     def solve(self, b: Array, transposed: bool = False) -> Array:
         if (lu := self._lu) is None:
@@ -160,6 +162,24 @@ class _SparseLU(Solver):
         if (lu := self._lu) is None:
             return np.zeros(1)
         return np.append(lu.U.diagonal(), [_sign(lu.perm_r), _sign(lu.perm_c)])
+
+
+def _has_full_structural_rank(A: SparseArray) -> bool:
+    """Tell whether some permutation puts non-zero entries all along the diagonal.
+
+    That is a perfect matching of rows and columns. It is found as a maximum flow, because SciPy's
+    ``structural_rank`` takes many minutes on a permuted Laplacian.
+    """
+    from scipy.sparse import csgraph, csr_array
+
+    if A.diagonal().all():
+        return True
+    n, (rows, cols) = A.shape[0], A.nonzero()
+    source, sink, lines = 2 * n, 2 * n + 1, np.arange(n)
+    tails = np.concatenate([np.full(n, source), rows, n + lines], dtype=np.int32)
+    heads = np.concatenate([lines, n + cols, np.full(n, sink)], dtype=np.int32)
+    network = csr_array((np.ones(len(tails), np.int32), (tails, heads)), shape=(sink + 1,) * 2)
+    return bool(csgraph.maximum_flow(network, source, sink).flow_value == n)
 
 
 def _sign(permutation: Array) -> int:
