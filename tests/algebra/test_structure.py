@@ -128,3 +128,11 @@ def test_the_pairs_of_a_periodic_kernel_are_found():
     K = hs.KernelOperator(lambda y, x: np.exp(9 * np.cos(x - y)), hs.L2(0, 2 * np.pi, 520))
     orders = np.arange(1, 10) // 2
     assert_allclose(K.svd(9).values, 2 * np.pi * scipy.special.iv(orders, 9), rtol=1e-12)
+
+
+def test_projecting_a_low_rank_operator_only_adds_two_terms():
+    V, U = np.random.default_rng(0).standard_normal((2, 5, 80)).repeat(6, axis=1)
+    for T in hs.LowRank(V, U), hs.LowRank(U, V).H:
+        P = hs.project(T, rows=1, cols=1)
+        assert P.rank == 32  # A recompression would have found the true rank, 7.
+        assert_allclose(P.to_matrix(), dense_projection(V.T @ U, [1] * 80, [1] * 80), atol=1e-12)

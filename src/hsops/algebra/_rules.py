@@ -40,7 +40,7 @@ def adjoint(T: Form) -> Form:
         case Diagonal():
             return T
         case Factors():
-            return remember(Factors(T.U, T.V, T.codomain, T.domain), adjoint, T)
+            return remember(T.with_factors(T.U, T.V, T.codomain, T.domain), adjoint, T)
         case Sum():
             return Sum([c for c, _ in T.terms], *map(adjoint, T.parts))
     return Adjoint(T)
@@ -108,16 +108,14 @@ def _diagonal_sum(terms: list[tuple[float, Diagonal]]) -> Form:
 def _low_rank_sum(terms: list[tuple[float, Factors]]) -> Form:
     X, Y = terms[0][1].domain, terms[0][1].codomain
     U = np.concatenate([T.U for _, T in terms]) if len(terms) > 1 else terms[0][1].U
-    total = Factors(np.concatenate([c * T.V for c, T in terms]), U, X, Y)
+    total = Factors(np.concatenate([T.V if c == 1 else c * T.V for c, T in terms]), U, X, Y)
     total.patience = max(T.patience for _, T in terms)
     if len(terms) == 1 or total.rank <= total.patience:
         return total
     # Drop all that lies below the rounding error of the terms.
     V, U = total.whitened()
     triplets = leading(total, min(total.rank, *total.shape))
-    total = triplets.above(8 * EPS * norm(norms(V) * norms(U))).as_factors(X, Y)
-    total.patience = max(total.patience, 2 * total.rank)  # So that the cost is amortised.
-    return total
+    return triplets.above(8 * EPS * norm(norms(V) * norms(U))).as_factors(X, Y)
 
 
 _MERGE: dict[type[Form] | None, Callable[..., Form]] = {
@@ -149,9 +147,9 @@ def _product(A: Form, B: Form) -> Form:
     small = Y.dim * X.dim <= max(2**20, A.stored + B.stored)
     merged: Form
     if isinstance(A, Factors):
-        merged = Factors(A.V, B.apply_adjoint(A.U), X, Y)
+        merged = A.with_factors(A.V, B.apply_adjoint(A.U), X, Y)
     elif isinstance(B, Factors):
-        merged = Factors(A.apply(B.V), B.U, X, Y)
+        merged = B.with_factors(A.apply(B.V), B.U, X, Y)
     elif isinstance(A, Diagonal) and isinstance(B, Diagonal):
         merged = Diagonal(A.g * B.g, X)
     elif isinstance(A, Dense) and is_explicit(B) and small:

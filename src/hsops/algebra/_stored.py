@@ -116,6 +116,22 @@ class Factors(Form):
         """Return the sum of no terms."""
         return cls(np.empty((0, codomain.dim)), np.empty((0, domain.dim)), domain, codomain)
 
+    def with_room(self) -> Factors:
+        """Let the rank more than double before a sum is recompressed, and return the form.
+
+        It is for factors that are taken to be independent, where recompressing gains nothing.
+        """
+        self.patience = max(Factors.patience, 2 * self.rank + 4)
+        return self
+
+    def with_factors(
+        self, V: Array, U: Array, domain: HilbertSpace, codomain: HilbertSpace
+    ) -> Factors:
+        """Return a form of the same rank, whose sums are recompressed at the same rank too."""
+        result = Factors(V, U, domain, codomain)
+        result.patience = self.patience
+        return result
+
     def whitened(self) -> tuple[Array, Array]:
         """Return ``V`` and ``U`` in orthonormal coordinates."""
         return self.codomain.whitened(self.V), self.domain.whitened(self.U)

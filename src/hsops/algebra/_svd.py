@@ -36,7 +36,7 @@ class Triplets(NamedTuple):
     def as_factors(self, X: HilbertSpace, Y: HilbertSpace) -> Factors:
         """Return their sum, as an operator from ``X`` to ``Y``."""
         V = Y.unwhitened(self.values[:, None] * self.left)
-        return Factors(V, np.array(X.unwhitened(self.right)), X, Y)
+        return Factors(V, np.array(X.unwhitened(self.right)), X, Y).with_room()
 
 
 @singledispatch

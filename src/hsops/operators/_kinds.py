@@ -120,7 +120,7 @@ class LowRank(Held, HSOperator):
         Y, X = space_of(left[0], "left[0]"), space_of(right[0], "right[0]")
         V = np.array([Y.values_of(v, f"left[{k}]") for k, v in enumerate(left)])
         U = np.array([X.values_of(u, f"right[{k}]") for k, u in enumerate(right)])
-        self._hold(Factors(V, U, X, Y))
+        self._hold(Factors(V, U, X, Y).with_room())
 
     @property
     def rank(self) -> int:
