@@ -2,7 +2,8 @@
 
 ``x * (norm(x - 0.5) < 0.01)`` takes an array and returns one, and is wrong only where no spot check
 may look. So the function is shown a stand-in for an array, which watches for a step that reduces
-over the points, and for what becomes of the result.
+over the points, and for what becomes of the result. The stand-in holds real points, and the
+function takes just the branches that it would take for them.
 """
 
 from __future__ import annotations
@@ -21,45 +22,39 @@ class Verdict(IntEnum):
     """What a function does with many points, from best to worst."""
 
     APART = 0
-    UNKNOWN = 1  #: It left NumPy's protocols, as by ``np.asarray``.
+    UNKNOWN = 1  #: It left NumPy's protocols, as by ``np.asarray``, or it has a guard.
     MIXED = 2
+
+
+# The reductions that pick the greatest or the least value. For truth values, those are any and all.
+_EXTREMES = {"max": 1, "amax": 1, "any": 1, "min": -1, "amin": -1, "all": -1}
+_COMPARISONS = {"greater": 1, "greater_equal": 1, "less": -1, "less_equal": -1}
 
 
 def trace(function: Callable[..., object], columns: Sequence[Array]) -> Verdict:
     """Judge a function on lists of points, whose length must be that of no other axis."""
-    run = _Run(function, columns)
-    # A branch on all the points at once is harmless if it only guards against bad ones.
-    if not all(_Run(function, columns, flip=k).raised for k in range(run.branches)):
-        return Verdict.MIXED
+    run = _Run(len(columns[0]))
+    try:
+        result = function(*(_Traced(column.astype(np.float64), run) for column in columns))
+    except Exception:
+        run.note(Verdict.UNKNOWN)
+    else:
+        if isinstance(result, _Traced) and run.is_reduced(result.value):
+            run.note(Verdict.MIXED)
     return run.verdict
 
 
 class _Run:
-    """One call on stand-ins, in which the branch numbered ``flip`` goes the other way."""
+    """One call on stand-ins for ``count`` points, and the verdict so far."""
 
-    def __init__(
-        self, function: Callable[..., object], columns: Sequence[Array], flip: int = -1
-    ) -> None:
-        self._count, self._flip = len(columns[0]), flip
-        self.verdict, self.branches, self.raised = Verdict.APART, 0, False
-        try:
-            result = function(*(_Traced(c.astype(np.float64), self) for c in columns))
-        except Exception:
-            self.raised = True
-            self.note(Verdict.UNKNOWN)
-        else:
-            if isinstance(result, _Traced) and self.is_reduced(result.value):
-                self.note(Verdict.MIXED)
+    def __init__(self, count: int) -> None:
+        self._count, self.verdict = count, Verdict.APART
 
     def note(self, verdict: Verdict) -> None:
         self.verdict = max(self.verdict, verdict)
 
     def is_reduced(self, value: Array) -> bool:
         return all(length % self._count for length in value.shape)
-
-    def branch(self, condition: bool) -> bool:
-        self.branches += 1
-        return condition != (self.branches - 1 == self._flip)
 
     def step(self, operation: Callable[..., object], *args: object, **options: object) -> object:
         """Do an operation on the arrays behind its stand-ins, and go on watching the result."""
@@ -82,7 +77,7 @@ class _Run:
                 return value
             if any(reduced) and not self.is_reduced(value):
                 self.note(Verdict.MIXED)
-            return _Traced(value, self)
+            return _Traced(value, self, _extreme(operation, args))
 
         result = operation(*map(bare, args), **{key: bare(v) for key, v in options.items()})
         if result is None and any(reduced):  # Stored in place.
@@ -90,16 +85,27 @@ class _Run:
         return result if operation in (np.shape, np.ndim, np.size) else watched(result)
 
 
+def _extreme(operation: object, args: tuple[object, ...]) -> int:
+    """Return 1 if a step gives the greatest of some values, -1 for the least, and otherwise 0."""
+    name = getattr(operation, "__name__", "")
+    if name not in _COMPARISONS:
+        return _EXTREMES.get(name, 0)
+    # max(x) > c is any(x > c), and max(x) < c is all(x < c).
+    traced = [(k, item) for k, item in enumerate(args) if isinstance(item, _Traced)]
+    return _COMPARISONS[name] * (-1) ** traced[0][0] * traced[0][1].extreme * (len(traced) == 1)
+
+
 class _Traced(np.lib.mixins.NDArrayOperatorsMixin):
     """Stands for an array that was computed from the points."""
 
-    def __init__(self, value: Array, run: _Run) -> None:
-        self.value, self._run = value, run
+    def __init__(self, value: Array, run: _Run, extreme: int = 0) -> None:
+        self.value, self._run, self.extreme = value, run, extreme
 
     def __array_ufunc__(
         self, ufunc: np.ufunc, method: str, *args: object, **options: object
     ) -> object:
-        return self._run.step(getattr(ufunc, method), *args, **options)
+        operation = ufunc if method == "__call__" else getattr(ufunc, method)
+        return self._run.step(operation, *args, **options)
 
     def __array_function__(
         self,
@@ -115,7 +121,7 @@ class _Traced(np.lib.mixins.NDArrayOperatorsMixin):
             raise AttributeError(name)
         found = getattr(self.value, name)
         if callable(found):
-            return partial(self._run.step, lambda a, *b, **c: getattr(a, name)(*b, **c), self)
+            return partial(self._run.step, getattr(np.ndarray, name), self)
         return _Traced(found, self._run) if isinstance(found, np.ndarray) else found
 
     def __getitem__(self, index: object) -> object:
@@ -134,7 +140,12 @@ class _Traced(np.lib.mixins.NDArrayOperatorsMixin):
         return iter(np.asarray(self))
 
     def __bool__(self) -> bool:
-        return self._run.branch(bool(self.value))
+        # If any() is false, or all() is true, each point alone would take the same branch. That is
+        # a guard. Any other branch on all the points at once may be wrong for some of them.
+        taken = bool(self.value)
+        is_guard = self.extreme == (-1 if taken else 1)
+        self._run.note(Verdict.UNKNOWN if is_guard else Verdict.MIXED)
+        return taken
 
     def __float__(self) -> float:
         return float(np.asarray(self))
