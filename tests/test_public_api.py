@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import re
 from pathlib import Path
 
 import hsops as hs
@@ -18,12 +19,19 @@ def describe(name, thing):
 
 
 def signature_of(thing, pinned=None):
-    """Leave out the optional keywords that a pinned line lacks: they break no call."""
+    """Leave out the optional parameters that a pinned line lacks, where they break no call."""
     parameters = [
-        p.replace(annotation=p.empty)
-        for p in inspect.signature(thing).parameters.values()
-        if not pinned or p.kind != p.KEYWORD_ONLY or p.default is p.empty or f" {p.name}=" in pinned
+        p.replace(annotation=p.empty) for p in inspect.signature(thing).parameters.values()
     ]
+    if pinned:
+        new = [
+            p
+            for p in parameters
+            if p.default is not p.empty and not re.search(rf"\b{p.name}=", pinned)
+        ]
+        parameters = [p for p in parameters if p not in new or p.kind != p.KEYWORD_ONLY]
+        while parameters and parameters[-1] in new:
+            parameters.pop()
     return str(inspect.Signature([p for p in parameters if p.name != "self"]))
 
 

@@ -1,11 +1,12 @@
 """Checks on arguments, so that the same mistake gets the same error everywhere."""
 
-import functools
 import importlib
 import math
 import numbers
 import os
 from collections.abc import Callable, Sequence
+from contextlib import suppress
+from pathlib import Path
 from types import ModuleType
 from typing import TypeAlias
 
@@ -168,26 +169,27 @@ def require_choice(value: object, name: str, choices: Sequence[str | None]) -> N
         raise ValueError(f"{name} is {value!r}, but must be one of {listing(choices)}.")
 
 
-@functools.cache
-def _machine_memory() -> float:
+def _available_memory() -> float:
+    """Return how many more bytes this process can hold, as far as the system tells."""
     try:
         memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, ValueError, OSError):
         return math.inf  # Windows does not overcommit, so NumPy fails at once by itself.
-    try:
-        with open("/sys/fs/cgroup/memory.max") as container_limit:
-            return min(memory, int(container_limit.read()))
-    except (OSError, ValueError):
-        return memory
+    with suppress(OSError, ValueError, IndexError):
+        kilobytes = Path("/proc/meminfo").read_text().split("MemAvailable:")[1].split()[0]
+        memory = min(memory, 1024 * int(kilobytes))
+    with suppress(OSError, ValueError):  # The limit of a container.
+        memory = min(memory, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return memory
 
 
 def require_memory(shape: Shape, instead: str, itemsize: int = 8) -> None:
     """Refuse a dense array that the machine cannot hold, before the system starts to swap."""
     size = math.prod(shape) * itemsize
-    if size > 2**27 and size > _machine_memory():
+    if size > 2**27 and size > (available := _available_memory()):
         raise MemoryError(
             f"A dense {dimensions(shape)} array needs {size / 1e9:,.1f} GB, but this machine has "
-            f"{_machine_memory() / 1e9:,.1f} GB. {instead}"
+            f"{available / 1e9:,.1f} GB free. {instead}"
         )
 
 

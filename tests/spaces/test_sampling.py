@@ -9,6 +9,8 @@ from numpy.testing import assert_allclose
 
 import hsops as hs
 
+from witnesses import peak_memory
+
 LINE = hs.L2(0, 1, 90)
 SQUARE = hs.L2.tensor(hs.L2(0, 1, 24), hs.L2(0, 1, 24))
 AT, CORNER = LINE.nodes[37], SQUARE.nodes[200]
@@ -104,3 +106,69 @@ def test_a_weight_that_has_changed_is_noticed():
 def test_remembered_functions_can_be_sent_to_workers():
     K = hs.KernelOperator(np.add, hs.L2(0, 1, 4, weight=np.exp))
     assert pickle.loads(pickle.dumps(K)).kernel(0.25, 0.5) == 0.75
+
+
+@pytest.mark.parametrize(
+    "condition",
+    [
+        lambda x: np.any(x > 5),
+        lambda x: not (x < 5).all(),
+        lambda x: x.max() > 5,
+        lambda x: np.sum(x) < 0,
+    ],
+)
+def test_a_branch_that_no_point_takes_is_never_run(condition):
+    def function(x):
+        if condition(x):
+            pytest.fail("No point leads here.")
+        return np.exp(x)
+
+    assert_allclose(LINE.element(function), np.exp(LINE.nodes))
+    K = hs.KernelOperator(lambda y, x: y * function(x), hs.L2(0, 1, 8))
+    assert_allclose(K.trace(), 1)
+
+
+@pytest.mark.parametrize(
+    "condition",
+    [lambda d: d.max() < 1e-3, lambda d: not (d > 1e-3).any(), lambda d: np.sum(d) < 1e-3],
+)
+def test_a_branch_that_one_point_takes_is_taken_for_it(condition):
+    values = LINE.element(lambda x: 9 if condition(abs(x - AT)) else x).values
+    assert_allclose(values, np.where(LINE.nodes == AT, 9, LINE.nodes))
+
+
+@pytest.mark.parametrize("singular", [None, "diagonal"])
+@pytest.mark.parametrize("vectorized", [True, False])
+def test_vectorized_says_how_a_kernel_is_called_for_good(vectorized, singular):
+    kinds = set()
+
+    def k(y, x):
+        kinds.add(type(x))
+        return y * x
+
+    K = hs.KernelOperator(k, hs.L2(0, 1, 2), singular=singular, vectorized=vectorized)
+    assert_allclose([K.opnorm(), K.kernel(0.5, 0.5), K.kernel_trace()], [1 / 3, 1 / 4, 1 / 3])
+    assert kinds == {np.ndarray if vectorized else float}
+
+
+def test_vectorized_says_how_an_element_is_sampled():
+    assert_allclose(LINE.element(lambda x: x / norm(x), vectorized=False), 1)
+    assert_allclose(norm(LINE.element(lambda x: x / norm(x), vectorized=True).values), 1)
+    first, _ = hs.ProductSpace(LINE, LINE).element((lambda x: x / norm(x), 0), vectorized=True)
+    assert_allclose(norm(first.values), 1)
+    with pytest.raises(ValueError, match="pass vectorized=False"):
+        LINE.element(math.exp, vectorized=True)
+    assert_allclose(LINE.element(math.exp, vectorized=False), np.exp(LINE.nodes))
+    with pytest.raises(TypeError, match="True, False or None"):
+        LINE.element(np.exp, vectorized="yes")
+
+
+def test_a_kernel_is_sampled_in_little_more_memory_than_its_matrix():
+    X = hs.L2.tensor(hs.L2(0, 1, 40), hs.L2(0, 1, 40))
+
+    def build():
+        return hs.KernelOperator(lambda y, x: np.exp(-((y - x) ** 2).sum(axis=-1)), X)
+
+    assert peak_memory(build) < 1.2 * 8 * X.dim**2
+    gaps = X.nodes[:, None] - X.nodes
+    assert_allclose(build().to_matrix(), np.exp(-(gaps**2).sum(axis=-1)) * X.weights)

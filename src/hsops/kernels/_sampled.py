@@ -105,8 +105,9 @@ def discretised(
     if split:
         Y, X = interval_of(codomain), interval_of(domain)
         _sample(function, *_diagonal.pairs_beside(Y, X))  # So that these values are remembered.
-        integrals = galerkin(partial(_sample, function.unchecked()), Y, X)
-        values = integrals / Y.weights[:, None] / X.weights
+        values = galerkin(partial(_sample, function.unchecked()), Y, X)
+        values /= Y.weights[:, None]
+        values /= X.weights
     else:
         values = sample(function, "The kernel", Y.at_nodes().new_axis(), X.points(X.nodes[None]))
     T = Sampled(function, values, domain, codomain)

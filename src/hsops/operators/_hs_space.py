@@ -42,8 +42,8 @@ class HSSpace(MetricSpace[HSOperator]):
         self.dim = domain.dim * codomain.dim
         self._metric = Plain(self.dim)
 
-    def element(self, x: OperatorLike) -> HSOperator:
-        return self._operator(x, "x")
+    def element(self, x: OperatorLike, vectorized: bool | None = None) -> HSOperator:
+        return self._operator(x, "x", vectorized)
 
     def inner(self, x: OperatorLike, y: OperatorLike) -> float:
         return self._operator(x, "x").inner(self._operator(y, "y"))
@@ -54,7 +54,7 @@ class HSSpace(MetricSpace[HSOperator]):
     def zero(self) -> HSOperator:
         return wrap_hs(Factors.zero(self.domain, self.codomain))
 
-    def _operator(self, x: OperatorLike, name: str) -> HSOperator:
+    def _operator(self, x: OperatorLike, name: str, vectorized: bool | None = None) -> HSOperator:
         X, Y = self.domain, self.codomain
         if isinstance(x, Operator):
             require_same(HSSpace(x.domain, x.codomain), self, name)
@@ -62,7 +62,7 @@ class HSSpace(MetricSpace[HSOperator]):
         if isinstance(x, Vector):
             raise SpaceMismatchError(f"{name} is in {x.space!r}, but must be in {self!r}.")
         if callable(x) and not is_matrix_free(x):
-            return KernelOperator(x, X, Y)
+            return KernelOperator(x, X, Y, vectorized=vectorized)
         if np.isscalar(x):
             return RankOne(Y.element(as_scalar(x, name)), X.element(1))
         return wrap_hs(read_matrix(x, name, X, Y))

@@ -15,7 +15,7 @@ from hsops.algebra._stored import Diagonal, Factors, Matrix, read_matrix
 from hsops.kernels._sampled import Constant, Sampled, discretised
 from hsops.operators._operator import CLASSES, Held, HSOperator, require_vectors
 from hsops.spaces._euclidean import space_of
-from hsops.spaces._sampling import Function
+from hsops.spaces._sampling import Function, called_as
 from hsops.spaces._space import HilbertSpace
 from hsops.spaces._vector import Vector
 
@@ -66,6 +66,9 @@ class KernelOperator(Held, HSOperator):
     singular : {None, "diagonal"}
         Pass ``"diagonal"`` if ``k`` has a kink, a jump or a weak singularity at ``x = y``. The
         integrals are then split there. Both spaces must be on bounded intervals.
+    vectorized : bool, optional
+        True if ``k`` takes arrays of points that broadcast, and works entry by entry. False to
+        call it on one pair of points at a time. By default that is detected.
 
     Examples
     --------
@@ -81,11 +84,12 @@ class KernelOperator(Held, HSOperator):
         codomain: HilbertSpace | None = None,
         *,
         singular: Literal["diagonal"] | None = None,
+        vectorized: bool | None = None,
     ) -> None:
         require_vectors(domain, "domain")
         require_vectors(codomain := domain if codomain is None else codomain, "codomain")
         require_choice(singular, "singular", [None, "diagonal"])
-        k = k if callable(k) else Constant(as_scalar(k, "k"))
+        k = called_as(k, vectorized) if callable(k) else Constant(as_scalar(k, "k"))
         self._hold(discretised(k, domain, codomain, split=singular is not None))
 
 

@@ -5,6 +5,7 @@ import math
 import pickle
 import sys
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -15,7 +16,8 @@ from hsops.spaces._tracing import Verdict, trace
 
 Function: TypeAlias = Callable[..., object]
 
-_BATCH = 2**12
+_BLOCK = 2**16  # Values in one call on arrays, so that the function's temporaries stay small.
+_BATCH = 2**12  # The same for a function that takes only flat lists of points.
 # How many values of a call on arrays are held against single calls: always; for a function that
 # cannot be traced; and for one that has also given nothing but a constant so far.
 _FEW, _MORE, _MOST = 5, 64, 2**14
@@ -43,6 +45,11 @@ class Points(NamedTuple):
         """Broadcast, and list the points one after another."""
         return self.spread(shape).reshape(-1, *self.array.shape[len(self.shape) :])
 
+    def rows(self, shape: Shape, which: slice) -> "Points":
+        """Return the points that broadcast to a slice of the first axis of ``shape``."""
+        varies = len(self.shape) == len(shape) > 0 and self.shape[0] > 1
+        return Points(self.array[which], self.vector) if varies else self
+
     def pick(self, shape: Shape, positions: Array) -> "Points":
         """Return a copy of the points at some positions of that list."""
         index = np.unravel_index(positions, shape or (1,))
@@ -53,16 +60,32 @@ def sample(
     function: Function, name: str, *arguments: Points, allow_infinite: bool = False
 ) -> Array:
     """Return the values of ``function`` on the broadcast points, and report a bad one by place."""
-    evaluator = function if isinstance(function, Remembered | _Evaluator) else _Evaluator(function)
-    with np.errstate(all="ignore"):
-        values = evaluator.evaluate(name, arguments)
-    good = ~np.isnan(values) if allow_infinite else np.isfinite(values)
-    if not good.all():
-        index = first(~good)
+    values = sample_unchecked(function, name, *arguments)
+    # Two reductions find any NaN or infinity, with no mask as large as the values.
+    extremes = np.array([values.min(initial=0), values.max(initial=0)])
+    is_bad = np.isnan if allow_infinite else lambda a: ~np.isfinite(a)
+    if is_bad(extremes).any():
+        index = first(is_bad(values))
         found = "NaN" if np.isnan(values[index]) else "infinite"
         point = [p.spread(values.shape)[index] for p in arguments]
         raise ValueError(f"{name} is {found} {_place(point)}")
     return values
+
+
+def sample_unchecked(function: Function, name: str, *arguments: Points) -> Array:
+    """Do the same, but let NaN and infinities through."""
+    evaluator = function if isinstance(function, Remembered | Evaluator) else Evaluator(function)
+    with np.errstate(all="ignore"):
+        return evaluator.evaluate(name, arguments)
+
+
+def called_as(function: Function, vectorized: bool | None) -> Function:
+    """Return a function that `sample` calls on arrays or on single points, as the user said."""
+    if vectorized is None:
+        return function
+    if not isinstance(vectorized, bool | np.bool_):
+        raise TypeError(f"vectorized is {vectorized!r}, but must be True, False or None.")
+    return Evaluator(function, bool(vectorized))
 
 
 def try_to_pickle(thing: object) -> bytes | None:
@@ -81,7 +104,8 @@ class Remembered:
     """
 
     def __init__(self, function: Function) -> None:
-        self._function, self._evaluator = function, _Evaluator(function)
+        self._function = function
+        self._evaluator = function if isinstance(function, Evaluator) else Evaluator(function)
         self.__name__ = getattr(function, "__name__", "")
         self._noted: tuple[list[Points], Array] | None = None
 
@@ -128,38 +152,49 @@ class Remembered:
             )
 
 
-class _Evaluator:
-    """Calls a function on arrays where that means the same as on each point, and else loops."""
+class Evaluator:
+    """Calls a function on arrays if it is ``vectorized``, and otherwise on each point in turn.
 
-    def __init__(self, function: Function) -> None:
+    By default that is detected: a call on arrays is kept if it means the same as the single calls.
+    """
+
+    def __init__(self, function: Function, vectorized: bool | None = None) -> None:
         self._function, self._spare_checks, self._calls = function, _MOST, 0
+        self.__name__ = getattr(function, "__name__", "")
         ours = str(getattr(function, "__module__", "")).startswith("hsops.")
         self._verdict = Verdict.APART if ours else None
-        self.takes_arrays = False
+        self._vectorized, self.takes_arrays = vectorized, False
 
     def __call__(self, *point: object) -> object:
         return self._function(*point)
 
     def evaluate(self, name: str, arguments: Sequence[Points]) -> Array:
-        shape = np.broadcast_shapes(*(points.shape for points in arguments))
-        if 0 in shape:
-            return np.empty(shape)
-        takes_numpy = False
-        for attempt in _array_calls(self._function, arguments, shape):
+        """Return the values on the broadcast points, in a new array."""
+        values = np.empty(np.broadcast_shapes(*(points.shape for points in arguments)))
+        if not values.size:
+            return values
+        takes_numpy, failure = False, None
+        for call in [] if self._vectorized is False else _array_calls(arguments):
             try:
-                result = np.asarray(attempt())
-                values = np.broadcast_to(result, shape)
+                one_number = _fill(values, arguments, partial(call, self._function))
             except MemoryError:
                 raise
-            except Exception:  # Not written for arrays. A real fault shows again on single points.
+            except Exception as error:  # A real fault shows again on single points.
+                takes_numpy |= isinstance(error, _NotReal)
+                failure = failure or error
                 continue
             takes_numpy = True
-            if result.dtype.kind in "biuf" and self._holds(arguments, values, result.size == 1):
+            if self._vectorized or self._holds(arguments, values, one_number):
                 self.takes_arrays = True
-                return np.asarray(values, dtype=np.float64, order="C")
+                return values
+        if self._vectorized and not takes_numpy:
+            raise ValueError(
+                f"{name} fails on arrays of points ({failure}), though vectorized is True. If it "
+                "was written for single points, pass vectorized=False."
+            ) from failure
         self.takes_arrays = False
-        columns = [p.flat(shape) for p in arguments]
-        return _loop(self._function, name, columns, takes_numpy).reshape(shape)
+        _fill(values, arguments, partial(_loop, self._function, name, takes_numpy))
+        return values
 
     def _holds(self, arguments: Sequence[Points], values: Array, one_number: bool) -> bool:
         """Catch a function such as ``norm(y - x)``, which takes arrays but means one point."""
@@ -200,25 +235,59 @@ class _Evaluator:
         return self._verdict
 
 
+class _NotReal(TypeError):
+    """A function gave an array of something other than real numbers."""
+
+
+def _fill(
+    values: Array, arguments: Sequence[Points], call: Callable[[Sequence[Points], Shape], object]
+) -> bool:
+    """Compute ``values`` in blocks of rows. Return whether a call gave one number for many."""
+    rows, one_number = np.atleast_1d(values), False
+    step = max(1, _BLOCK * len(rows) // rows.size)
+    for start in range(0, len(rows), step):
+        which = slice(start, start + step)
+        block = rows[which] if values.ndim else values
+        result = np.asarray(call([p.rows(values.shape, which) for p in arguments], block.shape))
+        spread = np.broadcast_to(result, block.shape)
+        if result.dtype.kind not in "biuf":
+            raise _NotReal
+        block[...] = spread
+        one_number |= result.size == 1 < block.size
+    return one_number
+
+
 def _array_calls(
-    function: Function, arguments: Sequence[Points], shape: Shape
-) -> Iterator[Callable[[], object]]:
+    arguments: Sequence[Points],
+) -> list[Callable[[Function, Sequence[Points], Shape], object]]:
+    """Return the ways to call a function on arrays, in the order in which to try them."""
     # Indices go in as floats first, because 3**i wraps round in silence for an integer array.
-    # Copies, because a function may work in place.
-    yield lambda: function(*(p.array.astype(np.float64) for p in arguments))
-    if any(p.array.dtype.kind == "i" for p in arguments):
-        yield lambda: function(*(p.array.copy() for p in arguments))
-
-    def in_batches() -> Array:
-        columns = [p.flat(shape) for p in arguments]
-        starts = range(0, math.prod(shape), _BATCH)
-        parts = [function(*(c[k : k + _BATCH].copy() for c in columns)) for k in starts]
-        return np.concatenate(list(map(np.asarray, parts))).reshape(shape)
-
-    yield in_batches
+    has_indices = any(p.array.dtype.kind == "i" for p in arguments)
+    return [_on_floats, *[_on_integers] * has_indices, _on_flat_lists]
 
 
-def _loop(function: Function, name: str, columns: Sequence[Array], as_numpy: bool) -> Array:
+# Each of these passes copies, because a function may work in place.
+
+
+def _on_floats(function: Function, arguments: Sequence[Points], shape: Shape) -> object:
+    return function(*(p.array.astype(np.float64) for p in arguments))
+
+
+def _on_integers(function: Function, arguments: Sequence[Points], shape: Shape) -> object:
+    return function(*(p.array.copy() for p in arguments))
+
+
+def _on_flat_lists(function: Function, arguments: Sequence[Points], shape: Shape) -> Array:
+    columns = [p.flat(shape) for p in arguments]
+    starts = range(0, math.prod(shape), _BATCH)
+    parts = [function(*(c[k : k + _BATCH].copy() for c in columns)) for k in starts]
+    return np.concatenate(list(map(np.asarray, parts))).reshape(shape)
+
+
+def _loop(
+    function: Function, name: str, as_numpy: bool, arguments: Sequence[Points], shape: Shape
+) -> Array:
+    columns = [p.flat(shape) for p in arguments]
     results = []
     for point in _one_by_one(columns, as_numpy):
         try:
@@ -233,7 +302,7 @@ def _loop(function: Function, name: str, columns: Sequence[Array], as_numpy: boo
     values = as_numbers(results, name, locate=lambda k: str([c[k[0]].tolist() for c in columns]))
     if values.size != len(results):
         raise ValueError(f"{name} gives shape {values.shape[1:]} for one point, not one number.")
-    return values.astype(np.float64)
+    return values.astype(np.float64).reshape(shape)
 
 
 def _one_by_one(columns: Sequence[Array], as_numpy: bool) -> Iterator[tuple[Array, ...]]:

@@ -16,7 +16,7 @@ from hsops.errors import SpaceMismatchError
 from hsops.spaces._discrete import Indices
 from hsops.spaces._metric import Metric, Plain
 from hsops.spaces._rule import Rule
-from hsops.spaces._sampling import sample
+from hsops.spaces._sampling import called_as, sample
 from hsops.spaces._vector import Vector, VectorLike
 
 Element = TypeVar("Element", covariant=True, default=Vector)
@@ -47,9 +47,28 @@ class HilbertSpace(ABC, Generic[Element]):
     def from_coords(self, c: ArrayLike) -> Element:
         """Return the element whose orthonormal coordinates are ``c``."""
 
-    def element(self, x: VectorLike) -> Element:
-        """Return the element given by an array of values, a scalar or a callable."""
-        return self._from_values(self.values_of(x))
+    def element(self, x: VectorLike, vectorized: bool | None = None) -> Element:
+        """Return the element given by an array of values, a scalar or a function.
+
+        Parameters
+        ----------
+        x : Vector, array, scalar or callable
+            The values, one value for all nodes, or a function to evaluate at the nodes.
+        vectorized : bool, optional
+            Whether a function is called on an array of points, or on one point at a time. By
+            default that is detected.
+
+        Returns
+        -------
+        Vector
+            It holds the values at the nodes, and does not keep the function.
+
+        Examples
+        --------
+        >>> hs.L2(0, 1, n=8).element(lambda x: max(x, 2), vectorized=False).norm()
+        2.0
+        """
+        return self._from_values(self.values_of(with_calling_style(x, vectorized)))
 
     def inner(self, x: VectorLike, y: VectorLike) -> float:
         """Return the inner product of two elements."""
@@ -175,6 +194,13 @@ class MetricSpace(HilbertSpace[Element]):
         if name in vars(self) and not name.startswith("_"):
             raise AttributeError(f"Spaces are immutable; make a new one to change {name}.")
         super().__setattr__(name, value)
+
+
+def with_calling_style(x: VectorLike, vectorized: bool | None) -> VectorLike:
+    """Note on a function, or on each in a tuple, whether it takes arrays."""
+    if vectorized is not None and isinstance(x, tuple | list) and any(map(callable, x)):
+        return tuple(with_calling_style(cast(VectorLike, part), vectorized) for part in x)
+    return called_as(x, vectorized) if callable(x) and not isinstance(x, Vector) else x
 
 
 def rule_of(space: HilbertSpace[object]) -> Rule:
