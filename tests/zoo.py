@@ -1,5 +1,7 @@
 """One of every kind of space and operator. A new kind is tested by adding it here."""
 
+import warnings
+
 import numpy as np
 import pylops
 import scipy.linalg
@@ -102,6 +104,8 @@ def operators(X, Y, GX, rng):
     Id, square = hs.Identity(X), hs.MatrixOperator(B / 9, X, X)
     g = np.arange(X.dim) + 2.0 if X.gram_diagonal is not None else np.ones(X.dim)
     times = hs.Multiplication(X.element(g)) if X.gram_diagonal is not None else Id
+    with warnings.catch_warnings(action="ignore", category=hs.ConvergenceWarning):
+        inverse = (times + square).inv()  # Its random values are no resolved functions.
     return {
         "own": (Own(N, X, Y), N),
         "kernel @ multiplication": (K[0] @ times, K[1] * g),
@@ -109,7 +113,7 @@ def operators(X, Y, GX, rng):
             K[0] @ (2 * Id - square) ** 2,
             K[1] @ matrix_power(2 * np.eye(X.dim) - B / 9, 2),
         ),
-        "sparse @ inverse": (sparse @ (times + square).inv(), M @ inv(np.diag(g) + B / 9)),
+        "sparse @ inverse": (sparse @ inverse, M @ inv(np.diag(g) + B / 9)),
         "dense": (hs.MatrixOperator(M, X, Y), M),
         "sparse": (sparse, M),
         "pylops": (free, N),
@@ -130,7 +134,7 @@ def square_operators(X, GX, rng):
     Id, eye = hs.Identity(X), np.eye(X.dim)
     found = {"identity": (Id, eye), "scalar": (-3 * Id, -3 * eye)}
     for name, (T, M) in operators(X, X, GX, rng).items():
-        c = 0.4 / (T.opnorm() or 1)
+        c = 0.4 / (np.linalg.norm(T.to_pylops().todense(), 2) or 1)
         found[f"identity - {name}"] = Id - c * T, eye - c * M
     (S, M), (T, N) = found["identity - sparse"], found["identity - pylops"]
     found |= {"product": (S @ T, M @ N), "inverse": (S.inv(), inv(M)), "power": (T**-2, inv(N @ N))}

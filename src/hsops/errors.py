@@ -3,7 +3,9 @@
 import os
 import sys
 import warnings
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 import numpy as np
 
@@ -53,8 +55,23 @@ class ConvergenceWarning(UserWarning):
     """An answer may be far less accurate than usual, or than was asked."""
 
 
+_muted = ContextVar("muted", default=False)
+
+
+@contextmanager
+def _without_warnings() -> Iterator[None]:
+    """Mute our own warnings in this thread, for work whose result the user never sees."""
+    token = _muted.set(True)
+    try:
+        yield
+    finally:
+        _muted.reset(token)
+
+
 def _warn(message: str, category: type[Warning]) -> None:
     """Warn from the line of the user's program that called hsops, however deep we are."""
+    if _muted.get():
+        return
     # NumPy's frame lies between two of ours wherever errstate is a decorator.
     ours: tuple[str, ...]
     ours = os.path.dirname(__file__) + os.sep, np.errstate.__call__.__code__.co_filename

@@ -218,7 +218,8 @@ def test_error_is_neither_optimistic_nor_useless(name, n):
 
 def test_error_sees_the_singular_values():
     K = split(np.minimum, hs.L2(0, 1, 6))
-    true = np.abs(K.svd(5).values - 1 / ((np.arange(5) + 0.5) * np.pi) ** 2).max()
+    with pytest.warns(hs.ConvergenceWarning, match="do not resolve"):
+        true = np.abs(K.svd(5).values - 1 / ((np.arange(5) + 0.5) * np.pi) ** 2).max()
     assert true <= K.error() <= 3 * true
     assert hs.MatrixOperator(np.eye(2)).error() == 0
 

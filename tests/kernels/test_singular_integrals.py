@@ -46,7 +46,8 @@ def test_the_volterra_kernel_under_a_singular_weight():
     V = split(volterra, hs.L2(0, 1, 16, weight=lambda x: x**-0.9))
     assert_allclose(total(V), 50, rtol=1e-9)
     # The singular functions are no polynomials, so the nodes limit the norm, and error() says so.
-    assert abs(V.opnorm() - 20 / np.pi) <= V.error()
+    with pytest.warns(hs.ConvergenceWarning, match="do not resolve"):
+        assert abs(V.opnorm() - 20 / np.pi) <= V.error()
 
 
 def test_kernel_norm_under_a_singular_weight():

@@ -54,6 +54,8 @@ def test_algebra_with_every_other_kind(case):
         close((T + S).norm() ** 2, np.trace(case.adjoint(M + N) @ (M + N)))
 
 
+# These are laws of the discretised operator, whose few nodes resolve nothing.
+@pytest.mark.filterwarnings("ignore:The nodes of")
 def test_singular_values_are_the_generalised_eigenvalues(case):
     T, M = case.T, case.M
     squares = scipy.linalg.eigvalsh(M.T @ case.GY @ M, case.GX)[::-1]

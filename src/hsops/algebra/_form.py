@@ -8,6 +8,7 @@ form that has one. Forms check nothing: that is done by the public classes, whic
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Hashable
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -41,6 +42,8 @@ class Form(ABC):
     def __init__(self, domain: HilbertSpace, codomain: HilbertSpace) -> None:
         self.domain, self.codomain = domain, codomain
         self.shape = codomain.dim, domain.dim
+        #: The same operator on other spaces, kept so that the next check of accuracy is quick.
+        self.remade: dict[Hashable, Form] = {}
 
     @abstractmethod
     def apply(self, x: Array) -> Array:
@@ -67,6 +70,9 @@ class Form(ABC):
     def opaque(self) -> bool:
         """Whether nothing is known of its multiplier."""
         return self.multiplier is not None and bool(np.isnan(self.multiplier).any())
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"remade": {}}
 
     def __str__(self) -> str:
         return type(self).__name__

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import TYPE_CHECKING, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 
-from hsops._arrays import Array, norm
-from hsops.errors import ConvergenceWarning, _warn
+from hsops._arrays import Array, largest, norm
+from hsops.algebra._compound import terms_of
+from hsops.algebra._form import Form
+from hsops.algebra._stored import Diagonal
 
 if TYPE_CHECKING:
     from scipy.sparse.linalg import LinearOperator
@@ -20,6 +23,7 @@ Result = TypeVar("Result")
 
 RESTARTS = 1000
 _DIRECT = 500  # Up to this size LAPACK is as quick as ARPACK on a dense operator.
+_DENSE_FALLBACK = 1000  # Up to this size any operator goes to LAPACK, if ARPACK fails.
 _KEPT = 20  # ARPACK keeps this many vectors, so a thinner operator may as well be dense.
 
 
@@ -27,6 +31,20 @@ def gauge(forward: Map, n: int) -> float:
     """Return by how much a map stretches a random vector, which is the same on every run."""
     x = np.random.default_rng(1).standard_normal(n)
     return norm(forward(x)) / norm(x)
+
+
+def rough_norm(T: Form) -> float:
+    """Estimate the norm of an operator from below, by two steps of the power method."""
+    if isinstance(T, Diagonal):
+        return largest(T.g)
+    x = T.on_coords(np.random.default_rng(1).standard_normal(T.shape[1]))
+    again = T.on_coords if T.shape[0] == T.shape[1] else T.adjoint_on_coords  # It may have none.
+    return max(norm(x) / T.shape[1] ** 0.5, norm(again(x / (norm(x) or 1.0))))
+
+
+def norm_of_terms(S: Form) -> float:
+    """Estimate the sum of the norms of an operator's terms, which scales its rounding errors."""
+    return sum(abs(factor) * rough_norm(term) for factor, term in terms_of(S))
 
 
 def scaled(
@@ -51,22 +69,30 @@ def is_symmetric(forward: Map, n: int) -> bool:
     return norm(images @ x.T - x @ images.T) <= 1e-13
 
 
-def patiently(run: Callable[..., Result], what: str) -> Result:
-    """Call ARPACK, and if it cannot tell some values apart, warn and settle for less."""
-    from scipy.sparse.linalg import ArpackNoConvergence
+class NotSeparated(np.linalg.LinAlgError):
+    """ARPACK could not tell some values apart, in an operator that is small enough for LAPACK."""
 
+
+def can_be_dense(T: Form) -> bool:
+    """Tell whether the dense matrix is small, or no larger than what the operator holds."""
+    return T.dense or T.shape[0] * T.shape[1] <= _DENSE_FALLBACK**2
+
+
+def run_arpack(run: Callable[..., Result], T: Form, what: str) -> Result:
+    """Call ARPACK. If it cannot tell some values apart, settle for a residual that will show."""
+    from scipy.sparse.linalg import ArpackError
+
+    with suppress(ArpackError):
+        return run(maxiter=min(RESTARTS, min(T.shape) // 10) if can_be_dense(T) else RESTARTS)
+    if can_be_dense(T):
+        raise NotSeparated
     try:
-        return run(maxiter=RESTARTS)
-    except ArpackNoConvergence:
-        _warn(
-            f"The leading {what} lie so close together that ARPACK found them only to about "
-            "1e-4, and their vectors are mixtures.",
-            ConvergenceWarning,
-        )
-    try:
-        return run(tol=1e-2, maxiter=10 * max(RESTARTS, 100))
-    except ArpackNoConvergence:
-        raise np.linalg.LinAlgError(f"ARPACK could not find the leading {what}.") from None
+        return run(tol=1e-2, maxiter=max(RESTARTS, 1000))
+    except ArpackError:
+        raise np.linalg.LinAlgError(
+            f"ARPACK could not find the leading {what} of {T!r}, as too many are equally large. "
+            "If the operator fits in memory, ask for all of them."
+        ) from None
 
 
 def is_small(n: int, k: int, dense: bool) -> bool:

@@ -7,8 +7,8 @@ turns a function into stored values in this way leaves a recipe with them.
 from __future__ import annotations
 
 import pickle
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Callable, Hashable, Sequence
+from functools import cache, partial
 from typing import NoReturn, TypeAlias
 
 from hsops.algebra._form import Form
@@ -39,6 +39,8 @@ class Recipe:
         given = (own for own in inputs if not (isinstance(own, Recipe) or own.approximate))
         self.kept: int = depth + _PER_STEP + sum(T.stored or sum(T.shape) for T in given)
         self.step, self.inputs = step, inputs
+        #: Its results on other spaces; see `replay_once`.
+        self.remade: dict[Hashable, Form] = {}
 
     @classmethod
     def within_limits(cls, step: Step, inputs: Sequence[Recipe | Form]) -> Recipe:
@@ -70,15 +72,19 @@ def _too_long() -> NoReturn:
     raise Forgotten("it came from more steps than could be kept")
 
 
-def tape(root: Recipe | Form) -> Tape:
-    """List all that goes into a recipe, each thing once and after its inputs."""
+def tape(root: Recipe | Form, shortcut: Callable[[Recipe], Recipe] = lambda step: step) -> Tape:
+    """List all that goes into a recipe, each thing once and after its inputs.
+
+    Each recipe on the way is replaced by its ``shortcut``.
+    """
     entries: Tape = []
+    shortcut = cache(shortcut)
 
     def enter(node: Recipe | Form, places: list[int]) -> int:
-        entries.append((node.step, places) if isinstance(node, Recipe) else node)
+        entries.append((shortcut(node).step, places) if isinstance(node, Recipe) else node)
         return len(entries) - 1
 
-    fold(root, lambda node: node.inputs if isinstance(node, Recipe) else (), enter)
+    fold(root, lambda node: shortcut(node).inputs if isinstance(node, Recipe) else (), enter)
     return entries
 
 
@@ -92,3 +98,14 @@ def replay(entries: Tape, given: Callable[[Form], Form] = lambda T: T) -> Form:
         for place in {place for place in places if last_use[place] == k}:
             del made[place]
     return made[len(entries) - 1]
+
+
+def replay_once(recipe: Recipe, key: Hashable, given: Callable[[Form], Form]) -> Form:
+    """Replay a recipe, and keep the result under ``key`` until a longer recipe has used it."""
+
+    def shortcut(step: Recipe) -> Recipe:
+        known = step.remade.pop(key, None)
+        return step if known is None else Recipe(lambda: known, ())
+
+    result = recipe.remade[key] = replay(tape(recipe, shortcut), given)
+    return result

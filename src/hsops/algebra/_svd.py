@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from functools import partial, singledispatch
 from typing import NamedTuple
 
@@ -10,7 +11,16 @@ import numpy as np
 from hsops._arrays import Array, norm
 from hsops.algebra._entries import new_coords
 from hsops.algebra._form import Form
-from hsops.algebra._krylov import gauge, is_small, patiently, scaled, with_copies, without
+from hsops.algebra._krylov import (
+    NotSeparated,
+    gauge,
+    is_small,
+    run_arpack,
+    scaled,
+    with_copies,
+    without,
+)
+from hsops.algebra._light_nodes import light_nodes, polished
 from hsops.algebra._stored import Diagonal, Factors
 from hsops.spaces._space import HilbertSpace
 
@@ -39,12 +49,41 @@ class Triplets(NamedTuple):
         return Factors(V, np.array(X.unwhitened(self.right)), X, Y).with_room()
 
 
-@singledispatch
 def leading(T: Form, k: int) -> Triplets:
     """Return the ``k`` leading triplets."""
-    if is_small(min(T.shape), k, T.dense):
-        U, values, Vt = np.linalg.svd(new_coords(T), full_matrices=False)
-        return Triplets(U.T, values, Vt).first(k)
+    triplets = _leading(T, k)
+    masks = light_nodes(T.codomain), light_nodes(T.domain)
+    if (masks[0] is None and masks[1] is None) or T.opaque:
+        return triplets
+    (m, n), values = T.shape, triplets.values[:, None]
+    light = [
+        np.zeros(size, bool) if mask is None else mask
+        for mask, size in zip(masks, (m, n), strict=True)
+    ]
+
+    def sweep(pairs: Array) -> Array:
+        """Solve ``T v = s u`` and ``T* u = s v`` at each node, with the other nodes held."""
+        u, v = pairs[:, :m], pairs[:, m:]
+        forward, backward = T.on_coords(v), T.adjoint_on_coords(u)
+        if (g := T.multiplier) is None:
+            return np.hstack([forward / values, backward / values])
+        a, b = forward - g * v, backward - g * u
+        return np.hstack([(values * c + g * d) / (values**2 - g**2) for c, d in ((a, b), (b, a))])
+
+    pairs = polished(np.hstack([triplets.left, triplets.right]), np.concatenate(light), sweep)
+    return Triplets(pairs[:, :m], triplets.values, pairs[:, m:])
+
+
+@singledispatch
+def _leading(T: Form, k: int) -> Triplets:
+    if not is_small(min(T.shape), k, T.dense):
+        with suppress(NotSeparated):
+            return _by_arpack(T, k)
+    U, values, Vt = np.linalg.svd(new_coords(T), full_matrices=False)
+    return Triplets(U.T, values, Vt).first(k)
+
+
+def _by_arpack(T: Form, k: int) -> Triplets:
     rng, extract = np.random.default_rng(0), partial(_sharpened, T, k)
     noise = rng.standard_normal((k + 4, T.shape[1]))
     if not (size := gauge(T.on_coords, T.shape[1])):
@@ -58,7 +97,7 @@ def leading(T: Form, k: int) -> Triplets:
     return with_copies(found, lambda x, known: T.on_coords(without(x, known)), search, extract)
 
 
-@leading.register
+@_leading.register
 def _(T: Factors, k: int) -> Triplets:
     padding = ((0, max(0, k - T.rank)), (0, 0))  # QR completes the bases for zero terms.
     left, right = (np.linalg.qr(np.pad(F, padding).T) for F in T.whitened())
@@ -66,7 +105,7 @@ def _(T: Factors, k: int) -> Triplets:
     return Triplets((left.Q @ U[:, :k]).T, values[:k], Vt[:k] @ right.Q.T)
 
 
-@leading.register
+@_leading.register
 def _(T: Diagonal, k: int) -> Triplets:
     g = np.broadcast_to(T.g, T.shape[0])
     places, units = np.argsort(-np.abs(g), kind="stable")[:k], np.zeros((k, len(g)))
@@ -97,4 +136,4 @@ def _lanczos(T: Form, k: int, size: float, known: Array, rng: np.random.Generato
         size,
     )
     run = partial(svds, rest, k, v0=rng.standard_normal(min(T.shape)))
-    return np.asarray(patiently(run, f"singular values of {T!r}")[2])
+    return np.asarray(run_arpack(run, T, "singular values")[2])

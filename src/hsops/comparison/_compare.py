@@ -13,6 +13,7 @@ from scipy.sparse.linalg import lsmr, lsqr
 from hsops._arrays import Array, norm
 from hsops._checks import as_count
 from hsops.algebra._krylov import gauge, scaled
+from hsops.errors import _without_warnings
 from hsops.margins._affine import is_closed_form, right_hand_side
 from hsops.operators._operator import Operator, form_of
 from hsops.spaces._vector import VectorLike
@@ -83,12 +84,13 @@ def compare_solvers(
     steps = as_count(max_iter, "max_iter", limit=10**6)
     if isinstance(A, Operator):
         b, Op = right_hand_side(form_of(A), b), A.to_pylops()
-        pinv = form_of(A.pinv()).on_coords
+        with _without_warnings():  # The solvers are compared on the discretised operator.
+            pinv, gain = form_of(A.pinv()).on_coords, A.opnorm()
     elif is_closed_form(A):
         b, Op, pinv = right_hand_side(A, b), A, A.pinv().matvec
+        gain = A.opnorm() if hasattr(A, "opnorm") else gauge(Op.matvec, Op.shape[1])
     else:
         raise TypeError(f"A is a {type(A).__name__}, but must be a MarginOperator or an Operator.")
-    gain = A.opnorm() if hasattr(A, "opnorm") else gauge(Op.matvec, Op.shape[1])
     # The tolerance of CGLS is absolute, and PyLops would iterate in the dtype of A.
     gain, size = gain or 1.0, norm(b) or 1.0
     unit, c = scaled(Op.matvec, Op.rmatvec, Op.shape, gain), b / size

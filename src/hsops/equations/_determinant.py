@@ -12,8 +12,9 @@ from hsops.algebra._compound import Adjoint, Product, terms_of
 from hsops.algebra._form import Form
 from hsops.algebra._norms import inner, trace
 from hsops.algebra._rules import adjoint, combine, without_multiplier
+from hsops.equations._factorisations import Factorisations
 from hsops.equations._inverse import Inverse
-from hsops.equations._resolution import misfit_of_terms, settled, warn_if_unresolved
+from hsops.kernels._check import THRESHOLD, AlgebraError, Computation, Difference, checked
 from hsops.kernels._galerkin import galerkin, interval_of
 from hsops.kernels._trace import kernel_trace, require_trace_class
 from hsops.kernels._values import kernel
@@ -22,31 +23,58 @@ from hsops.spaces._space import rule_of
 
 
 class Determinant(NamedTuple):
-    """``sign * exp(log)``, with its likely relative errors from rounding and from the nodes."""
+    """``sign * exp(log)``, with the condition number of the operator."""
 
     sign: float
     log: float
-    rounding: float
-    truncation: float = 0.0
+    condition: float
 
 
-def determinant(inverse: Inverse, tol: float | None) -> Determinant:
-    """Return the determinant of ``inverse.S``, on finer spaces if ``tol`` asks for them."""
-    S = inverse.S
+def determinant(kept: Factorisations, tol: float | None, *, logarithm: bool) -> Determinant:
+    """Return the determinant of ``kept.T``, on finer spaces if ``tol`` needs them.
+
+    Near zero it is accurate absolutely, which is not enough if the ``logarithm`` is wanted.
+    """
+    S = kept.T
     if not (rule_of(S.domain).finite or _has_identity(S)):
         raise ValueError(
             f"{S!r} has no determinant: in a space of infinite dimension, only the Identity plus "
             "an HSOperator has one."
         )
+    require_trace_class(S, "determinant")
+    return checked(_Determinant(kept, logarithm), S, tol=tol)
 
-    def ask(T: Form) -> Determinant:
-        return _of(inverse if T is S else Inverse(T))
 
-    if tol is not None:
-        return settled(ask, _change, (S,), tol, "det")
-    found = ask(S)
-    warn_if_unresolved(S, max(found.truncation, misfit_of_terms(S)))
-    return found
+class _Determinant(Computation[Determinant]):
+    def __init__(self, kept: Factorisations, logarithm: bool) -> None:
+        self._kept, self._logarithm = kept, logarithm
+        self.name = "slogdet" if logarithm else "det"
+
+    def compute(self, *forms: Form) -> Determinant:
+        return _of(self._kept.of(Inverse, forms[0]))
+
+    def difference(self, coarse: Determinant, fine: Determinant) -> Difference:
+        if EPS * min(coarse.condition, fine.condition) > 0.01:
+            return Difference(0.0)  # Both are zero, to rounding.
+        return Difference(min(abs(fine.log - coarse.log), 2.0) if coarse.sign == fine.sign else 2.0)
+
+    def condition(self, result: Determinant) -> float:
+        return result.condition * self._kept.T.shape[0]  # Every eigenvalue counts.
+
+    def algebra_error(self, result: Determinant) -> AlgebraError:
+        S, error = self._kept.T, min(EPS * result.condition, 1.0) if result.sign else 0.0
+        if self._logarithm:
+            limit, what = 1e-7, "the logarithm of its determinant"
+        elif rule_of(S.domain).finite or result.log < np.log(THRESHOLD):
+            return AlgebraError(error if error < 0.01 else 0.0)  # Or it is zero, to rounding.
+        else:  # A Fredholm determinant has the scale 1, so this one cannot pass for zero.
+            limit, what = THRESHOLD, "its determinant, relatively,"
+        return AlgebraError(
+            error,
+            limit,
+            f"{S!r} is singular or nearly so, and rounding may have moved {what} by {error:.0e} or "
+            "more.",
+        )
 
 
 def _has_identity(S: Form) -> bool:
@@ -60,17 +88,16 @@ def _of(inverse: Inverse) -> Determinant:
             return found._replace(log=-found.log)
         case Product() if S.split and all(_has_identity(T) for T in S.parts):
             own = {T: _of(Inverse(T)) for T in set(S.parts)}
-            signs, *others = zip(*(own[T] for T in S.parts), strict=True)
-            return Determinant(math.prod(signs), *map(sum, others))
+            signs, logs, conditions = zip(*(own[T] for T in S.parts), strict=True)
+            return Determinant(math.prod(signs), sum(logs), sum(conditions))
         case Adjoint():
             return _of(Inverse(S.T))
-    first, second = _tails(S) if S.multiplier is not None else (0.0, 0.0)
+    inverse = inverse.on_panels
+    first, second = _tails(inverse.S) if S.multiplier is not None else (0.0, 0.0)
     pivots = inverse.solver.pivots()
     with np.errstate(divide="ignore"):
         log = float(np.log(np.abs(pivots)).sum()) + first - second / 2
-    # What is missed of tr H^3 is at most what was missed of tr H^2, to the power 3/2.
-    rounding = EPS * inverse.solver.condition
-    return Determinant(float(np.sign(pivots).prod()), log, rounding, abs(second) ** 1.5)
+    return Determinant(float(np.sign(pivots).prod()), log, inverse.solver.condition)
 
 
 def _tails(S: Form) -> tuple[float, float]:
@@ -79,9 +106,9 @@ def _tails(S: Form) -> tuple[float, float]:
     They are the first terms of ``log det(I + H) = tr H - tr H^2 / 2 + ...``. Where the kernel has a
     kink, the n-th eigenvalue is near ``n^-2``, and so the rest is near ``n^-5``.
     """
-    require_trace_class(whole := without_multiplier(S), "determinant")
     if not (split := [(c, T) for c, T in terms_of(S) if T.split]):
         return 0.0, 0.0
+    whole = without_multiplier(S)
     H = without_multiplier(combine(split)) if len(split) < len(terms_of(whole)) else whole
     first = kernel_trace(H) - trace(H)
     if H.nesting:  # The kernel of a product is too dear to integrate twice.
@@ -92,11 +119,3 @@ def _tails(S: Form) -> tuple[float, float]:
 
     X = interval_of(H.domain)
     return first, float(galerkin(there_and_back, X, X).sum()) - inner(H, adjoint(H))
-
-
-def _change(coarse: Determinant, fine: Determinant) -> tuple[float, None]:
-    if min(coarse.rounding, fine.rounding) > 0.01:
-        return 0.0, None  # Both are zero, to rounding.
-    if coarse.sign != fine.sign:
-        return 2.0, None
-    return abs(fine.log - coarse.log), None

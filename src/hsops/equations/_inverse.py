@@ -9,20 +9,23 @@ import numpy as np
 from hsops._arrays import EPS, Array, largest
 from hsops.algebra._compound import Compound, leaves
 from hsops.algebra._form import Form
+from hsops.algebra._light_nodes import orthonormal_rows
 from hsops.algebra._rules import combine, remember, split_low_rank
 from hsops.algebra._stored import Diagonal, Factors
-from hsops.equations._nystrom import has_formula, varies
-from hsops.equations._resolution import misfit_of_terms
-from hsops.equations._solvers import Solver, solver_for
-from hsops.errors import ConvergenceWarning, SingularError, _warn
+from hsops.equations._solvers import Solver
+from hsops.equations._volterra import OnPanels, solver_with_panels
+from hsops.errors import SingularError
+from hsops.kernels._check import AlgebraError
+from hsops.kernels._error import SPLIT_IT
+from hsops.kernels._origin import Origin
 from hsops.kernels._sampled import Sampled
-from hsops.kernels._values import multiplier_at
 from hsops.spaces._discrete import Given, Indices
 from hsops.spaces._interval import Piecewise
 from hsops.spaces._space import HilbertSpace, rule_of
 
 _SINGULAR, _NEARLY = 1e13, 5e8  # Condition numbers that leave three digits, and seven.
 _USE_LSTSQ = "Use lstsq for the least-squares solution of least norm."
+_SCALE_THEM = "If only the units of its rows or columns differ, scale them first."
 
 
 class Inverse(Compound):
@@ -30,6 +33,7 @@ class Inverse(Compound):
 
     def __init__(self, S: Form) -> None:
         super().__init__([S], S.codomain, S.domain)
+        self._is_regular = False
         self.S, self.nesting = S, S.nesting + S.split
         with np.errstate(divide="ignore"):
             self.multiplier = None if S.multiplier is None else np.asarray(1 / S.multiplier)
@@ -39,7 +43,20 @@ class Inverse(Compound):
     @cached_property
     def solver(self) -> Solver:
         """The factors."""
-        return solver_for(self.S)
+        return solver_with_panels(self.S)
+
+    @property
+    def on_panels(self) -> Inverse:
+        """The inverse that does the work: this one, or that of the operator on more panels."""
+        return self._of_panels or self
+
+    @cached_property
+    def _of_panels(self) -> Inverse | None:
+        if not isinstance(self.solver, OnPanels):
+            return None
+        inverse = Inverse(self.solver.inner.S)
+        inverse.solver, self.S.remade[OnPanels] = self.solver.inner, inverse.S
+        return inverse
 
     def apply(self, x: Array) -> Array:
         return self.codomain.unwhitened(self._solved(self.domain.whitened(x), False))
@@ -55,18 +72,11 @@ class Inverse(Compound):
         return x
 
     @property
-    def misfit(self) -> float:
-        """A rough estimate of the relative error that the nodes cause in a solution."""
-        S, rule = self.S, rule_of(self.S.domain)
-        error = self.solver.gain * misfit_of_terms(S)
-        if not (varies(S) and rule.pointwise and has_formula(S)):
-            return error
-        # A multiplier that the nodes resolve may still all but vanish between them.
-        with np.errstate(divide="ignore"):
-            coarse, fine = (
-                R.weights @ np.abs(1 / multiplier_at(S, R.at_nodes())) for R in (rule, rule.finer())
-            )
-        return max(error, float(1 - min(coarse, fine) / max(coarse, fine)))
+    def sensitivity(self) -> float:
+        """By how much relative errors in the functions of an equation may grow in its solution."""
+        if self.S.multiplier is None:  # It is a matrix, and acts on the values as they are.
+            return 1.0
+        return max(self.solver.condition, self.solver.gain * largest(self.S.multiplier))
 
     def _require_possible(self) -> None:
         """Refuse an operator that has no inverse, however fine its spaces."""
@@ -86,23 +96,38 @@ class Inverse(Compound):
                 f"inverse. {_USE_LSTSQ}"
             )
 
-    def require_regular(self, *, quietly: bool = False) -> None:
-        """Refuse a singular operator too, and warn of one that is nearly so."""
+    def require_regular(self) -> None:
+        """Refuse a singular operator too."""
+        if self._is_regular:
+            return
         self._require_possible()
-        condition, eps = self.solver.condition, self.S.precision
-        if isinstance(self.S, Diagonal) and self.S.g.all():
-            return  # A division is as good as its data.
-        if condition > _SINGULAR:
-            raise SingularError(
-                f"{self.S!r} is singular, to rounding. {_USE_LSTSQ} If only the units of its rows "
-                "or columns differ, scale them first."
+        if self._condition > _SINGULAR:
+            advice = SPLIT_IT if Origin(self.S).wants_splitting() else _SCALE_THEM
+            raise SingularError(f"{self.S!r} is singular, to rounding. {_USE_LSTSQ} {advice}")
+        self._is_regular = True
+
+    @property
+    def _condition(self) -> float:
+        is_division = isinstance(self.S, Diagonal) and self.S.g.all()  # As good as its data.
+        return 1.0 if is_division else self.solver.condition
+
+    def rounding_error(self) -> AlgebraError:
+        """Return the error that the linear algebra leaves in a solution."""
+        S, condition, residual = self.S, self._condition, self.solver.backward_error
+        if residual > max(1e-10, 100 * S.precision):
+            return AlgebraError(
+                condition * residual,
+                _NEARLY * EPS,
+                f"Elimination is unstable for {S!r}: it leaves a relative residual of "
+                f"{residual:.0e}, so a solution may be off by {condition * residual:.0e}. "
+                "Use lstsq.",
             )
-        if condition > min(_NEARLY, 0.01 / eps) and not quietly:
-            _warn(
-                f"{self.S!r} is nearly singular: its condition number is about {condition:.0e}, so "
-                f"a solution may have a relative error of {condition * eps:.0e}. See lstsq.",
-                ConvergenceWarning,
-            )
+        return AlgebraError(
+            condition * EPS,
+            min(_NEARLY, 0.01 / S.precision) * EPS,
+            f"{S!r} is nearly singular: its condition number is about {condition:.0e}, so a "
+            f"solution may have a relative error of {condition * S.precision:.0e}. See lstsq.",
+        )
 
     def __str__(self) -> str:
         return f"inverse of ({self.S})" if self.depth < 5 else "inverse"
@@ -138,7 +163,12 @@ def simplified(inverse: Inverse) -> Form:
     reciprocal = remember(Diagonal(1 / rest.g, S.domain), _inverted, rest)
     if not isinstance(low, Factors):
         return reciprocal
-    change = Factors(inverse.apply(low.V), low.U / rest.g, S.domain, S.domain)
+    # The inverse differs from 1 / g only within the span of V / g. So with an orthonormal basis Q
+    # of that, it is 1 / g - Q (Q* / g - Q* S^-1), and each row of Q* S^-1 is a stable solve.
+    # Woodbury's formula would subtract terms as large as the square of the condition number.
+    X = S.domain
+    Q = X.unwhitened(orthonormal_rows(X.whitened(low.V / rest.g)))
+    change = Factors(Q, Q / rest.g - inverse.apply_adjoint(Q), X, X).with_room()
     return combine([(1, reciprocal), (-1, remember(change, _change, rest, low))])
 
 

@@ -6,15 +6,21 @@ from functools import partial
 
 import numpy as np
 
-from hsops._arrays import Array, norm
-from hsops.algebra._compound import terms_of
+from hsops._arrays import EPS, Array, norm
+from hsops.algebra._compound import leaves, terms_of
 from hsops.algebra._form import Form
 from hsops.algebra._krylov import is_symmetric, scaled
-from hsops.algebra._stored import Diagonal
-from hsops.equations._least_squares import rounding
+from hsops.algebra._reading import Action
+from hsops.algebra._stored import Diagonal, Matrix
 from hsops.errors import ConvergenceWarning, _warn
 
 MAX_STEPS = 20_000
+
+
+def rounding(T: Form) -> float:
+    """Return the relative error of a product with an operator."""
+    matrices = (S.M for S in leaves(T) if isinstance(S, Matrix))
+    return max((M.rounding for M in matrices if isinstance(M, Action)), default=EPS)
 
 
 def iterate(S: Form, b: Array, size: float) -> Array:

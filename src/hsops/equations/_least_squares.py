@@ -1,30 +1,37 @@
-"""Least squares with Tikhonov's damping, in orthonormal coordinates."""
+"""Least squares with Tikhonov's damping, for a discretised operator in coordinates."""
 
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from hsops._arrays import EPS, Array, norm
-from hsops.algebra._compound import leaves
 from hsops.algebra._form import Form
 from hsops.algebra._krylov import gauge, scaled
-from hsops.algebra._reading import Action
-from hsops.algebra._stored import Diagonal, Factors, Matrix
-from hsops.algebra._svd import leading
+from hsops.algebra._light_nodes import light_nodes, polished
+from hsops.algebra._stored import Diagonal, Factors
+from hsops.algebra._svd import Triplets, leading
+from hsops.equations._iteration import rounding
 from hsops.errors import ConvergenceWarning, _warn
 
 
 def default_cutoff(T: Form) -> float:
-    """Return the share of the largest singular value below which the others are rounding."""
-    return max(T.shape) * T.precision if T.dense else max(max(T.shape) * EPS, 4 * rounding(T))
+    """Return the share of the largest singular value below which the others are rounding.
+
+    The arithmetic is in double precision. Entries that were rounded to single precision move the
+    values by at most that rounding times the Frobenius norm, however many rows there are.
+    """
+    of_data = 2 * math.sqrt(min(T.shape)) * T.precision if T.dense else 4 * rounding(T)
+    return max(max(T.shape) * EPS, of_data)
 
 
-def rounding(T: Form) -> float:
-    """Return the relative error of a product with an operator."""
-    matrices = (S.M for S in leaves(T) if isinstance(S, Matrix))
-    return max((M.rounding for M in matrices if isinstance(M, Action)), default=EPS)
+class Fit(NamedTuple):
+    """A solution, and the norm of the map from the data to it, or NaN if that is not known."""
+
+    x: Array
+    inverse_norm: float
 
 
 class LeastSquares:
@@ -34,24 +41,60 @@ class LeastSquares:
     """
 
     def __init__(self, T: Form) -> None:
-        self._T, self._svd = T, None
+        self.T = T
+        self.svd: Triplets | None = None
         if T.dense or isinstance(T, Factors):
             svd = leading(T, min(*T.shape, max(T.rank, 1) if isinstance(T, Factors) else T.stored))
-            self._svd = svd.above(default_cutoff(T) * svd.values[0])
+            self.svd = svd.above(default_cutoff(T) * svd.values[0])
 
     def solve(self, b: Array, damp: float = 0.0) -> Array:
         """Solve for each ``b`` along the last axis."""
-        if isinstance(self._T, Diagonal):
-            return _damped_inverse(self._T.g, damp) * b
-        if self._svd is None:
+        if isinstance(self.T, Diagonal):
+            return _damped_inverse(self.T.g, damp) * b
+        if self.svd is None:
             return np.asarray(np.apply_along_axis(self._iterate, -1, b, damp))
-        left, values, right = self._svd
+        left, values, right = self.svd
         return np.asarray(b @ left.T * _damped_inverse(values, damp) @ right)
+
+    def fit(self, b: Array, damp: float) -> Fit:
+        """Solve for one ``b``, accurately at nodes of little weight too."""
+        T, x = self.T, self.solve(b, damp)
+        if (light := light_nodes(T.domain)) is not None and (damp or T.multiplier is not None):
+            # Jacobi's method on the normal equations, whose diagonal is known at these nodes.
+            diagonal = damp**2 + (0 if T.multiplier is None else T.multiplier**2)
+
+            def sweep(x: Array) -> Array:
+                return x + (T.adjoint_on_coords(b - T.on_coords(x)) - damp**2 * x) / diagonal
+
+            (x,) = polished(x[None], light, sweep)
+        if self.svd is None:
+            return Fit(x, np.nan)
+        return Fit(x, float(_damped_inverse(self.svd.values, damp).max(initial=0)))
+
+    def fit_truncated(self, b: Array, error: float) -> Fit:
+        """Solve for one ``b`` with no damping, where ``T`` has an absolute ``error``.
+
+        A singular value below that error is not inverted. For a compact operator, nor is one that
+        would only fit the part of the residual that the error explains: the discrepancy principle.
+        """
+        if self.svd is None or not len(self.svd.values):
+            return self.fit(b, 0.0)
+        left, values, right = self.svd.first(max(1, len(self.svd.above(error).values)))
+        parts = left @ b
+        count = len(values)
+        if self.T.multiplier is None:
+            unit = norm(parts) or 1.0
+            residuals = np.sqrt(np.cumsum(np.append(parts[1:] / unit, 0)[::-1] ** 2))[::-1]
+            sizes = np.sqrt(np.cumsum((parts / unit * (error / values)) ** 2))
+            count = 1 + int(np.argmax(residuals <= sizes))
+        if count == len(self.svd.values):
+            return self.fit(b, 0.0)
+        return Fit((parts / values)[:count] @ right[:count], 1 / values[count - 1])
 
     def _iterate(self, b: Array, damp: float) -> Array:
         from scipy.sparse.linalg import lsmr
 
-        T, size = self._T, norm(b) or 1.0
+        T, size = self.T, norm(b) or 1.0
         scale, limit = gauge(T.on_coords, T.shape[1]) or 1.0, 100 + 20 * min(T.shape)
         tol = max(16 * EPS, 4 * rounding(T))  # Below that, it would invert the products' errors.
         unit = scaled(T.on_coords, T.adjoint_on_coords, T.shape, scale)
@@ -64,12 +107,12 @@ class LeastSquares:
             )
         return np.asarray(x * (size / scale))
 
-    def within(self, b: Array, noise: float) -> Array:
+    def fit_to_noise(self, b: Array, noise: float) -> Fit:
         """Solve with the damping that leaves a residual of ``noise``: Morozov's principle."""
         from scipy.optimize import brentq
 
         def excess(log_damp: float) -> float:
-            return norm(self._T.on_coords(self.solve(b, math.exp(log_damp))) - b) - noise
+            return norm(self.T.on_coords(self.solve(b, math.exp(log_damp))) - b) - noise
 
         if noise >= norm(b):
             _warn(
@@ -77,19 +120,19 @@ class LeastSquares:
                 "It must be the norm of the noise in the codomain.",
                 ConvergenceWarning,
             )
-            return np.zeros(self._T.shape[1])
-        top = math.log(norm(self._T.adjoint_on_coords(b)) / norm(b) or 1.0)
+            return Fit(np.zeros(self.T.shape[1]), 0.0)
+        top = math.log(norm(self.T.adjoint_on_coords(b)) / norm(b) or 1.0)
         while excess(top) < 0:
             top += 2
-        for low in top - np.arange(2, 2 - math.log(default_cutoff(self._T)), 2):
+        for low in top - np.arange(2, 2 - math.log(default_cutoff(self.T)), 2):
             if (left := excess(low)) < 0:
-                return self.solve(b, math.exp(brentq(excess, low, low + 2, xtol=1e-10)))
+                return self.fit(b, math.exp(brentq(excess, low, low + 2, xtol=1e-10)))
         _warn(
             f"No damping fits the data to within noise={noise:.3g}: the least residual is about "
             f"{noise + left:.3g}. The result is all but undamped, and may be mostly noise.",
             ConvergenceWarning,
         )
-        return self.solve(b, math.exp(low))
+        return self.fit(b, math.exp(low))
 
 
 def _damped_inverse(values: Array, damp: float) -> Array:

@@ -9,6 +9,7 @@ from hsops.algebra._compound import Adjoint
 from hsops.algebra._form import Form
 from hsops.equations._inverse import Inverse
 from hsops.errors import ConvergenceWarning, _warn
+from hsops.kernels._expansion import Expansion, Multiply, added, expanded, product, scaled
 from hsops.kernels._galerkin import interval_of
 from hsops.kernels._resample import resampled
 from hsops.kernels._values import kernel, multiplier_at
@@ -72,3 +73,16 @@ def _column(S: Form, x: float) -> tuple[HilbertSpace, Array]:
     S = resampled(S, lambda space: with_rule(X, cut) if space == X else space)
     w = Inverse(S).apply(kernel(S, cut.at_nodes(), Points(np.array(x))))
     return S.domain, S.apply(w) - np.asarray(S.multiplier) * w
+
+
+@expanded.register
+def _(T: Inverse, parts: list[Expansion], multiply: Multiply) -> Expansion:
+    # The Neumann series: (g + H)^-1 = h - h H h + h H h H h - ..., where h is 1 / g.
+    (S,) = parts
+    if S.multiplier is None:
+        return Expansion(None, {}, {}, complete=False)
+    h = Expansion(1 / S.multiplier, {}, {}, complete=True)
+    step = product(h, S._replace(multiplier=None), multiply)
+    second = added(product(step, step, multiply).second, scaled(-1, step.second))
+    series = Expansion(np.array(1.0), scaled(-1, step.first), second, complete=False)
+    return product(series, h, multiply)

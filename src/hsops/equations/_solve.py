@@ -1,4 +1,4 @@
-"""The equation ``S u = f``."""
+"""The equation ``S u = f``, and the inverse of ``S``."""
 
 from __future__ import annotations
 
@@ -7,21 +7,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hsops._arrays import Array, norms
+from hsops._arrays import Array, norm, norms
 from hsops.algebra._entries import matrix
 from hsops.algebra._form import Form
 from hsops.algebra._recipe import Forgotten
 from hsops.algebra._rules import compose
 from hsops.algebra._stored import Dense, Factors
-from hsops.equations._inverse import Inverse
+from hsops.equations._comparing import between_functions, probe_functions
+from hsops.equations._factorisations import Factorisations
+from hsops.equations._inverse import Inverse, simplified
 from hsops.equations._nystrom import SAME, Nystrom, has_formula, varies
-from hsops.equations._resolution import (
-    misfit,
-    relative,
-    settled,
-    warn_if_unresolved,
-)
-from hsops.kernels._origin import Origin, moving
+from hsops.kernels._check import AlgebraError, Computation, Difference, checked
+from hsops.kernels._origin import Origin
 from hsops.kernels._sampled import Sampled
 from hsops.kernels._values import kernel
 from hsops.spaces._euclidean import Euclidean
@@ -39,6 +36,11 @@ class Solved(NamedTuple):
     F: Form
     u: Array
 
+    @property
+    def space(self) -> HilbertSpace:
+        """The space of the solutions."""
+        return self.inverse.codomain
+
     def formula(self, weights: Array) -> Nystrom | None:
         """Return the formula of a combination of the solutions, if they have one."""
         S = self.inverse.S
@@ -47,18 +49,20 @@ class Solved(NamedTuple):
         pick = Dense(weights[:, None], Euclidean(1), self.F.domain)
         return Nystrom(S, weights @ self.u, compose(self.F, pick) if len(weights) > 1 else self.F)
 
-    def vector(self) -> Vector:
-        """Return the only solution."""
-        u, formula = self.inverse.codomain.element(self.u[0]), self.formula(np.ones(1))
-        return with_formula(u, formula) if formula and formula.gaps(u.values)[0] > SAME else u
+    def vector_in(self, space: HilbertSpace) -> Vector:
+        """Return the only solution, with its formula if that is better than interpolation."""
+        u, formula = space.element(self.values_in(space)[0]), self.formula(np.ones(1))
+        if formula and (space is not self.space or formula.gap(u.values) > SAME):
+            return with_formula(u, formula)
+        return u
 
     def values_in(self, space: HilbertSpace) -> Array:
-        """Return the solutions at the nodes of the space in which they were asked for."""
-        if space is self.inverse.codomain:
+        """Return the solutions at the nodes of a space on the same set."""
+        if space is self.space:
             return self.u
         formulas = [self.formula(unit) for unit in np.eye(len(self.u))]
         if not all(formulas):
-            return transfer(self.u, self.inverse.codomain, space)
+            return transfer(self.u, self.space, space)
         return np.array([formula(rule_of(space).at_nodes()) for formula in filter(None, formulas)])
 
 
@@ -67,37 +71,45 @@ def as_columns(values: Array, space: HilbertSpace) -> Form:
     return Factors(values, np.eye(len(values)), Euclidean(len(values)), space)
 
 
-def solve(inverse: Inverse, F: Form, tol: float | None) -> Solved:
-    """Solve for each column of ``F``, on finer spaces if ``tol`` asks for them."""
-    S = inverse.S
+def columns_of(F: Form) -> Array:
+    """Undo `as_columns`, also for a function."""
+    return F.V if isinstance(F, Factors) else matrix(F).T
 
-    def ask(T: Form, columns: Form) -> Solved:
-        own = inverse if T is S else Inverse(T)
-        rows = columns.V if isinstance(columns, Factors) else matrix(columns).T
-        return Solved(own, columns, own.apply(rows))
 
-    if tol is not None:
-        rule = rule_of(S.domain)
-        if varies(S) and not (rule.pointwise or isinstance(rule, Piecewise)):
-            raise ValueError(
-                f"The Multiplication in {S!r} is known only at the nodes, and tol would need it "
-                "beyond them. Build the equation with more nodes, and compare the answers."
-            )
-        inverse.require_regular(quietly=True)
-        found = settled(ask, _change, _cut_at_jumps(S, F), tol, "solve")
-        found.inverse.require_regular()
-        return found
+def solve(kept: Factorisations, F: Form, tol: float | None) -> Solved:
+    """Solve ``kept.T @ u == f`` for each column of ``F``, on finer spaces if ``tol`` needs them."""
+    inverse = _first_inverse(kept, tol)
+    forms = _with_right_hand_side(inverse, F)
+    return checked(_Solve(kept), *(forms if tol is None else cut_at_jumps(*forms)), tol=tol)
+
+
+def inv(kept: Factorisations, tol: float | None) -> Form:
+    """Return the inverse of ``kept.T``, on finer spaces if ``tol`` needs them."""
+    inverse = _first_inverse(kept, tol)
+    refined = checked(_Invert(kept), inverse.on_panels.S, tol=tol)
+    return simplified(inverse if tol is None else refined)
+
+
+def _first_inverse(kept: Factorisations, tol: float | None) -> Inverse:
+    """Return the inverse on the given spaces, and refuse what no refinement could cure."""
+    S, rule = kept.T, rule_of(kept.T.domain)
+    if tol is not None and varies(S) and not (rule.pointwise or isinstance(rule, Piecewise)):
+        raise ValueError(
+            f"The Multiplication in {S!r} is known only at the nodes, and tol would need it "
+            "beyond them. Build the equation with more nodes, and compare the answers."
+        )
+    inverse = kept.of(Inverse, S)
     inverse.require_regular()
-    found = ask(S, F)
-    error = max(inverse.misfit, misfit(F))
-    weights = np.cos(np.arange(len(found.u)))
-    if S.split and (formula := found.formula(weights)):
-        error = max(error, formula.gaps(formula.u)[1])
-    warn_if_unresolved(S, error)
-    return found
+    return inverse
 
 
-def _cut_at_jumps(S: Form, F: Form) -> tuple[Form, ...]:
+def _with_right_hand_side(inverse: Inverse, F: Form) -> tuple[Form, Form]:
+    """Return the equation on the spaces where it is solved, which may have more panels."""
+    S = inverse.on_panels.S
+    return S, F if S is inverse.S else Origin(F).moved_to({F.codomain: S.codomain}).T
+
+
+def cut_at_jumps(S: Form, F: Form) -> tuple[Form, ...]:
     """Put breaks where the right-hand side jumps. Halving would gain a digit in seven steps."""
     Y, rule = F.codomain, rule_of(F.codomain)
     if not (isinstance(F, Sampled) and isinstance(rule, Piecewise)):
@@ -105,11 +117,71 @@ def _cut_at_jumps(S: Form, F: Form) -> tuple[Form, ...]:
     with np.errstate(all="ignore"), suppress(ValueError, Forgotten):  # It may have a pole.
         cut = rule.cut_at(jumps(rule.nodes, lambda y: kernel(F, Points(y), Points(np.array(0)))))
         if len(cut.edges) > len(rule.edges):
-            return tuple(Origin(S, F).remade(moving(lambda X: with_rule(X, cut) if X == Y else X)))
+            return Origin(S, F).moved_to({Y: with_rule(Y, cut)}).forms
     return S, F
 
 
-def _change(coarse: Solved, fine: Solved) -> tuple[float, Array]:
-    X = fine.inverse.codomain
-    differences = fine.u - transfer(coarse.u, coarse.inverse.codomain, X)
-    return relative(differences, norms(X.whitened(fine.u)), X)
+def _inverse_of(kept: Factorisations, S: Form) -> Inverse:
+    if S.multiplier is None and S.shape != kept.T.shape:
+        raise Forgotten("the operator is a matrix, which has an inverse only on its own nodes")
+    return kept.of(Inverse, S)
+
+
+class _Solve(Computation[Solved]):
+    name = "solve"
+
+    def __init__(self, kept: Factorisations) -> None:
+        self._kept = kept
+
+    def compute(self, *forms: Form) -> Solved:
+        inverse = _inverse_of(self._kept, forms[0])
+        F = _with_right_hand_side(inverse, forms[1])[1]
+        return Solved(inverse.on_panels, F, inverse.on_panels.apply(columns_of(F)))
+
+    def difference(self, coarse: Solved, fine: Solved) -> Difference:
+        return between_functions(coarse.u, coarse.space, fine.u, fine.space)
+
+    def coarse_error(self, coarse: Solved, fine: Solved) -> float:
+        """Take the coarse solution from its formula, where its interpolant is off."""
+        by_interpolation = self.difference(coarse, fine).error
+        old, new = (norms(result.space.whitened(result.u)) for result in (coarse, fine))
+        sizes = np.where(old + new > 0, np.maximum(old, new), 1)
+        weights = np.cos(np.arange(len(sizes))) / sizes  # All solutions at once.
+        if by_interpolation < 1e-4 or not (formula := coarse.formula(weights)):
+            return by_interpolation
+        gaps = formula.at(rule_of(fine.space).at_nodes()) - weights @ fine.u
+        by_formula = max(norm(fine.space.whitened(gaps)), float(np.max(np.abs(new - old) / sizes)))
+        return min(by_interpolation, by_formula)
+
+    def condition(self, result: Solved) -> float:
+        return result.inverse.sensitivity
+
+    def algebra_error(self, result: Solved) -> AlgebraError:
+        return result.inverse.rounding_error()
+
+    def validate(self, result: Solved) -> None:
+        result.inverse.require_regular()
+
+
+class _Invert(Computation[Inverse]):
+    name = "inv"
+
+    def __init__(self, kept: Factorisations) -> None:
+        self._kept = kept
+
+    def compute(self, *forms: Form) -> Inverse:
+        return _inverse_of(self._kept, forms[0]).on_panels
+
+    def difference(self, coarse: Inverse, fine: Inverse) -> Difference:
+        f = probe_functions(coarse.S)
+        images = fine.apply(transfer(f, coarse.domain, fine.domain))
+        return between_functions(coarse.apply(f), coarse.codomain, images, fine.codomain)
+
+    def condition(self, result: Inverse) -> float:
+        return result.sensitivity
+
+    def algebra_error(self, result: Inverse) -> AlgebraError:
+        return result.rounding_error()
+
+    def validate(self, result: Inverse) -> None:
+        result.require_regular()

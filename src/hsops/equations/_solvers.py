@@ -10,19 +10,21 @@ from typing import cast
 import numpy as np
 
 from hsops._arrays import Array, SparseArray, largest, norm
-from hsops.algebra._compound import Adjoint, Compound, Product, Sum, parts_of, terms_of
+from hsops.algebra._compound import Adjoint, Compound, Product, Sum, parts_of
 from hsops.algebra._entries import new_coords, sparse_coords
 from hsops.algebra._form import Form
 from hsops.algebra._graph import fold, walk
-from hsops.algebra._krylov import gauge
+from hsops.algebra._krylov import gauge, norm_of_terms
+from hsops.algebra._light_nodes import orthonormal_rows
 from hsops.algebra._rules import adjoint, split_low_rank
 from hsops.algebra._stored import Diagonal, Factors, Sparse
-from hsops.equations._iteration import iterate
+from hsops.equations._iteration import iterate, rounding
 from hsops.spaces._euclidean import Euclidean
 from hsops.spaces._metric import along_last_axis
 
 _SMALL = 100  # Up to this size, a Krylov method would take as many products as the matrix does.
 _MOST_SWEPT = 4096
+_REFINEMENTS = 5
 _SOUND = 1e6  # The condition up to which Woodbury's formula may lean on the rest of a sum.
 
 
@@ -56,20 +58,6 @@ def solver_for(S: Form) -> Solver:
     return _Krylov(S)
 
 
-def norm_of_terms(S: Form) -> float:
-    """Gauge the norms of an operator's terms. Its rounding errors go with their sum."""
-    return sum(abs(factor) * rough_norm(term) for factor, term in terms_of(S))
-
-
-def rough_norm(T: Form) -> float:
-    """Gauge the norm of a square operator from below."""
-    if isinstance(T, Diagonal):
-        return largest(T.g)
-    x = T.on_coords(np.random.default_rng(1).standard_normal(T.shape[1]))
-    second = norm(T.on_coords(x / (norm(x) or 1.0)))
-    return max(norm(x) / T.shape[1] ** 0.5, second)
-
-
 class Solver(ABC):
     """Solves with ``S``, or with its transpose, for each vector along the last axis."""
 
@@ -85,17 +73,38 @@ class Solver(ABC):
         """Return numbers whose product is the determinant."""
 
     @cached_property
+    def _trial(self) -> tuple[Array, Array]:
+        """A random right-hand side, and its solution."""
+        b = np.random.default_rng(0).standard_normal(self.S.shape[0])
+        with np.errstate(all="ignore"):
+            return b, self.solve(b)
+
+    @cached_property
+    def _size(self) -> float:
+        return norm_of_terms(self.S)
+
+    @cached_property
     def gain(self) -> float:
         """The norm of the inverse, from a step of the power method. It is sharp when large."""
+        x = self._trial[1]
         with np.errstate(all="ignore"):
-            x = self.solve(np.random.default_rng(0).standard_normal(self.S.shape[0]))
             found = norm(self.solve(x / norm(x), transposed=True))
         return found if np.isfinite(found) else np.inf
 
-    @cached_property
+    @property
     def condition(self) -> float:
         """By how much errors in the terms of the operator may grow."""
-        return np.inf if self.gain == np.inf else self.gain * norm_of_terms(self.S)
+        return np.inf if self.gain == np.inf else self.gain * self._size
+
+    @property
+    def backward_error(self) -> float:
+        """The residual of a solution, relative to its terms. Pivoting may fail to keep it small."""
+        return self._residual
+
+    @cached_property
+    def _residual(self) -> float:
+        b, x = self._trial
+        return norm(self.S.on_coords(x) - b) / (self._size * norm(x) + norm(b))
 
 
 class _Division(Solver):
@@ -107,12 +116,16 @@ class _Division(Solver):
     def pivots(self) -> Array:
         return np.broadcast_to(self.S.g, self.S.shape[0])
 
+    @property
+    def backward_error(self) -> float:
+        return 0.0
+
     @cached_property
     def gain(self) -> float:
         return 1 / least if (least := float(np.abs(self.S.g).min())) else np.inf
 
 
-class _LU:
+class LU:
     """LAPACK's factors of an array, which is overwritten, so the caller must own it."""
 
     def __init__(self, M: Array) -> None:
@@ -132,10 +145,10 @@ class _LU:
         return np.where(self._swaps == np.arange(len(diagonal)), diagonal, -diagonal)
 
 
-class _DenseLU(_LU, Solver):
+class _DenseLU(LU, Solver):
     def __init__(self, S: Form) -> None:
         Solver.__init__(self, S)
-        _LU.__init__(self, new_coords(S))
+        LU.__init__(self, new_coords(S))
 
 
 class _SparseLU(Solver):
@@ -201,19 +214,35 @@ def _bordered(B: SparseArray, V: Array, U: Array) -> SparseArray:
     return block_array([[B, -V.T, None], [border, D, None], [None, None, np.diag(1 / shrink)]])
 
 
+def _are_nearly_dependent(rows: Array) -> bool:
+    gram = rows @ rows.T
+    lengths = np.sqrt(gram.diagonal())
+    if not np.all((lengths > 0) & (lengths < np.inf)):
+        return True
+    return bool(np.linalg.eigvalsh(gram / lengths / lengths[:, None])[0] < 1e-2)
+
+
 class _Woodbury(Solver):
     """For ``B + V.T @ U``, with a solver for ``B``."""
 
     def __init__(self, S: Form, base: Solver, V: Array, U: Array) -> None:
         super().__init__(S)
-        self._base, self._U, self._Z = base, U, base.solve(V)
-        self._small = _LU(np.eye(len(U)) + U @ self._Z.T)
+        Z = base.solve(V)
+        if len(Z) > 1 and _are_nearly_dependent(Z):  # The small matrix would magnify that.
+            Q = orthonormal_rows(Z)
+            Z, U = Q, Q @ Z.T @ U
+        self._base, self._U, self._Z = base, U, Z
+        self._small = LU(np.eye(len(U)) + U @ Z.T)
 
     def solve(self, b: Array, transposed: bool = False) -> Array:
         x = self._once(b, transposed)
-        # The formula cancels where the low-rank term is large, and a second pass mends that.
-        image = self.S.adjoint_on_coords(x) if transposed else self.S.on_coords(x)
-        return x + self._once(b - image, transposed)
+        # The formula cancels where the low-rank term is large, and iterative refinement mends that.
+        for _ in range(_REFINEMENTS):
+            image = self.S.adjoint_on_coords(x) if transposed else self.S.on_coords(x)
+            x += (step := self._once(b - image, transposed))
+            if not norm(step) > 1e-8 * norm(x):
+                break
+        return x
 
     def _once(self, b: Array, transposed: bool) -> Array:
         if transposed:
@@ -288,9 +317,9 @@ class _Krylov(Solver):
             )
         return _DenseLU(self.S).pivots()
 
-    @cached_property
-    def _size(self) -> float:
-        return norm_of_terms(self.S)
+    @property
+    def backward_error(self) -> float:
+        return rounding(self.S)  # Each solution's own residual is checked as it is found.
 
     @cached_property
     def gain(self) -> float:

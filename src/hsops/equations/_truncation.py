@@ -6,35 +6,110 @@ from functools import partial
 
 import numpy as np
 
-from hsops._arrays import norm
+from hsops._arrays import EPS, norm, norms
 from hsops._checks import require_memory
 from hsops.algebra._form import Form
-from hsops.algebra._krylov import is_small, without
-from hsops.algebra._rules import remember
+from hsops.algebra._krylov import is_small, norm_of_terms, without
+from hsops.algebra._light_nodes import light_nodes
+from hsops.algebra._norms import hs_norm
+from hsops.algebra._rules import combine, remember
 from hsops.algebra._stored import Factors
 from hsops.algebra._svd import Triplets, leading
+from hsops.equations._comparing import between_functions, probe_functions
+from hsops.equations._first_kind import operator_error
 from hsops.equations._least_squares import default_cutoff
+from hsops.kernels._check import AlgebraError, Computation, Difference, checked
+from hsops.kernels._resample import between
+from hsops.spaces._space import transfer
 
 _PROBES = 16
+_ADVICE = "Pass a larger rtol, or build the operator on more nodes."
 
 
 def compress(T: Form, rtol: float) -> Form:
     """Return the fewest terms that are within ``rtol`` of ``T``, in both of its norms."""
+    return checked(_Compress(rtol), T)
+
+
+def pseudoinverse(T: Form, rtol: float | None) -> Form:
+    """Invert the singular values above ``rtol`` times the largest."""
+    return checked(_Pseudoinverse(rtol), T)[1]
+
+
+def _compressed(T: Form, rtol: float) -> Factors:
     svd, rest = _down_to(T, rtol / 4)
     shares = np.append(svd.values, rest) / (svd.values[0] or 1.0)
     tails = np.sqrt(np.cumsum(shares[::-1] ** 2))[::-1]
     rank = np.count_nonzero((shares[:-1] > rtol) | (tails[:-1] > rtol * tails[0]))
     result = svd.first(int(rank)).as_factors(T.domain, T.codomain)
-    return remember(result, partial(compress, rtol=rtol), T)
+    remember(result, partial(_compressed, rtol=rtol), T)
+    return result
 
 
-def pseudoinverse(T: Form, rtol: float | None) -> Form:
-    """Invert the singular values above ``rtol`` times the largest."""
+def _inverted(T: Form, rtol: float | None) -> Factors:
     cutoff = default_cutoff(T) if rtol is None else rtol
     svd = _down_to(T, cutoff)[0]
-    left, values, right = svd.above(cutoff * svd.values[0])
+    least = max(cutoff * svd.values[0], operator_error(T) if rtol is None else 0.0)
+    left, values, right = svd.above(least)
     result = Triplets(right, 1 / values, left).as_factors(T.codomain, T.domain)
-    return remember(result, partial(pseudoinverse, rtol=rtol), T)
+    remember(result, partial(_inverted, rtol=rtol), T)
+    return result
+
+
+class _Compress(Computation[Form]):
+    name, advice = "compress", _ADVICE
+
+    def __init__(self, rtol: float) -> None:
+        self._rtol = rtol
+
+    def compute(self, *forms: Form) -> Form:
+        return _compressed(forms[0], self._rtol)
+
+    def difference(self, coarse: Form, fine: Form) -> Difference:
+        """Return by how much they differ in the operator norm, beyond what ``rtol`` allows."""
+        moved = between(coarse, fine.domain, fine.codomain)
+        gap, *sizes = (
+            leading(T, 1).values[0] for T in (combine([(1, fine), (-1, moved)]), coarse, fine)
+        )
+        return Difference(max(gap / (max(sizes) or 1.0) - 2 * self._rtol, 0.0))
+
+    def condition(self, result: Form) -> float:
+        return 1.0
+
+
+class _Pseudoinverse(Computation[tuple[Form, Factors]]):
+    """The result is the operator and its pseudoinverse."""
+
+    name, advice = "pinv", _ADVICE
+
+    def __init__(self, rtol: float | None) -> None:
+        self._rtol = rtol
+
+    def compute(self, *forms: Form) -> tuple[Form, Factors]:
+        return forms[0], _inverted(forms[0], self._rtol)
+
+    def difference(self, coarse: tuple[Form, Factors], fine: tuple[Form, Factors]) -> Difference:
+        """Try both on the exact images of some functions, since a pseudoinverse is unbounded."""
+        (S, P), (T, Q) = coarse, fine
+        u = probe_functions(S)
+        g = T.apply(transfer(u, S.domain, T.domain))
+        solutions = P.apply(transfer(g, T.codomain, S.codomain)), S.domain, Q.apply(g), T.domain
+        return between_functions(*solutions, least=norms(S.domain.whitened(u)))
+
+    def condition(self, result: tuple[Form, Factors]) -> float:
+        return norm_of_terms(result[0]) * hs_norm(result[1])
+
+    def algebra_error(self, result: tuple[Form, Factors]) -> AlgebraError:
+        T = result[0]
+        if T.multiplier is not None and light_nodes(T.domain) is not None:
+            return AlgebraError(
+                np.nan,
+                message=f"The pseudoinverse of {T!r} is accurate in norm, but its values at the "
+                "outer nodes, whose weights all but vanish, are lost to rounding. Use inv or "
+                "lstsq.",
+            )
+        # Inverting values near the cutoff is what was asked, so that rounding is not reported.
+        return AlgebraError(EPS * self.condition(result))
 
 
 def _down_to(T: Form, rtol: float) -> tuple[Triplets, float]:

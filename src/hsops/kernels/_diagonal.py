@@ -7,9 +7,11 @@ from typing import TypeAlias
 import numpy as np
 
 from hsops._arrays import Array, first
+from hsops.spaces._discrete import Given
 from hsops.spaces._interval import Piecewise
 from hsops.spaces._quadrature import CELL_ORDER, format_point, legendre
 from hsops.spaces._rule import Rule
+from hsops.spaces._sampling import Points
 
 Kernel: TypeAlias = Callable[[Array, Array], Array]
 
@@ -19,12 +21,22 @@ _DENSELY = np.linspace(0.0113, 0.9871, 40)
 
 
 def _diagonal(Y: Rule, X: Rule, fractions: Array) -> tuple[Array, float, float] | None:
-    """Return some points of the diagonal, if there is one, its length and its floats' gap."""
-    if not (isinstance(Y, Piecewise) and isinstance(X, Piecewise)):
+    """Return some points of the diagonal, if there is one, its length and its floats' gap.
+
+    ``X`` must be a continuous set of one variable. ``Y`` may also be a list of sample points.
+    """
+    if (box := X.box()) is None or X.nodes.ndim > 1 or Y.nodes.ndim > 1:
         return None
-    a, b = max(X.edges[0], Y.edges[0]), min(X.edges[-1], Y.edges[-1])
+    starts, ends = np.transpose([box, Y.box() or box])
+    a, b = float(starts.max()), float(ends.min())
     gap = float(np.spacing(max(abs(a), abs(b))))
-    return (a + (b - a) * fractions, b - a, gap) if b - a >= 2**12 * gap else None
+    points = a + (b - a) * fractions
+    if Y.box() is None:
+        if not isinstance(Y, Given):
+            return None
+        inside = Y.nodes[(Y.nodes > points[0]) & (Y.nodes < points[-1])]
+        points = inside[:: 1 + len(inside) // len(fractions)]
+    return (points, b - a, gap) if b - a >= 2**12 * gap and len(points) else None
 
 
 def pairs_beside(Y: Rule, X: Rule) -> tuple[Array, Array]:
@@ -35,6 +47,8 @@ def pairs_beside(Y: Rule, X: Rule) -> tuple[Array, Array]:
 
 def require_square_integrable(k: Kernel, Y: Rule, X: Rule) -> None:
     """Refuse a kernel that grows like ``|x - y|^(-1/2)``, or faster."""
+    if isinstance(X, Given) and not isinstance(Y, Given):  # Move the variable that is continuous.
+        return require_square_integrable(lambda x, y: k(y, x), X, Y)
     if (found := _diagonal(Y, X, _DENSELY)) is None:
         return
     points, length, gap = found
@@ -67,7 +81,8 @@ def require_square_integrable(k: Kernel, Y: Rule, X: Rule) -> None:
 
 def is_rough(k: Kernel, Y: Rule, X: Rule) -> bool:
     """Tell whether polynomials fit the kernel far worse across the diagonal than beside it."""
-    if (found := _diagonal(Y, X, _FRACTIONS)) is None:
+    on_intervals = isinstance(Y, Piecewise) and isinstance(X, Piecewise)
+    if not on_intervals or (found := _diagonal(Y, X, _FRACTIONS)) is None:
         return False
     y, (length, gap) = found[0][:, None, None], found[1:]
     t = 2 * legendre(CELL_ORDER).nodes - 1  # An even number of nodes, so none is on the diagonal.
@@ -80,19 +95,33 @@ def is_rough(k: Kernel, Y: Rule, X: Rule) -> bool:
     return bool(np.count_nonzero(across > np.maximum(100 * np.maximum(*beside), noise)) > 2)
 
 
-def discontinuity(k: Kernel, X: Rule, dear: int) -> str:
+def discontinuity(k: Callable[[Points, Points], Array], X: Rule) -> str:
     """Return a point of the diagonal at which the kernel does not near its own value, if any."""
-    if (found := _diagonal(X, X, _FRACTIONS if dear else _DENSELY)) is None:
+    if (box := X.box()) is None:
         return ""
-    y, length, gap = found[0][:, None, None], *found[1:]
+    lower, upper = np.atleast_1d(*box)
+    lengths, gaps = upper - lower, np.spacing(np.maximum(-lower, upper))
+    if np.any(lengths < 2**12 * gaps):
+        return ""
+    fractions = np.transpose([np.roll(_DENSELY, 7 * axis) for axis in range(len(lower))])
+    points = lower + lengths * fractions
     # Not so near that a formula such as sin(y - x) / (y - x) would be all rounding.
-    distances = max(length / 2**26, 4 * gap) * np.array([[1, -1], [2**7, -(2**7)]])
-    beside = k(y, y + distances)
+    steps = np.maximum(lengths / 2**26, 4 * gaps) * np.array([[1, -1], [2**7, -(2**7)]])[..., None]
+
+    def values(offsets: Array) -> Array:
+        y = points[:, None, None]
+        return k(*(X.points(p if X.nodes.ndim > 1 else p[..., 0]) for p in (y, y + offsets)))
+
+    def place(index: int | np.intp) -> str:
+        words = [format_point(*pair, digits=3) for pair in zip(points[index], lengths, strict=True)]
+        return words[0] if len(words) == 1 else f"({', '.join(words)})"
+
+    beside = values(steps)
     try:
-        on = k(y, y)
+        on = values(np.zeros(1))
     except ValueError:
-        return format_point(y.flat[0], length, digits=3)
+        return place(0)
     with np.errstate(invalid="ignore"):
         near, far = np.abs(beside - on).max(axis=-1).T
     broken = ~np.isfinite(near) | ((near > 0.7 * far) & (near > 1e-6 * np.abs(beside).max()))
-    return format_point(y.flat[broken.argmax()], length, digits=3) if broken.any() else ""
+    return place(broken.argmax()) if broken.any() else ""

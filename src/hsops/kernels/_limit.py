@@ -1,6 +1,7 @@
 """Values of a split kernel on its diagonal, where the formula may be 0 / 0."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import TypeAlias
 
 import numpy as np
@@ -9,7 +10,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from hsops._arrays import EPS, Array, first
 from hsops.spaces._graded import TOLERANCE, remainder
 from hsops.spaces._interval import Piecewise
-from hsops.spaces._sampling import Points
+from hsops.spaces._sampling import Function, Points, sample, sample_unchecked
 
 Sampler: TypeAlias = Callable[[Points, Points], Array]
 
@@ -18,15 +19,16 @@ _DIRECTIONS = np.array([[0, 1], [2, 1], [0, -1], [-2, -1]])
 _LEVELS = 22
 
 
-def with_limits(k: Sampler, y: Points, x: Points, Y: Piecewise, X: Piecewise) -> Array:
-    """Return ``k(y, x)``, or its limit at points of the diagonal where it is not finite."""
+def with_limits(function: Function, y: Points, x: Points, Y: Piecewise, X: Piecewise) -> Array:
+    """Return ``function(y, x)``, or its limit at points of the diagonal where it is not finite."""
+    k = partial(sample, function, "The kernel", allow_infinite=True)
     on = y.array == x.array
     if not on.any():
         return k(y, x)
     ys, xs, values = y.spread(on.shape), x.spread(on.shape), np.empty(on.shape)
     values[~on] = k(Points(ys[~on]), Points(xs[~on]))
     points, index = np.unique(ys[on], return_inverse=True)
-    own = _own_values(k, points)
+    own = _own_values(partial(sample_unchecked, function, "The kernel"), points)
     if (bad := ~np.isfinite(own)).any():
         limits = _limits(k, points[bad], Y, X)
         own[bad] = np.where(np.isnan(limits), own[bad], limits)
@@ -42,7 +44,7 @@ def with_limits(k: Sampler, y: Points, x: Points, Y: Piecewise, X: Piecewise) ->
 def _own_values(k: Sampler, points: Array) -> Array:
     """Return what the formula gives on the diagonal, with NaN where it fails."""
     try:
-        return np.array(k(Points(points), Points(points)))
+        return k(Points(points), Points(points))
     except ValueError:  # A fault of another kind shows again beside the diagonal.
         if len(points) == 1:
             return np.array([np.nan])

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
 from functools import cache, cached_property, partial
 from typing import TypeAlias
@@ -12,7 +12,7 @@ import numpy as np
 from hsops._arrays import Array
 from hsops.algebra._compound import Adjoint
 from hsops.algebra._form import Form
-from hsops.algebra._recipe import AtNodes, Tape, replay, tape
+from hsops.algebra._recipe import AtNodes, Tape, replay, replay_once, tape
 from hsops.algebra._rules import recipe_of
 from hsops.kernels._resample import Change, moved
 from hsops.kernels._sampled import Sampled
@@ -23,17 +23,18 @@ from hsops.spaces._space import HilbertSpace, rule_of, with_rule
 Move: TypeAlias = Callable[[Form], Form]
 
 MAX_CELLS = 2**25  # In the finest operator that a search builds unasked.
+_MAX_KEPT_CELLS = 2**21
 _CROSSING = 48  # Lines of a kernel along which to look between an edge and its nearest node.
 
 
 def finer(space: HilbertSpace) -> HilbertSpace:
-    """Return a space of twice the resolution, or the space itself if nothing was discretised."""
-    return space if rule_of(space).exact else with_rule(space, rule_of(space).finer())
+    """Return a space of twice the resolution, or the space itself if there is none."""
+    return with_rule(space, rule_of(space).finer()) if rule_of(space).refinable else space
 
 
-def too_fine(X: HilbertSpace, Y: HilbertSpace) -> bool:
-    """Tell whether an operator between these spaces is more than a search may build."""
-    return X.dim * Y.dim > MAX_CELLS or max(X.dim, Y.dim) > 2**20
+def coarser(space: HilbertSpace) -> HilbertSpace:
+    """Return a space with two thirds of the nodes, or the space itself if there is none."""
+    return with_rule(space, rule_of(space).coarser()) if rule_of(space).refinable else space
 
 
 def moving(change: Change) -> Move:
@@ -53,14 +54,29 @@ class Origin:
         self.has_recipes, self.parts = set(given) != set(kept), {*given, *kept}
         #: The operators that hold the values of a function at nodes that could be finer.
         self.functions = [S for S in given if isinstance(S, Sampled) and S.approximate]
-        every = (space for S in (*forms, *given) for space in (S.domain, S.codomain))
+        #: Those that the user gave as values at the nodes, with no function behind them.
+        self.stored = [S for S in given if not isinstance(S, Sampled)]
+        self._every = [space for S in (*forms, *given) for space in (S.domain, S.codomain)]
         #: The spaces in it that could be finer.
-        self.spaces = list(dict.fromkeys(space for space in every if not rule_of(space).exact))
+        self.spaces = list(dict.fromkeys(X for X in self._every if rule_of(X).refinable))
         self._revealed: dict[HilbertSpace, HilbertSpace] = {}
 
     def remade(self, move: Move, *, anew: bool = True) -> list[Form]:
         """Return the operators on other spaces. Unless ``anew``, stored values are kept."""
         return [replay(entries, move) for entries in (self._anew if anew else self._kept)]
+
+    def moved_to(self, spaces: Mapping[HilbertSpace, HilbertSpace]) -> Origin:
+        """Return the operators with some of their spaces replaced."""
+        return Origin(*self.remade(moving(lambda X: spaces.get(X, X))))
+
+    def require_refinable(self) -> None:
+        """Refuse to go on if the only nodes are those of a user's own rule."""
+        given = [X for X in self._every if not rule_of(X).exact]
+        if given and not self.spaces and any(T.approximate for T in self.forms):
+            raise ValueError(
+                f"{given[0]!r} knows only its nodes, so there is no finer space to compare with. "
+                "Build the operator on a second rule and compare the two."
+            )
 
     def wants_splitting(self) -> bool:
         """Tell whether a kernel in it is not smooth on the diagonal, and was not so declared."""
@@ -78,8 +94,8 @@ class Origin:
     def to_compare(self, hold: Collection[HilbertSpace] = ()) -> Move:
         """Return the move to finer spaces. At the limit, coarser ones are the best to be had."""
         if self.at_the_limit:
-            return moving(lambda X: with_rule(X, rule_of(X).coarser()) if X in self.spaces else X)
-        return moving(lambda X: X if X in hold else finer(self.revealed(X)))
+            return moving(coarser)
+        return moving(lambda X: X if X in hold or X not in self.spaces else finer(self.revealed(X)))
 
     def revealed(self, space: HilbertSpace) -> HilbertSpace:
         """Return the space with further breaks, where a function does something between nodes."""
@@ -91,6 +107,28 @@ class Origin:
                         rule = rule.revealing(partial(_along_y, side))
             self._revealed[space] = with_rule(space, rule)
         return self._revealed[space]
+
+
+def remade_on(change: Change, T: Form, move: Move) -> Form:
+    """Return ``T`` made again from its functions, by the ``move`` that goes with ``change``.
+
+    Results of moderate size are kept with the forms, so a kernel is sampled on those spaces once,
+    however many expressions it enters.
+    """
+
+    def kept(S: Form, make: Move) -> Form:
+        if (result := S.remade.get(change)) is None:
+            result = make(S)
+            if result is not S and result.stored <= max(_MAX_KEPT_CELLS, S.stored):
+                S.remade[change] = result
+        return result
+
+    def leaf(S: Form) -> Form:
+        if S.recipe is None:
+            return kept(S, move)
+        return replay_once(S.recipe, change, lambda given: kept(given, move))
+
+    return kept(T, lambda S: replay(tape(recipe_of(S, anew=False)), leaf))
 
 
 def _operators_on(tapes: list[Tape]) -> list[Form]:

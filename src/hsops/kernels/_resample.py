@@ -6,12 +6,16 @@ from collections.abc import Callable
 from functools import cache, partial, singledispatch
 from typing import TypeAlias
 
+import numpy as np
+
+from hsops._arrays import Array
 from hsops.algebra._entries import cells
 from hsops.algebra._form import Form
 from hsops.algebra._recipe import replay, tape
 from hsops.algebra._rules import recipe_of
-from hsops.algebra._stored import Dense, Diagonal, Factors
-from hsops.spaces._space import HilbertSpace, transfer
+from hsops.algebra._stored import Dense, Diagonal, Factors, Sparse
+from hsops.spaces._discrete import Indices
+from hsops.spaces._space import HilbertSpace, rule_of, transfer, transfer_adjoint
 
 Change: TypeAlias = Callable[[HilbertSpace], HilbertSpace]
 
@@ -35,8 +39,43 @@ def between(T: Form, X: HilbertSpace, Y: HilbertSpace) -> Form:
             f"{T!r} is known only at its nodes, so it cannot be made on finer spaces. Build it on "
             "a second space, and compare the two."
         )
+    if not T.dense:
+        return Interpolated(T, X, Y)
     values = transfer(cells(T), T.domain, X)
     return Dense.of_cells(transfer(values.T, T.codomain, Y).T, X, Y)
+
+
+class Interpolated(Form):
+    """A sparse or matrix-free operator on other spaces, applied through its own."""
+
+    def __init__(self, T: Form, domain: HilbertSpace, codomain: HilbertSpace) -> None:
+        super().__init__(domain, codomain)
+        self.T, self.precision = T, T.precision
+
+    def apply(self, x: Array) -> Array:
+        image = self.T.apply(transfer_adjoint(x, self.T.domain, self.domain))
+        return transfer(image, self.T.codomain, self.codomain)
+
+    def apply_adjoint(self, y: Array) -> Array:
+        image = self.T.apply_adjoint(transfer_adjoint(y, self.T.codomain, self.codomain))
+        return transfer(image, self.T.domain, self.domain)
+
+    def __str__(self) -> str:
+        return str(self.T)
+
+
+@between.register
+def _(T: Interpolated, X: HilbertSpace, Y: HilbertSpace) -> Form:
+    return Interpolated(T.T, X, Y)
+
+
+@between.register
+def _(T: Sparse, X: HilbertSpace, Y: HilbertSpace) -> Form:
+    if not all(isinstance(rule_of(space), Indices) for space in (X, Y)):
+        return Interpolated(T, X, Y)
+    M = T.M.tocsr(copy=True)  # Sequences only gain zeros, or lose their last terms.
+    M.resize(Y.dim, X.dim)
+    return Sparse(M, X, Y)
 
 
 @between.register
@@ -46,4 +85,12 @@ def _(T: Factors, X: HilbertSpace, Y: HilbertSpace) -> Form:
 
 @between.register
 def _(T: Diagonal, X: HilbertSpace, Y: HilbertSpace) -> Form:
-    return Diagonal(transfer(T.g, T.domain, X) if T.g.ndim else T.g, X)
+    if not T.g.ndim:
+        return Diagonal(T.g, X)
+    old, new = rule_of(T.domain), rule_of(X)
+    if isinstance(old, Indices):  # Beyond the cut, the last value stands in for the unknown ones.
+        return Diagonal(T.g[np.minimum(new.nodes, len(T.g) - 1)], X)
+    g = old.transfer(T.g, new)
+    if not old.pointwise:  # Far into a tail, the polynomial means nothing, and may be huge.
+        g = np.where(new.weights < 1e-10 * new.weights.max(), g.clip(T.g.min(), T.g.max()), g)
+    return Diagonal(g, X)

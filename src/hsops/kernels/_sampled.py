@@ -11,7 +11,6 @@ from hsops._checks import require_memory
 from hsops.algebra._compound import Adjoint
 from hsops.algebra._entries import cells, matrix_of_cells, new_matrix
 from hsops.algebra._form import Form
-from hsops.algebra._svd import leading
 from hsops.kernels import _diagonal
 from hsops.kernels._galerkin import galerkin, interval_of
 from hsops.kernels._limit import with_limits
@@ -19,13 +18,16 @@ from hsops.kernels._resample import between
 from hsops.kernels._values import kernel
 from hsops.spaces._euclidean import Euclidean
 from hsops.spaces._sampling import Function, Points, Remembered, sample
-from hsops.spaces._space import HilbertSpace, rule_of
+from hsops.spaces._space import HilbertSpace, rule_of, transfer_adjoint
 
 _POINT = Euclidean(1)
 
 
 class Sampled(Form):
     """The integral operator of ``function``. For a split kernel, ``values`` are local averages."""
+
+    #: Whether the kernel is split, and zero on one side of its diagonal, as a Volterra kernel is.
+    one_sided = False
 
     def __init__(
         self, function: Function, values: Array, domain: HilbertSpace, codomain: HilbertSpace
@@ -46,38 +48,29 @@ class Sampled(Form):
         return not self.split and _diagonal.is_rough(k, Y, X)
 
     @cached_property
-    def misfit(self) -> float:
+    def quadrature_error(self) -> float:
         """The relative change in the integrals of some rows and columns, under a finer rule.
 
-        Those of a split kernel are exact. Its error goes with the square of what its leading
-        singular functions have beyond the degree of the nodes, which the last degrees foretell.
+        A split kernel has none, since its integrals do not use the nodes. Nor has a function that
+        can no longer be called, which leaves only its stored values to judge by.
         """
         if self.split:
-            left, (value,), right = leading(self, 1)
-            tails = _tail(left[0], self.codomain), _tail(right[0], self.domain)
-            return max(tails) ** 2 if value else 0.0
-        sides = (self, self.values), (Adjoint(self), self.values.T)
-        return max(_misfit(*side) for side in sides)
+            return 0.0
+        try:
+            return max(_row_error(self, self.values), _row_error(Adjoint(self), self.values.T))
+        except (ValueError, LookupError):
+            return 0.0
 
     def __str__(self) -> str:
         name = getattr(self.function, "__name__", "").strip("<>")
         return f"KernelOperator {name}".strip() + ", split at the diagonal" * self.split
 
 
-def _tail(coords: Array, space: HilbertSpace) -> float:
-    rule, values = rule_of(space), space.unwhitened(coords)
-    coarser = rule.coarser()
-    return norm(space.whitened(values - coarser.transfer(rule.transfer(values, coarser), rule)))
-
-
-def _misfit(T: Form, values: Array) -> float:
+def _row_error(T: Form, values: Array) -> float:
     X, Y = rule_of(T.domain), rule_of(T.codomain)
-    try:
-        finer = X.finer()
-    except ValueError:  # There is none.
+    if not X.refinable:
         return 0.0
-    if finer is X:
-        return 0.0
+    finer = X.finer()
     rows = slice(None, None, 1 + len(Y.nodes) // max(16, 2**15 // len(finer.nodes)))
     fine = kernel(T, Y.points(Y.nodes[rows]).new_axis(), finer.at_nodes())
     roots = np.sqrt(Y.weights[rows])[:, None]
@@ -102,16 +95,17 @@ def discretised(
     require_memory(shape, "Use fewer nodes, or a MatrixOperator that is matrix-free.")
     function, X, Y = Remembered.of(k), rule_of(domain), rule_of(codomain)
     _diagonal.require_square_integrable(partial(_sample, k), Y, X)
-    if split:
-        Y, X = interval_of(codomain), interval_of(domain)
-        _sample(function, *_diagonal.pairs_beside(Y, X))  # So that these values are remembered.
-        values = galerkin(partial(_sample, function.unchecked()), Y, X)
-        values /= Y.weights[:, None]
-        values /= X.weights
-    else:
+    if not split:
         values = sample(function, "The kernel", Y.at_nodes().new_axis(), X.points(X.nodes[None]))
+        return Sampled(function, values, domain, codomain)
+    Y, X = interval_of(codomain), interval_of(domain)
+    y, x = _diagonal.pairs_beside(Y, X)
+    off_diagonal = _sample(function, y, x)  # These are the values that are remembered.
+    values = galerkin(partial(_sample, function.unchecked()), Y, X)
+    values /= Y.weights[:, None]
+    values /= X.weights
     T = Sampled(function, values, domain, codomain)
-    T.split = split
+    T.split, T.one_sided = True, not (off_diagonal[x < y].any() and off_diagonal[x > y].any())
     return T
 
 
@@ -150,14 +144,22 @@ def _(T: Sampled) -> Array:
 
 @kernel.register
 def _(T: Sampled, y: Points, x: Points) -> Array:
-    def k(y: Points, x: Points) -> Array:
-        return sample(T.function, "The kernel", y, x, allow_infinite=True)
-
     if not T.split:
-        return k(y, x)
-    return with_limits(k, y, x, interval_of(T.codomain), interval_of(T.domain))
+        return sample(T.function, "The kernel", y, x, allow_infinite=True)
+    return with_limits(T.function, y, x, interval_of(T.codomain), interval_of(T.domain))
 
 
 @between.register
 def _(T: Sampled, X: HilbertSpace, Y: HilbertSpace) -> Form:
-    return discretised(T.function, X, Y, T.split)
+    if not (T.split and _is_subspace(X, T.domain) and _is_subspace(Y, T.codomain)):
+        return discretised(T.function, X, Y, T.split)
+    # The Galerkin matrix on a subspace is the projection of the one that we have.
+    values = transfer_adjoint(transfer_adjoint(T.values, X, T.domain).T, Y, T.codomain).T
+    smaller = Sampled(T.function, values, X, Y)
+    smaller.split, smaller.one_sided = True, T.one_sided
+    return smaller
+
+
+def _is_subspace(part: HilbertSpace, whole: HilbertSpace) -> bool:
+    few, many = interval_of(part), interval_of(whole)
+    return few.n <= many.n and np.array_equal(few.edges, many.edges)

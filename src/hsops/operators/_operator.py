@@ -6,7 +6,7 @@ import numbers
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, NamedTuple, cast, overload
+from typing import TYPE_CHECKING, cast, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,19 +18,20 @@ from hsops.algebra._compound import leaves
 from hsops.algebra._form import Form
 from hsops.algebra._recipe import AtNodes
 from hsops.algebra._stored import Diagonal, Matrix
-from hsops.algebra._svd import leading
 from hsops.equations._determinant import Determinant, determinant
-from hsops.equations._inverse import Inverse, simplified
-from hsops.equations._least_squares import LeastSquares
-from hsops.equations._resolution import REFINE, misfit, warn_if_unresolved
-from hsops.equations._solve import as_columns, solve
+from hsops.equations._factorisations import Factorisations
+from hsops.equations._first_kind import lstsq
+from hsops.equations._singular_values import SVD, opnorm, svd
+from hsops.equations._solve import as_columns, inv, solve
 from hsops.equations._spectrum import Eigenpairs, eig
 from hsops.equations._truncation import compress, pseudoinverse
-from hsops.errors import ConvergenceWarning, _warn
-from hsops.kernels import _accuracy, _kernel_norm, _refine, _trace, _values
+from hsops.errors import _warn
+from hsops.kernels import _error, _kernel_norm, _refine, _trace, _values
 from hsops.kernels._sampled import Constant, Sampled, as_column
 from hsops.operators._custom import Custom
-from hsops.spaces._space import HilbertSpace, require_same, require_space, rule_of
+from hsops.spaces._product import ProductSpace
+from hsops.spaces._rule import MAX_NODES
+from hsops.spaces._space import HilbertSpace, require_same, require_space, rule_of, transfer
 from hsops.spaces._vector import Vector, VectorLike
 
 if TYPE_CHECKING:
@@ -39,15 +40,7 @@ if TYPE_CHECKING:
     from hsops.operators._kinds import LowRank
 
 
-_CACHES = {"_its_adjoint", "_its_inverse", "_its_least_squares"}
-
-
-class SVD(NamedTuple):
-    """Terms of a singular value decomposition."""
-
-    left: tuple[Vector, ...]
-    values: Array
-    right: tuple[Vector, ...]
+_CACHES = {"_its_adjoint", "_factorisations"}
 
 
 class Operator(ABC):
@@ -159,33 +152,102 @@ class Operator(ABC):
         """Return the Hilbert-Schmidt norm of the discretised operator; see also `kernel_norm`."""
         return _norms.hs_norm(hs_form(self, "Hilbert-Schmidt norm, though it has an opnorm()"))
 
-    def opnorm(self) -> float:
-        """Return the largest singular value of the discretised operator; see also `error`."""
-        return float(leading(form_of(self), 1).values[0])
+    def opnorm(self, tol: float | None = None) -> float:
+        """Return the operator norm, which is the largest singular value.
+
+        Parameters
+        ----------
+        tol : float, optional
+            Refine the spaces until the norm changes by less than this, relatively.
+
+        Returns
+        -------
+        float
+            The largest ``(T @ x).norm()`` over unit vectors ``x``.
+
+        Warns
+        -----
+        ConvergenceWarning
+            If the nodes are too few, or ``tol`` cannot be reached.
+
+        See Also
+        --------
+        norm, svd
+
+        Examples
+        --------
+        >>> K = hs.KernelOperator(lambda y, x: 30 * np.sinc(30 * (x - y)), hs.L2(-1, 1))
+        >>> round(K.opnorm(tol=1e-10), 10)
+        1.0
+        """
+        return opnorm(form_of(self), _read_tol(tol))
 
     def trace(self) -> float:
         """Return the trace of the discretised operator, which must map a space to itself."""
         require_same(self.codomain, self.domain, "For a trace, the result")
         return _norms.trace(hs_form(self, "trace"))
 
-    def svd(self, k: int | None = None) -> SVD:
-        """Return the ``k`` leading terms of the singular value decomposition, or all of them.
+    def svd(self, k: int | None = None, tol: float | None = None) -> SVD:
+        """Compute the leading singular values and vectors.
 
-        The result has ``values``, in decreasing order, and the tuples of orthonormal Vectors
-        ``left`` and ``right``, so that ``T @ right[j]`` is ``values[j] * left[j]``.
+        Parameters
+        ----------
+        k : int, optional
+            How many to compute. By default, as many as the matrix has. With ``tol``, it may be
+            more than that.
+        tol : float, optional
+            Refine the spaces until each value changes by less than this, relatively, and the
+            vectors satisfy their equations as closely. The vectors then lie in new spaces.
+
+        Returns
+        -------
+        SVD
+            The decreasing ``values``, and tuples ``left`` and ``right`` of orthonormal Vectors, so
+            that ``T @ right[j]`` is ``values[j] * left[j]``.
+
+        Warns
+        -----
+        ConvergenceWarning
+            If the nodes are too few for the terms asked for, or ``tol`` cannot be reached.
+
+        See Also
+        --------
+        eig, opnorm, compress
+
+        Examples
+        --------
+        >>> hs.MatrixOperator([[3, 0], [0, -4]]).svd().values
+        array([4., 3.])
         """
-        left, values, right = leading(form_of(self), self._count_of_terms(k))
-        return SVD(
-            tuple(map(self.codomain.element, self.codomain.unwhitened(left))),
-            values,
-            tuple(map(self.domain.element, self.domain.unwhitened(right))),
-        )
+        return svd(form_of(self), self._count_of_terms(k, tol), _read_tol(tol))
 
     def eig(self, k: int | None = None, tol: float | None = None) -> Eigenpairs:
-        """Return the ``k`` eigenvalues of largest modulus, or all, and a unit Vector for each.
+        """Compute the eigenvalues of largest modulus, and their eigenvectors.
 
-        The values are real unless some must be complex. The two vectors of a conjugate pair are
-        the real and imaginary parts of an eigenvector of the first. For ``tol``, see `solve`.
+        Parameters
+        ----------
+        k : int, optional
+            How many to compute. By default, as many as the matrix has. With ``tol``, it may be
+            more than that.
+        tol : float, optional
+            Refine the spaces until each value changes by less than this, relatively, and the
+            vectors satisfy their equations as closely. The vectors then lie in a new space.
+
+        Returns
+        -------
+        Eigenpairs
+            The ``values``, which are real unless some must be complex, and a tuple of unit
+            ``vectors``. The two vectors of a conjugate pair are the real and imaginary parts of an
+            eigenvector of its first value.
+
+        Warns
+        -----
+        ConvergenceWarning
+            If the nodes are too few, ``tol`` cannot be reached, or a value is ill-conditioned.
+
+        See Also
+        --------
+        svd, det
 
         Examples
         --------
@@ -195,14 +257,42 @@ class Operator(ABC):
         (array([4.        , 0.44444444]), 2.0)
         """
         require_same(self.codomain, self.domain, "For eigenvalues, the result")
-        return eig(form_of(self), self._count_of_terms(k), _read_tol(tol))
+        return eig(form_of(self), self._count_of_terms(k, tol), _read_tol(tol))
 
     def det(self, tol: float | None = None) -> float:
         """Return the determinant; for the identity plus a kernel, Fredholm's.
 
-        The kernel must be continuous on its diagonal. For ``tol``, see `solve`.
+        Parameters
+        ----------
+        tol : float, optional
+            Refine the spaces until the determinant changes by less than this, relatively.
+
+        Returns
+        -------
+        float
+            The determinant. Near zero it is accurate absolutely, and not relatively.
+
+        Raises
+        ------
+        ValueError
+            If there is none, as for a kernel that is not continuous on its diagonal.
+
+        Warns
+        -----
+        ConvergenceWarning
+            If the nodes are too few, or ``tol`` cannot be reached.
+
+        See Also
+        --------
+        slogdet, kernel_trace
+
+        Examples
+        --------
+        >>> X = hs.L2(0, 1)
+        >>> round((hs.Identity(X) + hs.KernelOperator(np.multiply, X)).det(), 12)
+        1.333333333333
         """
-        sign, log, *_ = self._determinant(tol)
+        sign, log, _ = self._determinant(tol, logarithm=False)
         if sign and abs(log) > 708:
             _warn(
                 f"The determinant is near e^{log:.0f}, beyond floats. Use slogdet.", RuntimeWarning
@@ -211,21 +301,61 @@ class Operator(ABC):
             return sign * float(np.exp(log))
 
     def slogdet(self, tol: float | None = None) -> tuple[float, float]:
-        """Return the sign of `det`, and the logarithm of its modulus."""
-        sign, log, rounding, _ = self._determinant(tol)
-        if sign and rounding > 1e-7:
-            _warn(
-                f"{self!r} is singular or nearly so, and rounding may have moved the logarithm of "
-                f"its determinant by {min(rounding, 1):.0e} or more.",
-                ConvergenceWarning,
-            )
+        """Return the sign and the logarithm of the determinant, which cannot overflow.
+
+        Parameters
+        ----------
+        tol : float, optional
+            Refine the spaces until the logarithm changes by less than this.
+
+        Returns
+        -------
+        sign : float
+            1, -1, or 0 if the operator is exactly singular.
+        log : float
+            The natural logarithm of the modulus of `det`.
+
+        Warns
+        -----
+        ConvergenceWarning
+            If the nodes are too few, ``tol`` cannot be reached, or the operator is nearly singular.
+
+        Examples
+        --------
+        >>> hs.MatrixOperator([[0, 1], [1, 0]]).slogdet()
+        (-1.0, 0.0)
+        """
+        sign, log, _ = self._determinant(tol, logarithm=True)
         return sign, log
 
     def compress(self, rtol: float) -> LowRank:
-        """Return the `LowRank` of fewest terms that is within ``rtol`` of the operator.
+        """Approximate the operator by as few rank-one terms as possible.
 
-        That holds for both `norm` and `opnorm`, relatively. An iteration on operators that
-        compresses each step does not grow.
+        An iteration on operators that compresses each step does not grow.
+
+        Parameters
+        ----------
+        rtol : float
+            The relative error allowed, in both `norm` and `opnorm`.
+
+        Returns
+        -------
+        LowRank
+            The truncated singular value decomposition.
+
+        Warns
+        -----
+        ConvergenceWarning
+            If the nodes are too few for the terms that ``rtol`` keeps.
+
+        See Also
+        --------
+        svd
+
+        Examples
+        --------
+        >>> hs.KernelOperator(np.add, hs.L2(0, 1)).compress(1e-12).rank
+        2
         """
         T = hs_form(self, "approximation of low rank")
         return cast("LowRank", wrap(compress(T, as_scalar(rtol, "rtol", least=0))))
@@ -248,13 +378,26 @@ class Operator(ABC):
             that can be evaluated anywhere.
         tol : float, optional
             Refine the spaces until the answer moves by less than this, relative to its norm. A
-            Vector then lies in a new space. Without it, a `ConvergenceWarning` says so if the
-            nodes are plainly too few.
+            Vector then lies in a new space, and an array still holds values at the given nodes.
+
+        Returns
+        -------
+        Vector or array
+            The solution, or a column for each column of ``f``.
 
         Raises
         ------
         SingularError
             If there is no inverse, as for an integral equation of the first kind. Use `lstsq`.
+
+        Warns
+        -----
+        ConvergenceWarning
+            If the nodes are too few, ``tol`` cannot be reached, or the operator is nearly singular.
+
+        See Also
+        --------
+        inv, lstsq
 
         Examples
         --------
@@ -263,54 +406,140 @@ class Operator(ABC):
         >>> round((hs.Identity(X) - V).solve(1)(1), 10)
         2.7182818285
         """
-        rows = self._right_hand_sides(f, "f")
-        F = as_columns(rows, self.codomain)
-        if callable(f) and not isinstance(f, Vector):
-            F = as_column(f, self.codomain)
-        elif np.isscalar(f) and not rule_of(self.codomain).pointwise:
-            F = as_column(Constant(rows[0, 0]), self.codomain)
-        found = solve(self._its_inverse, F, _read_tol(tol))
-        return found.vector() if _is_element(f) else _like(f, found.values_in(self.domain))
+        solved = solve(self._factorisations, self._right_hand_sides(f, "f"), _read_tol(tol))
+        if not _is_element(f, self.codomain):
+            return _like(f, solved.values_in(self.domain))
+        return solved.vector_in(self.domain if tol is None else solved.space)
 
-    def inv(self) -> Operator:
-        """Return the inverse. ``(I - K).inv() - I`` is an `HSOperator`, the resolvent kernel."""
-        (inverse := self._its_inverse).require_regular()
-        warn_if_unresolved(inverse.S, inverse.misfit, REFINE)
-        return wrap(simplified(inverse))
+    def inv(self, tol: float | None = None) -> Operator:
+        """Return the inverse.
+
+        Parameters
+        ----------
+        tol : float, optional
+            Refine the spaces until the images of smooth functions change by less than this,
+            relatively. The inverse then acts on new spaces, so take them from it.
+
+        Returns
+        -------
+        Operator
+            The inverse. ``(I - K).inv() - I`` is an `HSOperator`, the resolvent kernel.
+
+        Raises
+        ------
+        SingularError
+            If there is none. Use `pinv` or `lstsq`.
+
+        Warns
+        -----
+        ConvergenceWarning
+            If the nodes are too few, ``tol`` cannot be reached, or the operator is nearly singular.
+
+        See Also
+        --------
+        solve : Also checks that the nodes resolve a given right-hand side.
+
+        Examples
+        --------
+        >>> hs.MatrixOperator([[2, 0], [0, 4]]).inv() @ np.ones(2)
+        array([0.5 , 0.25])
+        """
+        return wrap(inv(self._factorisations, _read_tol(tol)))
 
     @overload
     def lstsq(
-        self, g: Vector | float | Callable[..., object], damp: float = 0, noise: float | None = None
+        self,
+        g: Vector | float | Callable[..., object],
+        damp: float = 0,
+        noise: float | None = None,
+        tol: float | None = None,
     ) -> Vector: ...
     @overload
-    def lstsq(self, g: ArrayLike, damp: float = 0, noise: float | None = None) -> Array: ...
-    def lstsq(self, g: VectorLike, damp: float = 0, noise: float | None = None) -> Vector | Array:
-        """Return the least ``u`` that minimises ``|K u - g|^2 + damp^2 |u|^2``.
+    def lstsq(
+        self, g: ArrayLike, damp: float = 0, noise: float | None = None, tol: float | None = None
+    ) -> Array: ...
+    def lstsq(
+        self, g: VectorLike, damp: float = 0, noise: float | None = None, tol: float | None = None
+    ) -> Vector | Array:
+        """Return the minimum-norm solution of the Tikhonov-regularised least-squares problem.
 
-        The norms are those of the two spaces, and ``g`` is as ``f`` in `solve`. If ``noise``, the
-        norm of the error in ``g``, is given, ``damp`` is chosen to leave just that residual.
+        Parameters
+        ----------
+        g : Vector, function, scalar or array
+            The data, given as ``f`` is in `solve`.
+        damp : float, optional
+            The weight of the solution's norm in the objective.
+        noise : float, optional
+            The norm of the error in ``g``. If it is given, ``damp`` is chosen to leave a residual
+            of just that size.
+        tol : float, optional
+            Refine the spaces until the answer changes by less than this, relative to its norm.
+
+        Returns
+        -------
+        Vector or array
+            The solution, or a column for each column of ``g``.
+
+        Warns
+        -----
+        ConvergenceWarning
+            If the nodes are too few, ``tol`` cannot be reached, the problem is too ill-conditioned,
+            or no damping fits ``noise``.
+
+        See Also
+        --------
+        solve, pinv
+
+        Notes
+        -----
+        It minimises ``|K u - g|^2 + damp^2 |u|^2``, in the norms of the two spaces. With no
+        damping, a kernel's singular values are inverted only until the residual is as small as
+        the error of its quadrature.
+
+        Examples
+        --------
+        >>> hs.MatrixOperator([[1], [1]]).lstsq([1, 3]).round(12)
+        array([2.])
         """
-        b = self.codomain.whitened(self._right_hand_sides(g, "g"))
-        damp = as_scalar(damp, "damp", least=0)
+        G, damp = self._right_hand_sides(g, "g"), as_scalar(damp, "damp", least=0)
         if noise is not None and damp:
             raise ValueError("Give damp or noise, not both: noise chooses the damping.")
-        warn_if_unresolved(T := form_of(self), misfit(T), REFINE)
-        if noise and (noise := as_scalar(noise, "noise", least=0)):
-            x = np.array([self._its_least_squares.within(row, noise) for row in b])
-        else:
-            x = self._its_least_squares.solve(b, damp)
-        u = self.domain.unwhitened(x)
-        return self.domain.element(u[0]) if _is_element(g) else _like(g, u)
+        noise = 0.0 if noise is None else as_scalar(noise, "noise", least=0)
+        T, u, *_ = lstsq(self._factorisations, G, damp, noise, _read_tol(tol))
+        if _is_element(g, self.codomain):
+            return T.domain.element(u[0])
+        return _like(g, transfer(u, T.domain, self.domain))
 
     def pinv(self, rtol: float | None = None) -> LowRank:
-        """Return the pseudoinverse of the discretised operator.
+        """Return the Moore-Penrose inverse.
 
-        Singular values up to ``rtol`` times the largest count as zero: by default, those that are
-        rounding errors. For noisy data use a larger ``rtol``, or `lstsq`.
+        Parameters
+        ----------
+        rtol : float, optional
+            Singular values up to this share of the largest count as zero. By default, those that
+            are errors of rounding or of quadrature do. For noisy data, pass a larger one.
+
+        Returns
+        -------
+        LowRank
+            The pseudoinverse, from the codomain to the domain.
+
+        Warns
+        -----
+        ConvergenceWarning
+            If the nodes are too few for it to recover smooth functions from their images.
+
+        See Also
+        --------
+        lstsq, inv
+
+        Examples
+        --------
+        >>> hs.MatrixOperator([[1], [1]]).pinv().to_matrix().round(12)
+        array([[0.5, 0.5]])
         """
         cutoff = None if rtol is None else as_scalar(rtol, "rtol", least=0)
-        warn_if_unresolved(T := form_of(self), misfit(T), REFINE)
-        return cast("LowRank", wrap(pseudoinverse(T, cutoff)))
+        return cast("LowRank", wrap(pseudoinverse(form_of(self), cutoff)))
 
     # Other forms of it.
 
@@ -352,11 +581,49 @@ class Operator(ABC):
         return values if shape else float(values)
 
     def kernel_norm(self) -> float:
-        """Return the L2 norm of the kernel function, which `norm` nears as the spaces get finer."""
+        """Return the L2 norm of the kernel function, which `norm` nears as the spaces get finer.
+
+        Returns
+        -------
+        float
+            The root of the integral of ``k(y, x)**2``, from spaces that are refined as needed.
+
+        Warns
+        -----
+        ConvergenceWarning
+            If it does not converge to eight digits.
+
+        Examples
+        --------
+        >>> round(hs.KernelOperator(np.multiply, hs.L2(0, 3, n=1)).kernel_norm(), 12)
+        9.0
+        """
         return _kernel_norm.kernel_norm(hs_form(self, "kernel"))
 
     def kernel_trace(self) -> float:
-        """Return the integral of ``k(x, x)``, which `trace` nears as the spaces get finer."""
+        """Return the integral of ``k(x, x)``, which `trace` nears as the spaces get finer.
+
+        Returns
+        -------
+        float
+            The integral, from spaces that are refined as needed.
+
+        Raises
+        ------
+        ValueError
+            If the kernel has a jump or a pole on its diagonal.
+
+        Warns
+        -----
+        ConvergenceWarning
+            If it does not converge to eight digits.
+
+        Examples
+        --------
+        >>> K = hs.KernelOperator(np.minimum, hs.L2(0, 1), singular="diagonal")
+        >>> round(K.kernel_trace(), 12)
+        0.5
+        """
         require_same(self.codomain, self.domain, "For a trace, the result")
         _trace.require_trace_class(T := hs_form(self, "kernel"), "trace")
         return _trace.kernel_trace(T)
@@ -368,7 +635,7 @@ class Operator(ABC):
         by the same steps, on spaces twice as fine. Vectors and arrays that you gave count as exact.
         A `ConvergenceWarning` says so if a kernel needs ``singular="diagonal"``.
         """
-        return _accuracy.error(form_of(self))
+        return _error.error(form_of(self))
 
     def refine(self, tol: float) -> Operator:
         """Return the operator made again on spaces where its `error` is at most ``tol``.
@@ -396,30 +663,37 @@ class Operator(ABC):
         require_like(self, other, "the other term")
         return form_of(other)
 
-    def _count_of_terms(self, k: int | None) -> int:
-        most = min(self.shape)
-        count = as_count(most if k is None else k, "k", limit=most, mend="There are no more terms.")
+    def _count_of_terms(self, k: int | None, tol: float | None) -> int:
+        most, mend = min(self.shape), "There are no more terms."
+        fixed = [X.dim for X in (self.domain, self.codomain) if not rule_of(X).refinable]
+        limit = min(fixed, default=MAX_NODES)
+        if tol is None and most < limit:
+            limit, mend = most, "The nodes hold no more terms. Pass tol, and they are refined."
+        count = as_count(most if k is None else k, "k", limit=limit, mend=mend)
         require_memory((count, sum(self.shape)), "Ask for fewer terms.")
         return count
 
-    def _right_hand_sides(self, f: VectorLike, name: str) -> Array:
-        if _is_element(f) or isinstance(f, tuple):
-            return self.codomain.values_of(f, name)[None]
+    def _right_hand_sides(self, f: VectorLike, name: str) -> Form:
+        """Return the operator that has them as columns. A function is kept, for finer nodes."""
+        Y = self.codomain
         if isinstance(f, list) and any(map(callable, f)):  # NumPy would take them for rows.
             raise TypeError(f"{name} is a list of Vectors or functions. Pass one at a time.")
-        return np.atleast_2d(read_columns(f, name, self.codomain.dim, self.shape))
+        if not (_is_element(f, Y) or isinstance(f, tuple)):
+            return as_columns(np.atleast_2d(read_columns(f, name, Y.dim, self.shape)), Y)
+        values = Y.values_of(f, name)
+        if callable(f) and not isinstance(f, Vector):
+            return as_column(f, Y)
+        if np.isscalar(f) and not rule_of(Y).pointwise:
+            return as_column(Constant(values[0]), Y)
+        return as_columns(values[None], Y)
 
-    def _determinant(self, tol: float | None) -> Determinant:
+    def _determinant(self, tol: float | None, *, logarithm: bool) -> Determinant:
         require_same(self.codomain, self.domain, "For a determinant, the result")
-        return determinant(self._its_inverse, _read_tol(tol))
+        return determinant(self._factorisations, _read_tol(tol), logarithm=logarithm)
 
     @cached_property
-    def _its_inverse(self) -> Inverse:
-        return Inverse(form_of(self))
-
-    @cached_property
-    def _its_least_squares(self) -> LeastSquares:
-        return LeastSquares(form_of(self))
+    def _factorisations(self) -> Factorisations:
+        return Factorisations(form_of(self))
 
     @cached_property
     def _its_adjoint(self) -> Operator:
@@ -453,10 +727,11 @@ def _read_tol(tol: float | None) -> float | None:
     return None if tol is None else as_scalar(tol, "tol", least=0)
 
 
-def _is_element(f: object) -> bool:
+def _is_element(f: object, space: HilbertSpace) -> bool:
     """Tell a Vector, a function or a scalar from an array of values."""
     if isinstance(f, tuple):  # It may hold the parts of an element of a product.
-        return any(map(callable, f))
+        constants = len(f) != space.dim and any(map(np.isscalar, f))
+        return any(map(callable, f)) or (constants and isinstance(space, ProductSpace))
     return callable(f) or np.isscalar(f) or getattr(f, "ndim", None) == 0
 
 

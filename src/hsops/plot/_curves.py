@@ -10,7 +10,7 @@ import numpy as np
 from hsops._arrays import EPS
 from hsops._checks import as_count
 from hsops.algebra._reading import MatrixLike
-from hsops.kernels import _accuracy
+from hsops.kernels import _error
 from hsops.kernels._origin import Origin, moving
 from hsops.operators._hs_space import as_operator
 from hsops.operators._operator import Operator, form_of
@@ -75,7 +75,7 @@ def convergence(
         def change(space: HilbertSpace) -> HilbertSpace:
             return with_rule(space, rule_of(space).with_order(order))
 
-        return max(_accuracy.error(*origin.remade(moving(change))), EPS**2)
+        return max(_error.error(*origin.remade(moving(change))), EPS**2)
 
     errors, ax = list(map(error, orders)), axes(ax)
     style.setdefault("marker", "o")

@@ -8,13 +8,14 @@ import numpy as np
 
 from hsops._arrays import Array, first, frozen
 from hsops._checks import as_count, as_real
-from hsops.spaces._rule import MAX_NODES, Rule, require_all
+from hsops.spaces._rule import MAX_NODES, Rule, mixed_signs, require_all
 
 
 class Indices(Rule):
     """The positions 0, 1, ..., n - 1 of a finite vector."""
 
     exact = finite = True
+    refinable, order = False, 1
 
     def __init__(self, n: int) -> None:
         self._n = n
@@ -44,10 +45,16 @@ class Truncation(Indices):
     """The first n terms of a sequence; the later ones are zero."""
 
     exact = finite = pointwise = False
+    refinable = True
 
     def require_inside(self, points: Array, name: str) -> None:
         inside = (points == np.round(points)) & (points >= 0) & (points < 2.0**62)
         require_all(inside, points, name, "an index 0, 1, 2, ...")
+
+    def highest_modes(self) -> Array:
+        # The tail of a slowly decaying sequence may hold as many terms again, of the same size.
+        last = self.nodes >= self._n - max(2, self._n // 8)
+        return np.array([last, last * mixed_signs(self._n)], dtype=np.float64)
 
     def probe(self) -> Array:
         return 1 / (self.nodes + 1.0)  # All ones is not square-summable.
@@ -63,7 +70,12 @@ class Truncation(Indices):
 
 
 class Given(Rule):
-    """A user's nodes and weights, with nothing known between the nodes."""
+    """A user's nodes and weights, with nothing known between the nodes.
+
+    They are taken for the measure itself, such as the points of some data, and are never refined.
+    """
+
+    refinable, order = False, 1
 
     def __init__(self, nodes: object, weights: object) -> None:
         self.nodes = frozen(as_real(nodes, "nodes").copy())
@@ -82,10 +94,7 @@ class Given(Rule):
         return index[:, None], np.ones((len(points), 1))
 
     def finer(self) -> Rule:
-        raise ValueError(
-            f"{self!r} knows only its nodes, so there is no finer space to compare with. "
-            "Build the operator on a second rule and compare the two."
-        )
+        return self
 
     def __repr__(self) -> str:
         where = f" in R^{self.nodes.shape[1]}" if self.nodes.ndim == 2 else ""

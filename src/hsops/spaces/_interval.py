@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -20,7 +21,7 @@ from hsops.spaces._quadrature import (
     lagrange,
     legendre,
 )
-from hsops.spaces._rule import MAX_NODES, Rule, require_all
+from hsops.spaces._rule import MAX_NODES, Rule, gauss_modes, mixed_signs, require_all
 from hsops.spaces._sampling import Function, Points, Remembered, sample
 from hsops.spaces._slivers import hidden_cuts
 from hsops.spaces._weighted import weighted_gauss
@@ -56,6 +57,22 @@ class Piecewise(Rule):
         self.pointwise = bool(np.all(weights.min(axis=1) > 1e-12 * weights.max(axis=1)))
         self._local_nodes = np.broadcast_to(nodes, (len(widths), self.n))
         self._barycentric = np.broadcast_to(barycentric, (len(widths), self.n))
+
+    @property
+    def order(self) -> int:
+        return self.n
+
+    def highest_modes(self) -> Array:
+        return self._modes
+
+    @cached_property
+    def _modes(self) -> Array:
+        roots = np.sqrt(self.weights).reshape(-1, self.n)
+        modes = gauss_modes(self._local_nodes, self._barycentric / roots)
+        return (modes * mixed_signs(len(roots))[:, None]).reshape(len(modes), -1)
+
+    def box(self) -> tuple[Array, Array]:
+        return self.edges[0], self.edges[-1]
 
     def key(self) -> tuple[object, ...]:
         return (*super().key(), self.edges)

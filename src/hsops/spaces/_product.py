@@ -47,7 +47,7 @@ class ProductSpace(MetricSpace["Parts"]):
     @cached_property
     def _rule(self) -> Rule:
         finite = all(rule_of(factor).finite for factor in self._factors)
-        return Indices(self.dim) if finite else _NoPoints(self.dim)
+        return Indices(self.dim) if finite else _NoPoints([rule_of(X) for X in self._factors])
 
     def values_of(self, x: VectorLike, name: str = "x") -> Array:
         if not isinstance(x, tuple | list):
@@ -71,6 +71,15 @@ class ProductSpace(MetricSpace["Parts"]):
 
 class _NoPoints(Indices):
     finite = False
+
+    def __init__(self, factors: list[Rule]) -> None:
+        super().__init__(sum(len(rule.nodes) for rule in factors))
+        self._factors = factors
+
+    def highest_modes(self) -> Array:
+        from scipy.linalg import block_diag
+
+        return np.asarray(block_diag(*(rule.highest_modes() for rule in self._factors)))
 
     def points(self, array: Array) -> NoReturn:
         raise TypeError(

@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from hsops._arrays import Array, SparseArray, first
+from hsops._arrays import Array, SparseArray, first, norms
 from hsops._checks import as_real
 from hsops.errors import ConvergenceWarning, _warn
 from hsops.spaces._sampling import Points
@@ -30,6 +30,13 @@ class Rule(ABC):
     exact = False
     #: Whether the space that is meant has finite dimension, and not only its discretisation.
     finite = False
+    #: Whether the same set has a rule of higher resolution.
+    refinable = True
+
+    @property
+    def order(self) -> int:
+        """How many nodes bear on the value at one point."""
+        return len(self.nodes)
 
     @abstractmethod
     def local_basis(self, points: Array) -> tuple[Array, Array]:
@@ -37,7 +44,19 @@ class Rule(ABC):
 
     @abstractmethod
     def finer(self) -> Rule:
-        """Return a rule of clearly higher resolution, against which to estimate errors."""
+        """Return a rule of clearly higher resolution, or this one if it is not ``refinable``."""
+
+    def highest_modes(self) -> Array:
+        """Return, as rows of coordinates, a few of the roughest functions that the nodes hold.
+
+        A function that the nodes resolve is all but orthogonal to them. Each has norm 1 on every
+        piece, so that a feature on one piece of many is not averaged away.
+        """
+        return np.empty((0, len(self.nodes)))
+
+    def box(self) -> tuple[Array, Array] | None:
+        """Return two corners of a box that holds most of the measure, if the set is continuous."""
+        return None
 
     def closing(self) -> float:
         """Return how many times closer together the nodes of ``finer()`` lie."""
@@ -49,7 +68,7 @@ class Rule(ABC):
 
     def with_order(self, n: int) -> Rule:
         """Return the rule with ``n`` nodes on each piece, if it is one that has an order."""
-        return self.finer()  # For a rule with no order: itself if exact, or else an error.
+        return self.finer()  # A rule with no order is not refinable, so this is the rule itself.
 
     def coarser(self) -> Rule:
         """Return a rule of lower resolution, for when ``finer()`` is too large."""
@@ -106,9 +125,8 @@ class Rule(ABC):
         flat = points.flat(points.shape)
         columns = np.ascontiguousarray(values.reshape(-1, values.shape[-1]).T)
         result = np.empty((columns.shape[1], len(flat)))
-        step = max(256, 2**20 // len(self.nodes))
-        for k in range(0, len(flat), step):
-            result[:, k : k + step] = (self.basis(flat[k : k + step]) @ columns).T
+        for block in self._blocks(len(flat)):
+            result[:, block] = (self.basis(flat[block]) @ columns).T
         return result.reshape(values.shape[:-1] + points.shape)
 
     def warn_if_far_out(self, points: Points) -> None:
@@ -128,6 +146,41 @@ class Rule(ABC):
     def transfer(self, values: Array, other: Rule) -> Array:
         """Return the same functions as values at the nodes of another rule on the same set."""
         return values if other is self else self.interpolate(values, other.at_nodes())
+
+    def transfer_transposed(self, duals: Array, other: Rule) -> Array:
+        """Apply the transpose of `transfer`, from the nodes of ``other`` to ours."""
+        if other is self:
+            return duals
+        rows = duals.reshape(-1, duals.shape[-1])
+        result = np.zeros((len(rows), len(self.nodes)))
+        for block in self._blocks(len(other.nodes)):
+            result += rows[:, block] @ self.basis(other.nodes[block])
+        return result.reshape(*duals.shape[:-1], -1)
+
+    def _blocks(self, count: int) -> list[slice]:
+        """Cut a list of points into parts at which the basis is of moderate size."""
+        step = max(256, 2**20 // self.order)
+        return [slice(start, start + step) for start in range(0, count, step)]
+
+
+def gauss_modes(nodes: Array, highest: Array) -> Array:
+    """Return `Rule.highest_modes` for Gauss rules, which lie along the last axis.
+
+    ``highest`` holds the coordinates of the orthogonal polynomial of degree ``n - 1``: the
+    barycentric weights over the roots of the Gauss weights. Its product with a polynomial of degree
+    ``k`` is orthogonal to all below degree ``n - 1 - k``. Two lower modes are included, because
+    aliasing cancels the last coefficients of a function that is singular at an end.
+    """
+    n, first, last = nodes.shape[-1], nodes[..., :1], nodes[..., -1:]
+    angles = np.arccos(np.clip((2 * nodes - first - last) / ((last - first) + (n == 1)), -1, 1))
+    degrees = np.unique(np.minimum([0, 1, n // 8, n // 8 + 1], max(n - 2, 0)))
+    modes = np.cos(np.multiply.outer(degrees, angles)) * highest
+    return np.asarray(modes / norms(modes)[..., None])
+
+
+def mixed_signs(count: int) -> Array:
+    """Return signs that follow no pattern, and are the same on every run."""
+    return np.random.default_rng(0).choice([-1.0, 1.0], count)
 
 
 def require_all(inside: Array, points: Array, name: str, where: str) -> None:

@@ -218,6 +218,16 @@ def transfer(values: Array, old: HilbertSpace, new: HilbertSpace) -> Array:
     return rule_of(old).transfer(values, rule_of(new))
 
 
+def transfer_adjoint(values: Array, old: HilbertSpace, new: HilbertSpace) -> Array:
+    """Apply the adjoint of `transfer`, from ``new`` back to ``old``.
+
+    If ``new`` holds the functions of ``old``, that is the orthogonal projection onto them.
+    """
+    if old is new:
+        return values
+    return old.riesz_inverse(rule_of(old).transfer_transposed(new.riesz(values), rule_of(new)))
+
+
 def is_plain(*spaces: HilbertSpace[object]) -> bool:
     """Tell whether the inner product of each is the dot product of the values."""
     return all(isinstance(space._metric, Plain) for space in spaces)

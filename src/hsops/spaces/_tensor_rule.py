@@ -8,7 +8,7 @@ import numpy as np
 
 from hsops._arrays import Array, frozen
 from hsops._checks import as_count
-from hsops.spaces._rule import MAX_NODES, Rule
+from hsops.spaces._rule import MAX_NODES, Rule, mixed_signs
 
 
 class Tensor(Rule):
@@ -22,8 +22,30 @@ class Tensor(Rule):
         self.nodes = frozen(np.stack(grid, axis=-1).reshape(count, len(factors)))
         self.weights = frozen(reduce(np.kron, (factor.weights for factor in factors)))
         self.pointwise = all(factor.pointwise for factor in factors)
+        self.refinable = any(factor.refinable for factor in factors)
         if not self.weights.min() > 0:
             raise ValueError("The product of the factors' outer weights underflows. Lower n.")
+
+    @property
+    def order(self) -> int:
+        return math.prod(factor.order for factor in self._factors)
+
+    def highest_modes(self) -> Array:
+        """Return the modes of each factor, times random signs along the other coordinates."""
+        signs = [mixed_signs(len(factor.nodes))[None] for factor in self._factors]
+        return np.vstack(
+            [
+                reduce(np.kron, [*signs[:k], factor.highest_modes(), *signs[k + 1 :]])
+                for k, factor in enumerate(self._factors)
+            ]
+        )
+
+    def box(self) -> tuple[Array, Array] | None:
+        boxes = [box for factor in self._factors if (box := factor.box()) is not None]
+        if len(boxes) < len(self._factors):
+            return None
+        lower, upper = np.transpose(boxes)
+        return lower, upper
 
     def key(self) -> tuple[object, ...]:
         return tuple(factor.key() for factor in self._factors)

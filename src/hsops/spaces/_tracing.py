@@ -91,8 +91,10 @@ def _extreme(operation: object, args: tuple[object, ...]) -> int:
     if name not in _COMPARISONS:
         return _EXTREMES.get(name, 0)
     # max(x) > c is any(x > c), and max(x) < c is all(x < c).
-    traced = [(k, item) for k, item in enumerate(args) if isinstance(item, _Traced)]
-    return _COMPARISONS[name] * (-1) ** traced[0][0] * traced[0][1].extreme * (len(traced) == 1)
+    left, right = (item.extreme if isinstance(item, _Traced) else None for item in args)
+    if left is not None and right is not None:
+        return 0
+    return _COMPARISONS[name] * (left if left is not None else -(right or 0))
 
 
 class _Traced(np.lib.mixins.NDArrayOperatorsMixin):

@@ -7,7 +7,7 @@ import scipy.special
 
 from hsops._arrays import Array, frozen
 from hsops._checks import as_count
-from hsops.spaces._rule import Rule, require_all
+from hsops.spaces._rule import Rule, gauss_modes, require_all
 
 # The roots, the left end, and the largest n that a user may ask for. finer() goes a fifth beyond
 # that, where the outermost weight is near the smallest float.
@@ -49,6 +49,16 @@ class Unbounded(Rule):
         signs = signs.prod(axis=1, keepdims=True) * signs * np.sign(gaps).prod(axis=1)
         shares = np.where(hits.any(axis=1, keepdims=True), hits, signs * np.exp(logs))
         return np.broadcast_to(np.arange(n), shares.shape), shares
+
+    def highest_modes(self) -> Array:
+        n = len(self.nodes)
+        gaps = np.abs(self.nodes[:, None] - self.nodes) + np.eye(n)
+        logs = -np.log(gaps).sum(axis=1) - np.log(self.weights) / 2
+        return gauss_modes(self.nodes, (-1.0) ** np.arange(n) * np.exp(logs - logs.max()))
+
+    def box(self) -> tuple[Array, Array]:
+        lower = np.maximum(self._start, -3.0)
+        return lower, lower + 6
 
     def finer(self) -> Rule:
         return Unbounded(self._family, min(2 * len(self.nodes), self._limit * 6 // 5))

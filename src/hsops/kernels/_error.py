@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import suppress
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -25,14 +26,14 @@ SPLIT_IT = 'The kernel is not smooth on the diagonal; build it with singular="di
 
 
 class Comparison(NamedTuple):
-    """Something beside itself on finer spaces."""
+    """The difference between a result and the same result on finer spaces."""
 
     error: float
     size: float
     in_rows: Array  #: The change at each finer node of the codomain.
     in_cols: Array
-    #: The same for each function that went into it.
-    guides: tuple[Comparison, ...] = ()
+    #: Computes the same for each function that went into it.
+    guides: Callable[[], tuple[Comparison, ...]] = tuple
 
 
 def compare(origin: Origin, hold: Collection[HilbertSpace] = ()) -> Comparison:
@@ -53,10 +54,15 @@ def compare(origin: Origin, hold: Collection[HilbertSpace] = ()) -> Comparison:
             found += [] if coarser else [_largest_effect(combine([(1, anew), (-1, kept)]))]
     parts = ((own.error, own.size, own.in_rows, own.in_cols) for own in found)
     error, size, in_rows, in_cols = map(np.maximum.reduce, zip(*parts, strict=True))
-    # If the error falls in step with the spacing, this much of it shows in the change.
-    share = 0.5 if coarser else min(1 - 1 / rule_of(X).closing() for X in origin.spaces)
-    error = float(error / share + 4 * EPS * size)
-    return Comparison(error, float(size), in_rows, in_cols, guides(origin, move))
+    error = float(error / visible_share(origin) + 4 * EPS * size)
+    return Comparison(error, float(size), in_rows, in_cols, cache(partial(guides, origin, move)))
+
+
+def visible_share(origin: Origin) -> float:
+    """Return how much of an error shows in a comparison, if it falls in step with the spacing."""
+    if origin.at_the_limit:
+        return 0.5
+    return min((1 - 1 / rule_of(X).closing() for X in origin.spaces), default=0.5)
 
 
 def guides(origin: Origin, move: Move) -> tuple[Comparison, ...]:
@@ -104,10 +110,16 @@ def _measured(T: Form, y: Array, x: Array) -> Comparison:
     return Comparison(float(max(in_rows.max(), rows, in_cols.max(), cols)), 0.0, in_rows, in_cols)
 
 
+def is_exact(origin: Origin) -> bool:
+    """Tell whether finer spaces would give the same operator, as it holds only given values."""
+    return not (origin.T.approximate or (origin.spaces and any(S.opaque for S in origin.stored)))
+
+
 def error(T: Form) -> float:
     """Estimate the error, and point out a kink that was not declared."""
     origin = Origin(T)
-    if not (origin.spaces or T.approximate):
+    origin.require_refinable()
+    if is_exact(origin):
         return 0.0
     try:
         found = compare(origin)

@@ -1,0 +1,89 @@
+"""The least-squares solution of ``K u = g``, for the operator that was meant."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hsops._arrays import EPS, Array, norms
+from hsops.algebra._compound import terms_of
+from hsops.algebra._form import Form
+from hsops.algebra._krylov import norm_of_terms, rough_norm
+from hsops.equations._comparing import between_functions
+from hsops.equations._factorisations import Factorisations
+from hsops.equations._least_squares import LeastSquares
+from hsops.equations._solve import columns_of, cut_at_jumps
+from hsops.kernels._check import THRESHOLD, AlgebraError, Computation, Difference, checked
+from hsops.kernels._screen import resolution
+
+
+class Fitted(NamedTuple):
+    """The values of the solutions, as rows, with what their accuracy depends on."""
+
+    T: Form
+    u: Array
+    least_norms: Array  #: Of a solution that would explain its data. One far below it is zero.
+    condition: float
+
+
+def lstsq(kept: Factorisations, G: Form, damp: float, noise: float, tol: float | None) -> Fitted:
+    """Fit each column of ``G``, on finer spaces if ``tol`` needs them."""
+    forms = (kept.T, G) if tol is None else cut_at_jumps(kept.T, G)
+    return checked(_LeastSquares(kept, damp, noise), *forms, tol=tol)
+
+
+def operator_error(T: Form) -> float:
+    """Return the size below which a singular value of ``T`` may be an error of quadrature."""
+    shares = ((abs(c), resolution(S).quadrature_error, S) for c, S in terms_of(T) if S.approximate)
+    # An operator that is far from resolved is left its leading values, for the check to report.
+    return sum(c * np.clip(10 * share, 4 * EPS, 1e-2) * rough_norm(S) for c, share, S in shares)
+
+
+class _LeastSquares(Computation[Fitted]):
+    name = "lstsq"
+
+    def __init__(self, kept: Factorisations, damp: float, noise: float) -> None:
+        self._kept, self._damp, self._noise = kept, damp, noise
+        if not (damp or noise) and kept.T.multiplier is None:
+            self.advice = (
+                "An equation of the first kind magnifies every error, so pass damp or noise. "
+                "With tol, the spaces are refined until the answer converges."
+            )
+
+    def compute(self, *forms: Form) -> Fitted:
+        T, G = forms
+        solver, data = self._kept.of(LeastSquares, T), T.codomain.whitened(columns_of(G))
+        if self._noise:
+            fits = [solver.fit_to_noise(b, self._noise) for b in data]
+        elif self._damp or not (error := operator_error(T)):
+            fits = [solver.fit(b, self._damp) for b in data]
+        else:
+            fits = [solver.fit_truncated(b, error) for b in data]
+        x = np.reshape([fit.x for fit in fits], (-1, T.shape[1]))
+        size = norm_of_terms(T)
+        least_norms = norms(data) / (np.hypot(size, self._damp) or 1.0)
+        # The condition number is k + k^2 |r| / (|T| |x|), where k is |T| times the inverse's norm.
+        k = size * np.array([fit.inverse_norm for fit in fits])
+        residuals, sizes = norms(data - T.on_coords(x)), size * np.maximum(norms(x), least_norms)
+        conditions = k + k**2 * residuals / np.where(sizes > 0, sizes, 1)
+        return Fitted(T, T.domain.unwhitened(x), least_norms, float(conditions.max(initial=0)))
+
+    def difference(self, coarse: Fitted, fine: Fitted) -> Difference:
+        least = THRESHOLD * fine.least_norms
+        return between_functions(coarse.u, coarse.T.domain, fine.u, fine.T.domain, least)
+
+    def condition(self, result: Fitted) -> float:
+        return np.inf if np.isnan(result.condition) else result.condition
+
+    def algebra_error(self, result: Fitted) -> AlgebraError:
+        if np.isnan(result.condition):  # LSMR has checked its own residual.
+            return AlgebraError()
+        error = EPS * result.condition
+        return AlgebraError(
+            error,
+            THRESHOLD,
+            f"This least-squares problem has a condition number of about {result.condition:.0e}, "
+            f"so rounding may cause a relative error of {min(error, 1):.0e}. Pass damp or noise, "
+            "or raise them, to regularise it.",
+        )
