@@ -15,6 +15,7 @@ from hsops.algebra._form import Form
 from hsops.algebra._graph import fold, walk
 from hsops.algebra._recipe import Recipe, replay, tape
 from hsops.algebra._stored import Diagonal
+from hsops.spaces._labels import with_labels_of
 from hsops.spaces._space import HilbertSpace
 
 Terms: TypeAlias = Sequence[tuple[float, Form]]
@@ -136,7 +137,7 @@ class Sum(Expression):
     count: int  #: A bound on the number of terms.
 
     def __init__(self, factors: Sequence[float], *parts: Form) -> None:
-        super().__init__(parts, parts[0].domain, parts[0].codomain)
+        super().__init__(parts, *spaces_of_terms(parts))
         self._terms: Terms = list(zip(factors, parts, strict=True))
         self._parts, self._flat = (), not any(isinstance(part, Sum) for part in parts)
         self.count = sum(part.count if isinstance(part, Sum) else 1 for part in parts)
@@ -179,6 +180,21 @@ class Sum(Expression):
         return " + ".join(f"{c:g} ({T})".removeprefix("1 ") for c, T in self.terms)
 
 
+def spaces_of_terms(terms: Sequence[Form]) -> tuple[HilbertSpace, HilbertSpace]:
+    """Return the domain and the codomain of a sum, with any labels that its terms have."""
+    return with_labels_of(*(T.domain for T in terms)), with_labels_of(*(T.codomain for T in terms))
+
+
+def spaces_of_factors(factors: Sequence[Form]) -> tuple[HilbertSpace, HilbertSpace]:
+    """Do the same for a product. A diagonal factor passes on the labels of its neighbour."""
+    X, Y = factors[-1].domain, factors[0].codomain
+    if len(factors) > 1 and isinstance(factors[-1], Diagonal):
+        X = with_labels_of(X, factors[-2].domain)
+    if len(factors) > 1 and isinstance(factors[0], Diagonal):
+        Y = with_labels_of(Y, factors[1].codomain)
+    return X, Y
+
+
 def terms_of(T: Form) -> Terms:
     """Return any form as a linear combination."""
     return T.terms if isinstance(T, Sum) else [(1.0, T)]
@@ -190,7 +206,7 @@ class Product(Expression):
     count: int  #: The number of factors.
 
     def __init__(self, *parts: Form) -> None:
-        super().__init__(parts, parts[-1].domain, parts[0].codomain)
+        super().__init__(parts, *spaces_of_factors(parts))
         self.count = sum(part.count if isinstance(part, Product) else 1 for part in parts)
         multipliers = [T.multiplier for T in parts if T.multiplier is not None]
         if len(multipliers) == len(parts):

@@ -20,6 +20,8 @@ from hsops.algebra._compound import (
     Terms,
     leaf_count,
     parts_of,
+    spaces_of_factors,
+    spaces_of_terms,
     terms_of,
 )
 from hsops.algebra._entries import matrix
@@ -28,6 +30,7 @@ from hsops.algebra._graph import fold
 from hsops.algebra._recipe import Recipe, Step
 from hsops.algebra._stored import Dense, Diagonal, Factors, Sparse
 from hsops.algebra._svd import leading
+from hsops.spaces._space import HilbertSpace
 
 _SHORT = 32  # An expression up to this length is simplified at every step.
 
@@ -90,23 +93,27 @@ def is_explicit(T: Form) -> bool:
     return isinstance(T.T if isinstance(T, Adjoint) else T, Dense | Factors)
 
 
+def _spaces(terms: Terms) -> tuple[HilbertSpace, HilbertSpace]:
+    return spaces_of_terms([T for _, T in terms])
+
+
 def _dense_sum(terms: Terms) -> Form:
     M = reduce(np.add, (np.float64(c) * matrix(T) for c, T in terms))  # Or float32 overflows.
-    return Dense(M, terms[0][1].domain, terms[0][1].codomain)
+    return Dense(M, *_spaces(terms))
 
 
 def _sparse_sum(terms: list[tuple[float, Sparse]]) -> Form:
     M = sum(np.float64(c) * T.M for c, T in terms)
-    return Sparse(M, terms[0][1].domain, terms[0][1].codomain)
+    return Sparse(M, *_spaces(terms))
 
 
 def _diagonal_sum(terms: list[tuple[float, Diagonal]]) -> Form:
     g, size = sum(c * T.g for c, T in terms), sum(abs(c * T.g) for c, T in terms)
-    return Diagonal(0.0 if np.all(abs(g) <= 8 * EPS * size) else g, terms[0][1].domain)
+    return Diagonal(0.0 if np.all(abs(g) <= 8 * EPS * size) else g, _spaces(terms)[0])
 
 
 def _low_rank_sum(terms: list[tuple[float, Factors]]) -> Form:
-    X, Y = terms[0][1].domain, terms[0][1].codomain
+    X, Y = _spaces(terms)
     U = np.concatenate([T.U for _, T in terms]) if len(terms) > 1 else terms[0][1].U
     total = Factors(np.concatenate([T.V if c == 1 else c * T.V for c, T in terms]), U, X, Y)
     total.patience = max(T.patience for _, T in terms)
@@ -143,7 +150,7 @@ def _compose(left: Form, right: Form) -> Form:
 
 
 def _product(A: Form, B: Form) -> Form:
-    X, Y = B.domain, A.codomain
+    X, Y = spaces_of_factors([A, B])
     small = Y.dim * X.dim <= max(2**20, A.stored + B.stored)
     merged: Form
     if isinstance(A, Factors):

@@ -9,6 +9,7 @@ from hsops._checks import as_numbers, require_finite, require_memory
 from hsops.algebra._form import Form
 from hsops.algebra._reading import Action, is_matrix_free, read_sparse
 from hsops.spaces._euclidean import Euclidean
+from hsops.spaces._labels import in_order_of, labelled, labels_along
 from hsops.spaces._metric import along_last_axis
 from hsops.spaces._space import HilbertSpace, rule_of
 
@@ -76,7 +77,14 @@ def read_matrix(
     array = as_numbers(M, name)
     require_memory(array.shape, "Pass a sparse matrix or a PyLops operator.")
     require_finite(array, name)
-    return matrix_form(array.astype(working_dtype(array.dtype)), domain, codomain, name)
+    T = matrix_form(array.astype(working_dtype(array.dtype)), domain, codomain, name)
+    rows, cols = labels_along(M, 0), labels_along(M, -1)
+    if rows is None and cols is None:
+        return T
+    X, Y = labelled(T.domain, cols), labelled(T.codomain, rows)
+    return Dense(
+        in_order_of(X, in_order_of(Y, np.asarray(T.M), rows, name), cols, name, axis=1), X, Y
+    )
 
 
 def matrix_form(

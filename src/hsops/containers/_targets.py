@@ -21,6 +21,7 @@ from hsops.containers._layout import Axis, Layout
 from hsops.containers._several import Several, lines_of, take_apart
 from hsops.errors import _warn
 from hsops.spaces._euclidean import Euclidean
+from hsops.spaces._labels import labels_along, matching_order
 from hsops.spaces._space import HilbertSpace, transfer
 from hsops.spaces._vector import Vector
 
@@ -69,6 +70,19 @@ class Arguments(NamedTuple):
         e, rows = take_apart(self.e, self.rows, ("e", "rows"), along, down)
         f, cols = take_apart(self.f, self.cols, ("f", "cols"), down, along)
         return Arguments(rows, cols, e, f)
+
+    def in_order_of(self, X: HilbertSpace, Y: HilbertSpace) -> Arguments:
+        """Match labelled lines to the labels that the spaces of an operator may have."""
+
+        def matched(name: str, line: Any) -> object:
+            if isinstance(line, Several):
+                return replace(line, lines=[matched(name, one) for one in line.lines])
+            flat = as_line(line)
+            labels = labels_along(flat, 0) if getattr(flat, "ndim", 0) == 1 else None
+            order = matching_order(Y if SIDES[name] == -2 else X, labels, name)
+            return line if order is None else getattr(flat, "iloc", flat)[order]  # type: ignore[index]
+
+        return Arguments(*map(matched, self._fields, self))
 
     def require_single(self, mend: str) -> None:
         """Refuse several vectors on a side."""
@@ -229,6 +243,7 @@ def read_targets(arguments: Arguments, layout: Layout, space: HSSpace | None) ->
         arguments = Arguments(*computed(arguments)).taken_apart(*layout.axes[-2:])
     if not BARE.issuperset(map(type, arguments)):  # Or none has a space, labels or gradients.
         arguments = Arguments(*computed(arguments))
+        arguments = arguments.in_order_of(X, Y) if space else arguments
         X, Y = (X, Y) if space else (arguments.space(-1) or X, arguments.space(-2) or Y)
         layout = settled(layout, arguments)
         live = [line for _, line, _ in arguments.given() if is_live(line)]

@@ -16,6 +16,7 @@ from hsops.containers._adapters._array import ArrayTable
 from hsops.containers._adapters._operator import OperatorTable, low_rank
 from hsops.containers._dense._products import outer
 from hsops.containers._foreign import dtype_of
+from hsops.containers._labelled import as_line
 from hsops.containers._layout import Layout
 from hsops.containers._several import is_listed
 from hsops.containers._table import Table, Term
@@ -24,7 +25,8 @@ from hsops.margins._closed_form import ClosedForm
 from hsops.margins._constraint import closed_form, quietly
 from hsops.operators._hs_space import HSSpace, OperatorLike
 from hsops.operators._pylops import OnCoordinates
-from hsops.spaces._euclidean import Euclidean, space_of
+from hsops.spaces._euclidean import Euclidean, space_of, space_of_list
+from hsops.spaces._labels import labelled, labels_along
 from hsops.spaces._product import Parts, ProductSpace
 from hsops.spaces._space import HilbertSpace
 from hsops.spaces._vector import Vector, VectorLike
@@ -236,12 +238,18 @@ class MarginOperator(ClosedOperator):
 
 
 def _with_space(vectors: object, name: str) -> tuple[HilbertSpace, object]:
-    """Return the space of ``e`` or ``f``, and a copy of it without labels."""
+    """Return the space of ``e`` or ``f``, which keeps any labels, and a copy without them."""
     if is_listed(vectors):
-        lines: list[object] = [own if callable(own) else np.array(own) for own in vectors]
-        lead = max(lines, key=lambda own: (isinstance(own, Vector), getattr(own, "ndim", 0)))
-        return space_of(lead, f"{name}[0]"), lines
+        lines = [cast(VectorLike, as_line(line)) for line in vectors]
+        # A Vector knows the space. Failing that an array does, but no scalar or function.
+        known = [line for line in lines if isinstance(line, Vector)]
+        X = space_of_list([*known, *(v for v in lines if getattr(v, "ndim", 0)), *lines], name)
+        return X, [
+            line if callable(line) else Vector(X, X.values_of(line, f"{name}[{k}]"))
+            for k, line in enumerate(lines)
+        ]
     if callable(vectors):
         return space_of(vectors, name), vectors
     array = as_numbers(vectors, name).copy()
-    return Euclidean(len(array)) if array.ndim == 2 else space_of(array, name), array
+    X = Euclidean(len(array)) if array.ndim == 2 else space_of(array, name)
+    return labelled(X, labels_along(vectors, 0)), array

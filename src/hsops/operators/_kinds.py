@@ -14,7 +14,7 @@ from hsops.algebra._reading import MatrixLike
 from hsops.algebra._stored import Diagonal, Factors, Matrix, read_matrix
 from hsops.kernels._sampled import Constant, Sampled, discretised
 from hsops.operators._operator import CLASSES, Held, HSOperator, require_vectors
-from hsops.spaces._euclidean import space_of
+from hsops.spaces._euclidean import space_of, space_of_list
 from hsops.spaces._sampling import Function, called_as
 from hsops.spaces._space import HilbertSpace
 from hsops.spaces._vector import Vector
@@ -116,12 +116,13 @@ class LowRank(Held, HSOperator):
     def __init__(
         self, left: Sequence[ArrayLike] | Array, right: Sequence[ArrayLike] | Array
     ) -> None:
+        left, right = _rows(left), _rows(right)
         if len(left) != len(right) or not len(left):
             raise ValueError(
                 f"left has {len(left)} vectors and right has {len(right)}, but they must have the "
                 "same number, and at least one. A matrix is read a row at a time."
             )
-        Y, X = space_of(left[0], "left[0]"), space_of(right[0], "right[0]")
+        Y, X = space_of_list(left, "left"), space_of_list(right, "right")
         V = np.array([Y.values_of(v, f"left[{k}]") for k, v in enumerate(left)])
         U = np.array([X.values_of(u, f"right[{k}]") for k, u in enumerate(right)])
         self._hold(Factors(V, U, X, Y).with_room())
@@ -130,6 +131,12 @@ class LowRank(Held, HSOperator):
     def rank(self) -> int:
         """The number of terms that are held, which bounds the true rank."""
         return self._held.rank
+
+
+def _rows(vectors: Sequence[ArrayLike] | Array) -> Sequence[ArrayLike] | Array:
+    """Return the rows of a DataFrame, which would itself be indexed by column."""
+    rows = getattr(vectors, "iloc", None)
+    return vectors if rows is None else [rows[k] for k in range(len(vectors))]
 
 
 class RankOne(LowRank):

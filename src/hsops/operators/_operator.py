@@ -29,6 +29,7 @@ from hsops.errors import _warn
 from hsops.kernels import _error, _kernel_norm, _refine, _trace, _values
 from hsops.kernels._sampled import Constant, Sampled, as_column
 from hsops.operators._custom import Custom
+from hsops.spaces._labels import in_order_of, labels_along
 from hsops.spaces._product import ProductSpace
 from hsops.spaces._rule import MAX_NODES
 from hsops.spaces._space import HilbertSpace, require_same, require_space, rule_of, transfer
@@ -107,7 +108,7 @@ class Operator(ABC):
         if isinstance(other, Vector | tuple) or callable(other):
             image = T.apply(self.domain.values_of(other, "x"))
             return np.array(image) if isinstance(other, tuple) else self.codomain.element(image)
-        return T.apply(read_columns(other, "x", self.domain.dim, self.shape)).T
+        return T.apply(read_columns(other, "x", self.domain, self.shape)).T
 
     def __add__(self, other: Operator) -> Operator:
         return self._of(_rules.combine([(1, form_of(self)), (1, self._form_of_term(other))]))
@@ -661,6 +662,9 @@ class Operator(ABC):
 
     def _form_of_term(self, other: Operator) -> Form:
         require_like(self, other, "the other term")
+        if any(isinstance(form_of(T), Diagonal) for T in (self, other)):
+            for T in self, other:  # A diagonal pairs each row with the column in its place.
+                require_same(T.codomain, T.domain, "The result of a term")
         return form_of(other)
 
     def _count_of_terms(self, k: int | None, tol: float | None) -> int:
@@ -679,7 +683,7 @@ class Operator(ABC):
         if isinstance(f, list) and any(map(callable, f)):  # NumPy would take them for rows.
             raise TypeError(f"{name} is a list of Vectors or functions. Pass one at a time.")
         if not (_is_element(f, Y) or isinstance(f, tuple)):
-            return as_columns(np.atleast_2d(read_columns(f, name, Y.dim, self.shape)), Y)
+            return as_columns(np.atleast_2d(read_columns(f, name, Y, self.shape)), Y)
         values = Y.values_of(f, name)
         if callable(f) and not isinstance(f, Vector):
             return as_column(f, Y)
@@ -873,15 +877,15 @@ def require_like(T: Operator, other: object, name: str) -> None:
     require_same(other.codomain, T.codomain, f"The result of {name}")
 
 
-def read_columns(values: object, name: str, length: int, shape: tuple[int, int]) -> Array:
+def read_columns(values: object, name: str, space: HilbertSpace, shape: tuple[int, int]) -> Array:
     """Check a vector, or a matrix of columns, and lay each along the last axis."""
-    x = as_real(values, name)
+    x, length = as_real(values, name), space.dim
     if x.ndim not in (1, 2) or len(x) != length:
         raise ValueError(
             f"{name} has shape {x.shape}, but an operator of shape {shape} takes {length} values, "
             "or columns of that length."
         )
-    return x.T
+    return in_order_of(space, x, labels_along(values, 0), name).T
 
 
 def _read_rows(values: object, name: str, space: HilbertSpace) -> Array:
@@ -889,4 +893,4 @@ def _read_rows(values: object, name: str, space: HilbertSpace) -> Array:
         return space.values_of(values, name)
     if (x := as_real(values, name)).shape[-1:] != (space.dim,):
         raise ValueError(f"{name} has shape {x.shape}, but its last axis must have {space.dim}.")
-    return x
+    return in_order_of(space, x, labels_along(values, -1), name, axis=-1)

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 from numpy.typing import ArrayLike
 
-from hsops._arrays import SparseArray
+from hsops._arrays import Array, SparseArray
 from hsops._checks import as_count, as_real
 from hsops.spaces._discrete import Truncation, read_weights
+from hsops.spaces._labels import labelled, labels_along, warn_of_conflict
 from hsops.spaces._metric import Plain, diagonal_metric
 from hsops.spaces._rule import MAX_NODES, Rule
-from hsops.spaces._space import HilbertSpace, MetricSpace, is_plain
+from hsops.spaces._space import HilbertSpace, MetricSpace, is_plain, labels_of_vector
 from hsops.spaces._vector import Vector
 
 
@@ -31,6 +34,8 @@ class Euclidean(MetricSpace[Vector]):
     5.0
     """
 
+    _takes_labels = True
+
     def __init__(
         self,
         n: int,
@@ -46,9 +51,11 @@ class Euclidean(MetricSpace[Vector]):
             from hsops.spaces._gram import gram_metric, read_gram
 
             self._gram = read_gram(gram, self.dim)
-            self._metric = gram_metric(self._gram)
+            self._metric, self._labels = gram_metric(self._gram), labels_along(gram, 0)
+            warn_of_conflict(labels_along(gram, -1), self._labels, "A row of gram")
         elif weights is not None:
             self._metric = diagonal_metric(read_weights(weights, self.dim))
+            self._labels = labels_along(weights, 0)
         else:
             self._metric = Plain(self.dim)
 
@@ -104,4 +111,12 @@ def space_of(x: object, name: str) -> HilbertSpace:
     shape = as_real(x, name).shape
     if len(shape) != 1 or shape == (0,):
         raise ValueError(f"{name} has shape {shape}, but must be a Vector or a flat array.")
-    return Euclidean(shape[0])
+    return labelled(Euclidean(shape[0]), labels_along(x, 0))
+
+
+def space_of_list(vectors: Sequence[object] | Array, name: str) -> HilbertSpace:
+    """Return the space of the first of some vectors, with the first labels that any of them has."""
+    space = space_of(vectors[0], f"{name}[0]")
+    for vector in vectors:
+        space = labelled(space, labels_of_vector(vector))
+    return space

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from functools import cached_property
-from typing import Generic, cast
+from typing import TYPE_CHECKING, Generic, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,10 +14,14 @@ from hsops._arrays import Array, frozen, is_sparse, norm
 from hsops._checks import as_real, require_memory
 from hsops.errors import SpaceMismatchError
 from hsops.spaces._discrete import Indices
+from hsops.spaces._labels import in_order_of, labelled, labels_along, warn_of_conflict
 from hsops.spaces._metric import Metric, Plain
 from hsops.spaces._rule import Rule
 from hsops.spaces._sampling import called_as, sample
 from hsops.spaces._vector import Vector, VectorLike
+
+if TYPE_CHECKING:
+    import pandas
 
 Element = TypeVar("Element", covariant=True, default=Vector)
 
@@ -38,6 +42,9 @@ class HilbertSpace(ABC, Generic[Element]):
     """
 
     dim: int
+    #: Whether it remembers the labels of pandas or xarray data, and those that it has.
+    _takes_labels = False
+    _labels: pandas.Index | None = None
 
     @abstractmethod
     def to_coords(self, x: VectorLike) -> Array:
@@ -68,11 +75,13 @@ class HilbertSpace(ABC, Generic[Element]):
         >>> hs.L2(0, 1, n=8).element(lambda x: max(x, 2), vectorized=False).norm()
         2.0
         """
-        return self._from_values(self.values_of(with_calling_style(x, vectorized)))
+        space = labelled(self, labels_of_vector(x))
+        return space._from_values(space.values_of(with_calling_style(x, vectorized)))
 
     def inner(self, x: VectorLike, y: VectorLike) -> float:
         """Return the inner product of two elements."""
-        return float(np.sum(self.values_of(x) * self.riesz(self.values_of(y, "y"))))
+        space = labelled(self, labels_of_vector(x))
+        return float(np.sum(space.values_of(x) * self.riesz(space.values_of(y, "y"))))
 
     def norm(self, x: VectorLike) -> float:
         """Return the norm of an element."""
@@ -91,13 +100,13 @@ class HilbertSpace(ABC, Generic[Element]):
     def values_of(self, x: VectorLike, name: str = "x") -> Array:
         """Return the values of whatever `element` takes, read-only. An error calls it ``name``."""
         if isinstance(x, Vector):
-            require_same(x.space, self, name)
-            return x.values
+            _require_equal(x.space, self, name)
+            return frozen(in_order_of(self, x.values, x.space._labels, name))
         if callable(x):
             return frozen(sample(x, name, self._rule.at_nodes()))
         values = as_real(x, name)
         if values.shape == (self.dim,):
-            return frozen(values)
+            return frozen(in_order_of(self, values, labels_along(x, 0), name))
         if values.ndim:
             raise ValueError(
                 f"{name} has shape {values.shape}, but an element of {self!r} has shape "
@@ -196,6 +205,11 @@ class MetricSpace(HilbertSpace[Element]):
         super().__setattr__(name, value)
 
 
+def labels_of_vector(x: object) -> pandas.Index | None:
+    """Return the labels of a Vector or of a labelled array, or None."""
+    return x.space._labels if isinstance(x, Vector) else labels_along(x, 0)
+
+
 def with_calling_style(x: VectorLike, vectorized: bool | None) -> VectorLike:
     """Note on a function, or on each in a tuple, whether it takes arrays."""
     if vectorized is not None and isinstance(x, tuple | list) and any(map(callable, x)):
@@ -260,7 +274,14 @@ def _attributes(thing: object) -> dict[str, object]:
 def require_same(
     found: HilbertSpace[object], wanted: HilbertSpace[object], name: str, mend: str = ""
 ) -> None:
-    """Refuse something from another space, and show both."""
+    """Refuse something from another space, and warn if its labels are in another order."""
+    _require_equal(found, wanted, name, mend)
+    warn_of_conflict(found._labels, wanted._labels, name)
+
+
+def _require_equal(
+    found: HilbertSpace[object], wanted: HilbertSpace[object], name: str, mend: str = ""
+) -> None:
     if not _same(found, wanted):
         if repr(found) == repr(wanted):
             mend = f"They differ in values that are not shown. {mend}"
