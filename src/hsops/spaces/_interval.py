@@ -74,6 +74,11 @@ class Piecewise(Rule):
     def box(self) -> tuple[Array, Array]:
         return self.edges[0], self.edges[-1]
 
+    def __getstate__(self) -> dict[str, object]:
+        return {
+            name: value for name, value in vars(self).items() if name not in ("_finer", "_modes")
+        }
+
     def key(self) -> tuple[object, ...]:
         return (*super().key(), self.edges)
 
@@ -119,6 +124,10 @@ class Piecewise(Rule):
         )
 
     def finer(self) -> Piecewise:
+        return self._finer
+
+    @cached_property
+    def _finer(self) -> Piecewise:
         return self._with((self.edges[:-1] + self.edges[1:]) / 2, self.n)
 
     def revealing(self, values_at: Callable[[Array], Array]) -> Piecewise:

@@ -1,0 +1,279 @@
+"""Every result, of every kind of operator, in every kind of space, is right or warns.
+
+And if the nodes resolve the problem, it is right and does not warn. The witness is Nyström's method
+in plain NumPy, on far more nodes. To test a new method, operator or space, add it to its table.
+"""
+
+import functools
+import warnings
+import zlib
+from typing import NamedTuple
+
+import numpy as np
+import pytest
+import scipy.sparse
+import scipy.special
+from scipy.sparse.linalg import aslinearoperator
+
+import hsops as hs
+
+from zoo import Own
+
+
+def panels(count, order=12):
+    t, w = np.polynomial.legendre.leggauss(order)
+    return ((np.arange(count)[:, None] + (t + 1) / 2) / count).ravel(), np.tile(
+        w / 2 / count, count
+    )
+
+
+def under(density, a, b, count=16):
+    t, w = panels(count)
+    return a + (b - a) * t, (b - a) * w * density(a + (b - a) * t)
+
+
+def square():
+    t, w = panels(1, 15)
+    return np.stack(np.meshgrid(t, t), axis=-1).reshape(-1, 2), np.outer(w, w).ravel()
+
+
+class Setting(NamedTuple):
+    """A space with enough nodes and with too few, and the witness's own rule for its measure."""
+
+    many: hs.HilbertSpace
+    few: hs.HilbertSpace
+    rule: tuple
+    variable: object = lambda x: x  # One number of order 1 for each point.
+    envelope: object = lambda x: 1  # Makes functions square-summable.
+
+
+SPACES = {
+    "interval": Setting(hs.L2(0, 1, 32), hs.L2(0, 1, 5), panels(25)),
+    "breaks": Setting(hs.L2(0, 1, 20, breaks=[0.3]), hs.L2(0, 1, 3, breaks=[0.3]), panels(25)),
+    "weight": Setting(
+        hs.L2(0, 1, 32, weight=np.exp), hs.L2(0, 1, 4, weight=np.exp), under(np.exp, 0, 1, 25)
+    ),
+    "hermite": Setting(
+        hs.L2.hermite(40),
+        hs.L2.hermite(4),
+        under(lambda x: np.exp(-x * x / 2) / np.sqrt(2 * np.pi), -9, 9),
+        lambda x: x / 6,
+    ),
+    "laguerre": Setting(
+        hs.L2.laguerre(40), hs.L2.laguerre(4), under(lambda x: np.exp(-x), 0, 40), lambda x: x / 12
+    ),
+    "square": Setting(
+        hs.L2.tensor(hs.L2(0, 1, 10), hs.L2(0, 1, 10)),
+        hs.L2.tensor(hs.L2(0, 1, 2), hs.L2(0, 1, 3)),
+        square(),
+        lambda p: (p[..., 0] + p[..., 1]) / 3,
+    ),
+    "sequences": Setting(
+        hs.Sequences(64),
+        hs.Sequences(5),
+        (np.arange(120.0), np.ones(120)),
+        lambda i: i / 9,
+        lambda i: 0.6 ** (i + 1),
+    ),
+}
+
+
+class Case:
+    """Some functions with random frequencies, on a space and at the nodes of the witness."""
+
+    def __init__(self, setting, resolved, rng):
+        self.X, (self.x, self.w) = setting.many if resolved else setting.few, setting.rule
+        t, size = setting.variable, setting.envelope
+        a, b, c = rng.uniform(2, 4, 3) * (1 if resolved else rng.uniform(1, 4))
+        self.t, self.f = t, lambda x: size(x) * (1.5 + np.sin(c * t(x)))
+        self.k = lambda y, x: (
+            size(y)
+            * size(x)
+            * (np.cos(a * (t(y) - t(x))) + np.sin(b * t(y)) * np.cos(t(x)) / 2)
+            / 3
+        )
+        self.K, self.cells = hs.KernelOperator(self.k, self.X), self.at_nodes(self.k)
+        # Stored values count as exact, so they are those of a function that any nodes hold.
+        self.line = (
+            (lambda i: 1.0 * (i < 2)) if isinstance(self.X, hs.Sequences) else lambda x: 1 + t(x)
+        )
+        self.v = self.X.element(self.line)
+
+    def at_nodes(self, k):
+        return k(self.x[:, None], self.x[None])
+
+    def rank_one(self):
+        return np.outer(self.line(self.x), self.line(self.x)) / 9
+
+    def plus_matrix(self, convert):
+        return self.K + convert(
+            hs.RankOne(self.v, self.v / 9).to_matrix()
+        ), self.cells + self.rank_one()
+
+
+def projected(case):
+    T = hs.project(case.K, rows=0, e=case.f)
+    e = case.f(case.x)
+    return T, case.cells - np.outer(case.cells @ (case.w * e), e) / (case.w @ e**2)
+
+
+def multiplied(case):
+    if isinstance(case.X, hs.Sequences):
+        pytest.skip("A multiplier is not known beyond the cut.")
+    return hs.Multiplication(case.v / 2) @ case.K, case.line(case.x)[:, None] / 2 * case.cells
+
+
+def resolvent(case):
+    Id = hs.Identity(case.X)
+    with warnings.catch_warnings(action="ignore"):  # Whatever uses it must warn again.
+        T = (Id - case.K).inv() - Id
+    return T, np.linalg.solve(np.eye(len(case.w)) - case.cells * case.w, case.cells)
+
+
+def split(case):
+    if case.X not in (SPACES["interval"].many, SPACES["interval"].few):
+        pytest.skip("One interval is enough for these expensive kernels.")
+
+    def k(y, x):
+        return case.k(y, x) * (1 + abs(y - x) ** 3)
+
+    return hs.KernelOperator(k, case.X, singular="diagonal"), case.at_nodes(k)
+
+
+# Each gives an operator, and its kernel at the nodes of the witness.
+OPERATORS = {
+    "kernel": lambda case: (case.K, case.cells),
+    "adjoint": lambda case: (-case.K.H, -case.cells.T),
+    "product": lambda case: (case.K @ case.K.H, case.cells * case.w @ case.cells.T),
+    "low rank": lambda case: (
+        case.K @ hs.RankOne(case.v, case.v / 9),
+        case.cells * case.w @ case.rank_one(),
+    ),
+    "dense": lambda case: case.plus_matrix(lambda M: hs.MatrixOperator(M, case.X, case.X)),
+    "sparse": lambda case: case.plus_matrix(
+        lambda M: hs.MatrixOperator(scipy.sparse.csr_array(M), case.X, case.X)
+    ),
+    "matrix-free": lambda case: case.plus_matrix(
+        lambda M: hs.MatrixOperator(aslinearoperator(M), case.X, case.X)
+    ),
+    "own": lambda case: case.plus_matrix(lambda M: Own(M, case.X, case.X)),
+    "projected": projected,
+    "multiplied": multiplied,
+    "resolvent": resolvent,
+    "split": split,
+}
+
+
+class Witness:
+    """The matrix of an operator in orthonormal coordinates, and the functions beside it."""
+
+    def __init__(self, case, cells):
+        roots = np.sqrt(case.w)
+        self.M, self.Id = roots[:, None] * cells * roots, np.eye(len(roots))
+        self.f, self.v = roots * case.f(case.x), roots * case.line(case.x)
+        self.U, self.s, self.Vt = np.linalg.svd(self.M)
+
+    def of(self, u):
+        return [np.linalg.norm(u), u @ self.v / np.linalg.norm(self.v)]
+
+    def filtered(self, factors, b):
+        return (self.U.T @ b * factors) @ self.Vt
+
+    @functools.cached_property
+    def cutoff(self):
+        """A relative size in the gap after the first singular value."""
+        return np.sqrt(max(self.s[1] / self.s[0], 1e-3))
+
+
+def of(case, u):
+    return [u.norm(), u.inner(u.space.element(case.line)) / case.v.norm()]
+
+
+def applied(case, T):
+    return of(case, T @ T.domain.element(case.line))
+
+
+def second_kind(T):
+    return hs.Identity(T.domain) - T
+
+
+# Each is a call, the same from the witness, and the error above which it must warn.
+RESULTS = {
+    "solve": (
+        lambda T, case, W, **tol: of(case, second_kind(T).solve(case.f, **tol)),
+        lambda W: W.of(np.linalg.solve(W.Id - W.M, W.f)),
+    ),
+    "inv": (
+        lambda T, case, W, **tol: applied(case, second_kind(T).inv(**tol)),
+        lambda W: W.of(np.linalg.solve(W.Id - W.M, W.v)),
+    ),
+    "lstsq": (
+        lambda T, case, W, **tol: of(case, T.lstsq(case.f, damp=0.05, **tol)),
+        lambda W: W.of(W.filtered(W.s / (W.s**2 + 0.05**2), W.f)),
+    ),
+    "lstsq, second kind": (
+        lambda T, case, W, **tol: of(case, second_kind(T).lstsq(case.f, **tol)),
+        lambda W: W.of(np.linalg.solve(W.Id - W.M, W.f)),
+    ),
+    "pinv": (
+        lambda T, case, W: T.pinv(W.cutoff).norm(),
+        lambda W: 1 / W.s[0],
+    ),
+    "eig": (
+        lambda T, case, W, **tol: abs(T.eig(1, **tol).values),
+        lambda W: abs(np.linalg.eigvals(W.s[:40, None] * W.Vt[:40] @ W.U[:, :40])).max(),
+    ),
+    "svd": (lambda T, case, W, **tol: T.svd(2, **tol).values, lambda W: W.s[:2]),
+    "opnorm": (lambda T, case, W, **tol: T.opnorm(**tol), lambda W: W.s[0]),
+    "det": (
+        lambda T, case, W, **tol: second_kind(T).det(**tol),
+        lambda W: np.linalg.det(W.Id - W.M),
+    ),
+    "slogdet": (
+        lambda T, case, W, **tol: second_kind(-T).slogdet(**tol),
+        lambda W: np.linalg.slogdet(W.Id + W.M),
+    ),
+    "compress": (lambda T, case, W: T.compress(1e-4).norm(), lambda W: np.linalg.norm(W.s)),
+    "kernel_trace": (lambda T, case, W: T.kernel_trace(), lambda W: np.trace(W.M)),
+    "kernel_norm": (lambda T, case, W: T.kernel_norm(), lambda W: np.linalg.norm(W.s)),
+}
+WITHOUT_TOL = {"pinv", "compress", "kernel_trace", "kernel_norm"}
+
+
+def faults(space, operator, resolved, seed=0, tol=None):
+    """Return what goes wrong with each result for one operator."""
+    rng = np.random.default_rng([seed, zlib.crc32(f"{space} {operator}".encode())])
+    case = Case(SPACES[space], resolved, rng)
+    T, cells = OPERATORS[operator](case)
+    W, found = Witness(case, cells), []
+    for name, (call, witness) in RESULTS.items():
+        if tol and name in WITHOUT_TOL:
+            continue
+        with warnings.catch_warnings(record=True, action="always") as told:
+            result = call(T, case, W, **({"tol": tol} if tol else {}))
+        expected = np.array(witness(W))
+        error = np.abs(result - expected).max() / np.abs(expected).max()
+        allowed = 1e-6 if resolved or name.startswith("kernel") else 10 * tol if tol else 3e-3
+        if told and (resolved or tol):
+            found.append(f"{name} warns: {told[0].message}")
+        elif not told and not error <= allowed:
+            found.append(f"{name} is off by {error:.0e} in silence")
+    return found
+
+
+@pytest.mark.parametrize("resolved", [True, False], ids=["resolved", "unresolved"])
+@pytest.mark.parametrize("operator", OPERATORS)
+@pytest.mark.parametrize("space", SPACES)
+def test_a_result_is_right_or_warns(space, operator, resolved):
+    assert faults(space, operator, resolved) == []
+
+
+@pytest.mark.parametrize(
+    ("space", "operator"),
+    [
+        *((space, "kernel") for space in SPACES),
+        *(("interval", T) for T in ("product", "projected", "resolvent", "split")),
+    ],
+)
+def test_tol_mends_too_few_nodes(space, operator):
+    assert faults(space, operator, resolved=False, tol=1e-6) == []
