@@ -73,6 +73,10 @@ class _Compress(Computation[Form]):
         )
         return Difference(max(gap / (max(sizes) or 1.0) - 2 * self._rtol, 0.0))
 
+    def coarse_error(self, coarse: Form, fine: Form) -> float:
+        # The first value that the nodes miss shows whole in the difference, and not by half.
+        return self.difference(coarse, fine).error / 2
+
     def condition(self, result: Form) -> float:
         return 1.0
 

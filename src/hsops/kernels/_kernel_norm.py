@@ -41,9 +41,9 @@ class _Norm(Computation[float]):
         (T,) = forms
         if not self._split:
             return hs_norm(T)
-        if not T.nesting:
+        if not (T.split or T.nesting):  # Its kink was not declared.
             return _split_norm(T)
-        # The kernel of a product is expensive, but smoother than its factors: its matrix will do.
+        # Products are smoother than their factors, and the rest is polynomial: the matrix will do.
         size, first_order = hs_norm(T), as_form(expansion(T).first)
         if not (size and first_order and first_order.split):
             return size

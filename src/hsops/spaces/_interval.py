@@ -92,6 +92,22 @@ class Piecewise(Rule):
         t = (points - self.edges[piece]) / (self.edges[piece + 1] - self.edges[piece])
         return piece[:, None] * self.n + np.arange(self.n), self.on_piece(piece, t)
 
+    def interpolate(self, values: Array, points: Points) -> Array:
+        if points.array.size < 256 * len(self.edges):
+            return super().interpolate(values, points)
+        # With many points on each piece, dense products are several times quicker.
+        flat, rows = points.array.ravel(), values.reshape(-1, len(self.edges) - 1, self.n)
+        pieces = np.searchsorted(self.edges[1:-1], flat, side="right")
+        order = np.argsort(pieces, kind="stable")
+        result = np.empty((len(rows), len(flat)))
+        starts = np.searchsorted(pieces[order], np.arange(len(self.edges)))
+        step = max(64, 2**16 // self.n)
+        for k, (a, b) in enumerate(pairwise(self.edges)):
+            for start in range(starts[k], starts[k + 1], step):
+                block = order[start : min(start + step, starts[k + 1])]
+                result[:, block] = rows[:, k] @ self.on_piece(k, (flat[block] - a) / (b - a)).T
+        return result.reshape(values.shape[:-1] + points.shape)
+
     def on_piece(self, piece: Array | int, t: Array) -> Array:
         """Return the polynomials of a piece at the fractions ``t`` of its length."""
         return lagrange(t, self._local_nodes[piece], self._barycentric[piece])
