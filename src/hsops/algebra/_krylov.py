@@ -23,7 +23,7 @@ Result = TypeVar("Result")
 
 RESTARTS = 1000
 _DIRECT = 500  # Up to this size LAPACK is as quick as ARPACK on a dense operator.
-_DENSE_FALLBACK = 1000  # Up to this size any operator goes to LAPACK, if ARPACK fails.
+_DENSE_FALLBACK = 2000  # Up to this size any operator goes to LAPACK, if ARPACK fails.
 _KEPT = 20  # ARPACK keeps this many vectors, so a thinner operator may as well be dense.
 
 

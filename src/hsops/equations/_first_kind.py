@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hsops._arrays import EPS, Array, norms
+from hsops._arrays import EPS, Array, norm, norms
 from hsops.algebra._compound import terms_of
 from hsops.algebra._form import Form
 from hsops.algebra._krylov import norm_of_terms, rough_norm
@@ -25,6 +25,7 @@ class Fitted(NamedTuple):
     u: Array
     least_norms: Array  #: Of a solution that would explain its data. One far below it is zero.
     condition: float
+    truncation: float
 
 
 def lstsq(kept: Factorisations, G: Form, damp: float, noise: float, tol: float | None) -> Fitted:
@@ -59,7 +60,9 @@ class _LeastSquares(Computation[Fitted]):
         elif self._damp or not (error := operator_error(T)):
             fits = [solver.fit(b, self._damp) for b in data]
         else:
-            fits = [solver.fit_truncated(b, error) for b in data]
+            # Galerkin's method needs integrals of the data, and has only their interpolant.
+            share = min(resolution(G).error, 1e-2) if T.split else 0.0
+            fits = [solver.fit_truncated(b, error, share * norm(b)) for b in data]
         x = np.reshape([fit.x for fit in fits], (-1, T.shape[1]))
         size = norm_of_terms(T)
         least_norms = norms(data) / (np.hypot(size, self._damp) or 1.0)
@@ -67,7 +70,11 @@ class _LeastSquares(Computation[Fitted]):
         k = size * np.array([fit.inverse_norm for fit in fits])
         residuals, sizes = norms(data - T.on_coords(x)), size * np.maximum(norms(x), least_norms)
         conditions = k + k**2 * residuals / np.where(sizes > 0, sizes, 1)
-        return Fitted(T, T.domain.unwhitened(x), least_norms, float(conditions.max(initial=0)))
+        condition, truncation = (
+            conditions.max(initial=0),
+            max((f.truncation for f in fits), default=0.0),
+        )
+        return Fitted(T, T.domain.unwhitened(x), least_norms, float(condition), truncation)
 
     def difference(self, coarse: Fitted, fine: Fitted) -> Difference:
         least = THRESHOLD * fine.least_norms
@@ -80,6 +87,14 @@ class _LeastSquares(Computation[Fitted]):
         if np.isnan(result.condition):  # LSMR has checked its own residual.
             return AlgebraError()
         error = EPS * result.condition
+        if result.truncation > error:
+            return AlgebraError(
+                result.truncation,
+                THRESHOLD,
+                "This equation is too ill-posed to solve without regularisation: the singular "
+                "values fall below rounding while the terms of the solution are still "
+                f"{result.truncation:.0e} of its norm. Pass damp or noise.",
+            )
         return AlgebraError(
             error,
             THRESHOLD,

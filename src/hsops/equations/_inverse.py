@@ -13,7 +13,7 @@ from hsops.algebra._light_nodes import orthonormal_rows
 from hsops.algebra._rules import combine, remember, split_low_rank
 from hsops.algebra._stored import Diagonal, Factors
 from hsops.equations._solvers import Solver
-from hsops.equations._volterra import OnPanels, solver_with_panels
+from hsops.equations._volterra import OnPanels, Substitution, solver_with_panels
 from hsops.errors import SingularError
 from hsops.kernels._check import AlgebraError
 from hsops.kernels._error import SPLIT_IT
@@ -72,6 +72,11 @@ class Inverse(Compound):
         return x
 
     @property
+    def is_volterra(self) -> bool:
+        """Whether it is known to exist, since it comes from a Volterra equation that may grow."""
+        return isinstance(self.solver, Substitution | OnPanels)
+
+    @property
     def sensitivity(self) -> float:
         """By how much relative errors in the functions of an equation may grow in its solution."""
         if self.S.multiplier is None:  # It is a matrix, and acts on the values as they are.
@@ -102,8 +107,13 @@ class Inverse(Compound):
             return
         self._require_possible()
         if self._condition > _SINGULAR:
-            advice = SPLIT_IT if Origin(self.S).wants_splitting() else _SCALE_THEM
-            raise SingularError(f"{self.S!r} is singular, to rounding. {_USE_LSTSQ} {advice}")
+            kink = Origin(self.S).wants_splitting()  # As in a Volterra equation that grows.
+            advice = (
+                f"{SPLIT_IT} If that is no help: {_USE_LSTSQ}"
+                if kink
+                else f"{_USE_LSTSQ} {_SCALE_THEM}"
+            )
+            raise SingularError(f"{self.S!r} is singular, to rounding. {advice}")
         self._is_regular = True
 
     @property

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hsops._arrays import EPS, Array, norm
+from hsops._arrays import EPS, Array, largest, norm
 from hsops.algebra._form import Form
 from hsops.algebra._krylov import gauge, scaled
 from hsops.algebra._light_nodes import light_nodes, polished
@@ -32,6 +32,8 @@ class Fit(NamedTuple):
 
     x: Array
     inverse_norm: float
+    #: The share of the solution in its last terms, if rounding has hidden those that follow.
+    truncation: float = 0.0
 
 
 class LeastSquares:
@@ -59,37 +61,40 @@ class LeastSquares:
     def fit(self, b: Array, damp: float) -> Fit:
         """Solve for one ``b``, accurately at nodes of little weight too."""
         T, x = self.T, self.solve(b, damp)
-        if (light := light_nodes(T.domain)) is not None and (damp or T.multiplier is not None):
-            # Jacobi's method on the normal equations, whose diagonal is known at these nodes.
-            diagonal = damp**2 + (0 if T.multiplier is None else T.multiplier**2)
+        if self.svd is None:  # LSMR builds its solution from products, which are accurate there.
+            return Fit(x, np.nan)
+        if (light := light_nodes(T.domain)) is not None:
+            # Jacobi's method on the normal equations, where their diagonal is not negligible.
+            diagonal = damp**2 + np.sum((self.svd.values[:, None] * self.svd.right) ** 2, axis=0)
+            light = light & ((diagonal > 1e-10 * diagonal.max()) | bool(damp))
 
             def sweep(x: Array) -> Array:
                 return x + (T.adjoint_on_coords(b - T.on_coords(x)) - damp**2 * x) / diagonal
 
             (x,) = polished(x[None], light, sweep)
-        if self.svd is None:
-            return Fit(x, np.nan)
         return Fit(x, float(_damped_inverse(self.svd.values, damp).max(initial=0)))
 
-    def fit_truncated(self, b: Array, error: float) -> Fit:
-        """Solve for one ``b`` with no damping, where ``T`` has an absolute ``error``.
+    def fit_truncated(self, b: Array, error: float, data_error: float) -> Fit:
+        """Solve for one ``b`` with no damping, where ``T`` and ``b`` have absolute errors.
 
-        A singular value below that error is not inverted. For a compact operator, nor is one that
-        would only fit the part of the residual that the error explains: the discrepancy principle.
+        A singular value below that of ``T`` is not inverted. For a compact operator, nor is one
+        that would only fit a residual which the errors explain: the discrepancy principle.
         """
         if self.svd is None or not len(self.svd.values):
             return self.fit(b, 0.0)
         left, values, right = self.svd.first(max(1, len(self.svd.above(error).values)))
-        parts = left @ b
-        count = len(values)
-        if self.T.multiplier is None:
-            unit = norm(parts) or 1.0
+        parts, count = left @ b, len(values)
+        terms, truncation = parts / values, 0.0
+        if self.T.multiplier is None and (unit := norm(parts)):
             residuals = np.sqrt(np.cumsum(np.append(parts[1:] / unit, 0)[::-1] ** 2))[::-1]
-            sizes = np.sqrt(np.cumsum((parts / unit * (error / values)) ** 2))
-            count = 1 + int(np.argmax(residuals <= sizes))
+            explained = np.sqrt(np.cumsum((terms * (error / unit)) ** 2)) + data_error / unit
+            count = 1 + int(np.argmax(residuals <= explained))
+            # If the values sink gradually to rounding, the rank is not finite, and terms are lost.
+            if len(values) < min(self.T.shape) and values[-1] < 1e6 * error < 1e-6 * values[0]:
+                truncation = largest(terms[values > 1000 * error][-2:]) / norm(terms[:count])
         if count == len(self.svd.values):
-            return self.fit(b, 0.0)
-        return Fit((parts / values)[:count] @ right[:count], 1 / values[count - 1])
+            return self.fit(b, 0.0)._replace(truncation=truncation)
+        return Fit(terms[:count] @ right[:count], 1 / values[count - 1], truncation)
 
     def _iterate(self, b: Array, damp: float) -> Array:
         from scipy.sparse.linalg import lsmr

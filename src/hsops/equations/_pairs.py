@@ -91,13 +91,16 @@ def _conditions(T: Form, pairs: Pairs) -> Array:
         if not np.isnan(conditions).any() or 2 * count + 3 > T.shape[0]:
             break
         partners = _by_arpack(Adjoint(T), count, symmetric=False)
+        if np.any(np.abs(partners.values[: len(values)]) > np.abs(values) + 1e-7 * top):
+            conditions[-1] = np.nan  # The first search has passed over a larger value.
+            break
         for j in np.flatnonzero(np.isnan(conditions)):
             if (same := np.abs(partners.values - values[j]) <= 1e-7 * top).any():
                 left = np.linalg.qr(partners.vectors()[same].T).Q
                 conditions[j] = 1 / max(norm(right[j] @ left), EPS)
     if np.isnan(conditions).any() and can_be_dense(T):
         raise NotSeparated
-    # A value that the adjoint does not share is no eigenvalue, whatever its residual.
+    # Values that the adjoint does not share are not the leading ones, whatever their residual.
     return np.where(np.isnan(conditions), 1 / EPS, conditions)
 
 
@@ -117,7 +120,7 @@ def _by_arpack(T: Form, k: int, symmetric: bool) -> Pairs:
         rest = scaled(partial(beside, known=known), None, T.shape, size)
         run = partial(eigsh, rest, count, v0=(start := rng.standard_normal(n)))
         if not symmetric:  # Values may crowd round a circle, and come in pairs.
-            run = partial(eigs, rest, max(count, 2), v0=start, ncv=min(n, 2 * count + 40))
+            run = partial(eigs, rest, max(count, 2), v0=start, ncv=min(n, 2 * count + 60))
         values, vectors = run_arpack(run, T, "eigenvalues")
         basis = vectors if symmetric else orth(np.hstack([vectors.real, vectors.imag]), 1e-12)
         return size * np.abs(values).max(), basis.T

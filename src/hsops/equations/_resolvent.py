@@ -71,7 +71,9 @@ def _column(S: Form, x: float) -> tuple[HilbertSpace, Array]:
         layers = np.ptp(cut.edges) * 4.0 ** -np.arange(1, 15)
         cut = cut.with_order(min(cut.n, 16)).cut_at(x + np.append(-layers, layers))
     S = resampled(S, lambda space: with_rule(X, cut) if space == X else space)
-    w = Inverse(S).apply(kernel(S, cut.at_nodes(), Points(np.array(x))))
+    inverse = Inverse(S).on_panels
+    S = inverse.S
+    w = inverse.apply(kernel(S, rule_of(S.domain).at_nodes(), Points(np.array(x))))
     return S.domain, S.apply(w) - np.asarray(S.multiplier) * w
 
 

@@ -56,8 +56,9 @@ class _Values(Computation[_Terms]):
         return _Terms(forms[0], leading(forms[0], self.min_nodes))
 
     def difference(self, coarse: _Terms, fine: _Terms) -> Difference:
-        change, _ = between_values(coarse.triplets.values, fine.triplets.values, self._tol)
-        return Difference(change)
+        """Compare the values. The residuals of the vectors show where nodes are needed."""
+        change, residuals = _compare(coarse, fine, self._tol)
+        return Difference(change, residuals.at_nodes)
 
     def condition(self, result: _Terms) -> float:
         return condition_of_values(result.T, result.triplets.values)
@@ -82,13 +83,18 @@ class _Triplets(_Values):
     name = "svd"
 
     def difference(self, coarse: _Terms, fine: _Terms) -> Difference:
-        """Compare the values, and try the coarse vectors on the fine operator."""
-        S, T, values = coarse.T, fine.T, coarse.triplets.values
-        change, sizes = between_values(values, fine.triplets.values, self._tol)
-        left, right = coarse.vectors()
-        left, right = transfer(left, S.codomain, T.codomain), transfer(right, S.domain, T.domain)
-        forward = relative(T.apply(right) - values[:, None] * left, sizes, T.codomain)
-        error, at_nodes = relative(T.apply_adjoint(left) - values[:, None] * right, sizes, T.domain)
-        if T.domain == T.codomain and forward.error > error:
-            at_nodes = forward.at_nodes
-        return Difference(max(change, forward.error, error), at_nodes)
+        change, residuals = _compare(coarse, fine, self._tol)
+        return residuals._replace(error=max(change, residuals.error))
+
+
+def _compare(coarse: _Terms, fine: _Terms, tol: float | None) -> tuple[float, Difference]:
+    """Return the change in the values, and the coarse vectors' residuals on the fine spaces."""
+    S, T, values = coarse.T, fine.T, coarse.triplets.values
+    change, sizes = between_values(values, fine.triplets.values, tol)
+    left, right = coarse.vectors()
+    left, right = transfer(left, S.codomain, T.codomain), transfer(right, S.domain, T.domain)
+    forward = relative(T.apply(right) - values[:, None] * left, sizes, T.codomain)
+    error, at_nodes = relative(T.apply_adjoint(left) - values[:, None] * right, sizes, T.domain)
+    if T.domain == T.codomain and forward.error > error:
+        at_nodes = forward.at_nodes
+    return change, Difference(max(forward.error, error), at_nodes)

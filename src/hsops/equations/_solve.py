@@ -17,6 +17,7 @@ from hsops.equations._comparing import between_functions, probe_functions
 from hsops.equations._factorisations import Factorisations
 from hsops.equations._inverse import Inverse, simplified
 from hsops.equations._nystrom import SAME, Nystrom, has_formula, varies
+from hsops.equations._volterra import may_grow
 from hsops.kernels._check import AlgebraError, Computation, Difference, checked
 from hsops.kernels._origin import Origin
 from hsops.kernels._sampled import Sampled
@@ -46,8 +47,10 @@ class Solved(NamedTuple):
         S = self.inverse.S
         if S.multiplier is None or not has_formula(S):
             return None
+        if np.array_equal(weights, [1]):
+            return Nystrom(S, self.u[0], self.F)
         pick = Dense(weights[:, None], Euclidean(1), self.F.domain)
-        return Nystrom(S, weights @ self.u, compose(self.F, pick) if len(weights) > 1 else self.F)
+        return Nystrom(S, weights @ self.u, compose(self.F, pick))
 
     def vector_in(self, space: HilbertSpace) -> Vector:
         """Return the only solution, with its formula if that is better than interpolation."""
@@ -76,11 +79,16 @@ def columns_of(F: Form) -> Array:
     return F.V if isinstance(F, Factors) else matrix(F).T
 
 
-def solve(kept: Factorisations, F: Form, tol: float | None) -> Solved:
-    """Solve ``kept.T @ u == f`` for each column of ``F``, on finer spaces if ``tol`` needs them."""
+def solve(kept: Factorisations, F: Form, tol: float | None, *, as_vector: bool) -> Solved:
+    """Solve ``kept.T @ u == f`` for each column of ``F``, on finer spaces if ``tol`` needs them.
+
+    The user gets values at the nodes, or if ``as_vector``, a function that has a norm too.
+    """
     inverse = _first_inverse(kept, tol)
     forms = _with_right_hand_side(inverse, F)
-    return checked(_Solve(kept), *(forms if tol is None else cut_at_jumps(*forms)), tol=tol)
+    return checked(
+        _Solve(kept, as_vector), *(forms if tol is None else cut_at_jumps(*forms)), tol=tol
+    )
 
 
 def inv(kept: Factorisations, tol: float | None) -> Form:
@@ -88,6 +96,11 @@ def inv(kept: Factorisations, tol: float | None) -> Form:
     inverse = _first_inverse(kept, tol)
     refined = checked(_Invert(kept), inverse.on_panels.S, tol=tol)
     return simplified(inverse if tol is None else refined)
+
+
+def is_volterra(kept: Factorisations) -> bool:
+    """Tell whether an operator is regular, as one of Volterra's, though it may look singular."""
+    return may_grow(kept.T) and kept.of(Inverse, kept.T).is_volterra
 
 
 def _first_inverse(kept: Factorisations, tol: float | None) -> Inverse:
@@ -130,8 +143,8 @@ def _inverse_of(kept: Factorisations, S: Form) -> Inverse:
 class _Solve(Computation[Solved]):
     name = "solve"
 
-    def __init__(self, kept: Factorisations) -> None:
-        self._kept = kept
+    def __init__(self, kept: Factorisations, as_vector: bool) -> None:
+        self._kept, self._as_vector = kept, as_vector
 
     def compute(self, *forms: Form) -> Solved:
         inverse = _inverse_of(self._kept, forms[0])
@@ -150,8 +163,8 @@ class _Solve(Computation[Solved]):
         if by_interpolation < 1e-4 or not (formula := coarse.formula(weights)):
             return by_interpolation
         gaps = formula.at(rule_of(fine.space).at_nodes()) - weights @ fine.u
-        by_formula = max(norm(fine.space.whitened(gaps)), float(np.max(np.abs(new - old) / sizes)))
-        return min(by_interpolation, by_formula)
+        in_norm = float(np.max(np.abs(new - old) / sizes)) if self._as_vector else 0.0
+        return min(by_interpolation, max(norm(fine.space.whitened(gaps)), in_norm))
 
     def condition(self, result: Solved) -> float:
         return result.inverse.sensitivity

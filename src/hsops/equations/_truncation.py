@@ -13,11 +13,13 @@ from hsops.algebra._krylov import is_small, norm_of_terms, without
 from hsops.algebra._light_nodes import light_nodes
 from hsops.algebra._norms import hs_norm
 from hsops.algebra._rules import combine, remember
-from hsops.algebra._stored import Factors
+from hsops.algebra._stored import Diagonal, Factors
 from hsops.algebra._svd import Triplets, leading
 from hsops.equations._comparing import between_functions, probe_functions
+from hsops.equations._factorisations import Factorisations
 from hsops.equations._first_kind import operator_error
 from hsops.equations._least_squares import default_cutoff
+from hsops.equations._solve import is_volterra
 from hsops.kernels._check import AlgebraError, Computation, Difference, checked
 from hsops.kernels._resample import between
 from hsops.spaces._space import transfer
@@ -105,7 +107,10 @@ class _Pseudoinverse(Computation[tuple[Form, Factors]]):
 
     def algebra_error(self, result: tuple[Form, Factors]) -> AlgebraError:
         T = result[0]
-        if T.multiplier is not None and light_nodes(T.domain) is not None:
+        if result[1].rank < T.shape[0] and self._rtol is None and is_volterra(Factorisations(T)):
+            message = f"{T!r} has an inverse, but one too large for an SVD to find. Use inv."
+            return AlgebraError(np.nan, message=message)
+        if _is_lost_at_light_nodes(T):
             return AlgebraError(
                 np.nan,
                 message=f"The pseudoinverse of {T!r} is accurate in norm, but its values at the "
@@ -114,6 +119,14 @@ class _Pseudoinverse(Computation[tuple[Form, Factors]]):
             )
         # Inverting values near the cutoff is what was asked, so that rounding is not reported.
         return AlgebraError(EPS * self.condition(result))
+
+
+def _is_lost_at_light_nodes(T: Form) -> bool:
+    """Tell whether ``T`` is large at the lightest node, as the identity is, but no kernel."""
+    weights = T.domain.gram_diagonal
+    if weights is None or isinstance(T, Diagonal) or light_nodes(T.domain) is None:
+        return False
+    return norm(T.on_coords(1.0 * (weights == weights.min()))) > 1e-6 * norm_of_terms(T)
 
 
 def _down_to(T: Form, rtol: float) -> tuple[Triplets, float]:

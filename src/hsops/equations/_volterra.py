@@ -29,22 +29,22 @@ _MAX_NODES = 3300  # Enough panels for the whole range of floats.
 
 def solver_with_panels(S: Form) -> Solver:
     """Return the solver for any operator, and for a Volterra one, cut panels if they are needed."""
-    if not _may_grow(S):
+    if not may_grow(S):
         return solver_for(S)
-    given = solver = _Substitution.of(S)
+    given = solver = Substitution.of(S)
     while solver and (unstable := solver.unstable_panels()).any():
         X, rule = solver.S.domain, interval_of(solver.S.domain)
         middles = (rule.edges[:-1] + rule.edges[1:]) / 2
         cut = rule.in_cells() if rule.n > CELL_ORDER else rule.cut_at(middles[unstable])
         if not X.dim < len(cut.nodes) <= _MAX_NODES:
             break
-        solver = _Substitution.of(Origin(solver.S).moved_to({X: with_rule(X, cut)}).T)
+        solver = Substitution.of(Origin(solver.S).moved_to({X: with_rule(X, cut)}).T)
     if solver is None:
         return solver_for(S)
     return solver if solver is given else OnPanels(S, solver)
 
 
-def _may_grow(S: Form) -> bool:
+def may_grow(S: Form) -> bool:
     """Tell whether ``S`` may be a Volterra operator whose kernel is large beside its multiplier."""
     if not S.split or S.multiplier is None or S.domain != S.codomain:
         return False
@@ -54,7 +54,7 @@ def _may_grow(S: Form) -> bool:
     return all(one_sided) and norm_of_terms(S) > 3 * np.abs(S.multiplier).min() > 0
 
 
-class _Substitution(Solver):
+class Substitution(Solver):
     """Block forward substitution, or back substitution if the matrix is upper triangular."""
 
     def __init__(self, S: Form, M: Array, order: int, lower: bool) -> None:
@@ -70,7 +70,7 @@ class _Substitution(Solver):
         self._blocks = blocks
 
     @classmethod
-    def of(cls, S: Form) -> _Substitution | None:
+    def of(cls, S: Form) -> Substitution | None:
         """Return the solver, or None if the matrix is not block triangular."""
         M, n = new_coords(S), interval_of(S.domain).n
         filled = M.reshape(-1, n, len(M) // n, n).any(axis=(1, 3))

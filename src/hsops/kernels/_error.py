@@ -10,14 +10,16 @@ from typing import NamedTuple
 import numpy as np
 
 from hsops._arrays import EPS, Array, norm
-from hsops.algebra._compound import Adjoint
+from hsops.algebra._compound import Adjoint, leaves
 from hsops.algebra._form import Form
 from hsops.algebra._norms import hs_norm
 from hsops.algebra._recipe import Forgotten
 from hsops.algebra._rules import combine, without_multiplier
+from hsops.algebra._stored import Sparse
 from hsops.algebra._svd import leading
 from hsops.errors import ConvergenceWarning, InfeasibleError, _warn
 from hsops.kernels._origin import Move, Origin
+from hsops.kernels._resample import Interpolated
 from hsops.spaces._space import HilbertSpace, rule_of, transfer
 
 _LEADING = 5
@@ -72,6 +74,10 @@ def guides(origin: Origin, move: Move) -> tuple[Comparison, ...]:
 
 def _difference(T: Form, fine: Form) -> Comparison:
     margins = _of_margins(T, fine)
+    if not T.stored and any(isinstance(S, Interpolated | Sparse) for S in leaves(fine)):
+        # A sparse or matrix-free part is exact, and its singular values could take ARPACK very
+        # long. They move no more than the low-rank terms, which `compare` measures by themselves.
+        return margins
     T, fine = without_multiplier(T), without_multiplier(fine)
     values, fine_values = (leading(S, min(_LEADING, *S.shape)).values for S in (T, fine))
     changes = [np.abs(fine_values - np.pad(values, (0, len(fine_values) - len(values)))).max()]

@@ -22,7 +22,7 @@ from hsops.equations._determinant import Determinant, determinant
 from hsops.equations._factorisations import Factorisations
 from hsops.equations._first_kind import lstsq
 from hsops.equations._singular_values import SVD, opnorm, svd
-from hsops.equations._solve import as_columns, inv, solve
+from hsops.equations._solve import as_columns, inv, is_volterra, solve
 from hsops.equations._spectrum import Eigenpairs, eig
 from hsops.equations._truncation import compress, pseudoinverse
 from hsops.errors import _warn
@@ -407,8 +407,9 @@ class Operator(ABC):
         >>> round((hs.Identity(X) - V).solve(1)(1), 10)
         2.7182818285
         """
-        solved = solve(self._factorisations, self._right_hand_sides(f, "f"), _read_tol(tol))
-        if not _is_element(f, self.codomain):
+        F, as_vector = self._right_hand_sides(f, "f"), _is_element(f, self.codomain)
+        solved = solve(self._factorisations, F, _read_tol(tol), as_vector=as_vector)
+        if not as_vector:
             return _like(f, solved.values_in(self.domain))
         return solved.vector_in(self.domain if tol is None else solved.space)
 
@@ -506,6 +507,8 @@ class Operator(ABC):
         if noise is not None and damp:
             raise ValueError("Give damp or noise, not both: noise chooses the damping.")
         noise = 0.0 if noise is None else as_scalar(noise, "noise", least=0)
+        if not (damp or noise) and is_volterra(self._factorisations):
+            return self.solve(g, tol)  # An SVD would take its growth for a null space.
         T, u, *_ = lstsq(self._factorisations, G, damp, noise, _read_tol(tol))
         if _is_element(g, self.codomain):
             return T.domain.element(u[0])
