@@ -13,7 +13,7 @@ from hsops.algebra._krylov import norm_of_terms, rough_norm
 from hsops.equations._comparing import between_functions
 from hsops.equations._factorisations import Factorisations
 from hsops.equations._least_squares import LeastSquares
-from hsops.equations._solve import columns_of, cut_at_jumps
+from hsops.equations._solve import columns_of
 from hsops.kernels._check import THRESHOLD, AlgebraError, Computation, Difference, checked
 from hsops.kernels._screen import resolution
 
@@ -30,8 +30,7 @@ class Fitted(NamedTuple):
 
 def lstsq(kept: Factorisations, G: Form, damp: float, noise: float, tol: float | None) -> Fitted:
     """Fit each column of ``G``, on finer spaces if ``tol`` needs them."""
-    forms = (kept.T, G) if tol is None else cut_at_jumps(kept.T, G)
-    return checked(_LeastSquares(kept, damp, noise), *forms, tol=tol)
+    return checked(_LeastSquares(kept, damp, noise), kept.T, G, tol=tol)
 
 
 def operator_error(T: Form) -> float:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -20,13 +19,9 @@ from hsops.equations._nystrom import SAME, Nystrom, has_formula, varies
 from hsops.equations._volterra import may_grow
 from hsops.kernels._check import AlgebraError, Computation, Difference, checked
 from hsops.kernels._origin import Origin
-from hsops.kernels._sampled import Sampled
-from hsops.kernels._values import kernel
 from hsops.spaces._euclidean import Euclidean
 from hsops.spaces._interval import Piecewise
-from hsops.spaces._sampling import Points
-from hsops.spaces._slivers import jumps
-from hsops.spaces._space import HilbertSpace, rule_of, transfer, with_rule
+from hsops.spaces._space import HilbertSpace, rule_of, transfer
 from hsops.spaces._vector import Vector, with_formula
 
 
@@ -85,10 +80,7 @@ def solve(kept: Factorisations, F: Form, tol: float | None, *, as_vector: bool) 
     The user gets values at the nodes, or if ``as_vector``, a function that has a norm too.
     """
     inverse = _first_inverse(kept, tol)
-    forms = _with_right_hand_side(inverse, F)
-    return checked(
-        _Solve(kept, as_vector), *(forms if tol is None else cut_at_jumps(*forms)), tol=tol
-    )
+    return checked(_Solve(kept, as_vector), *_with_right_hand_side(inverse, F), tol=tol)
 
 
 def inv(kept: Factorisations, tol: float | None) -> Form:
@@ -120,18 +112,6 @@ def _with_right_hand_side(inverse: Inverse, F: Form) -> tuple[Form, Form]:
     """Return the equation on the spaces where it is solved, which may have more panels."""
     S = inverse.on_panels.S
     return S, F if S is inverse.S else Origin(F).moved_to({F.codomain: S.codomain}).T
-
-
-def cut_at_jumps(S: Form, F: Form) -> tuple[Form, ...]:
-    """Put breaks where the right-hand side jumps. Halving would gain a digit in seven steps."""
-    Y, rule = F.codomain, rule_of(F.codomain)
-    if not (isinstance(F, Sampled) and isinstance(rule, Piecewise)):
-        return S, F
-    with np.errstate(all="ignore"), suppress(ValueError, Forgotten):  # It may have a pole.
-        cut = rule.cut_at(jumps(rule.nodes, lambda y: kernel(F, Points(y), Points(np.array(0)))))
-        if len(cut.edges) > len(rule.edges):
-            return Origin(S, F).moved_to({Y: with_rule(Y, cut)}).forms
-    return S, F
 
 
 def _inverse_of(kept: Factorisations, S: Form) -> Inverse:

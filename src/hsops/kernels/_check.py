@@ -246,7 +246,7 @@ def _refine(
         return computation.compute(*forms), _assess_given_values(computation, start, start, tol)
     judge = _Judge(computation)
     try:
-        first = _with_enough_nodes(start, computation.min_nodes)
+        first = _with_enough_nodes(start.cut_at_jumps(), computation.min_nodes)
         found = search(first, judge, tol, computation.max_nodes)
     except Forgotten as reason:
         message = f"The accuracy of {name} is unknown, since {reason}. {_MORE_NODES}"

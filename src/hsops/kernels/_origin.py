@@ -17,6 +17,8 @@ from hsops.algebra._rules import recipe_of
 from hsops.kernels._resample import Change, moved
 from hsops.kernels._sampled import Sampled
 from hsops.kernels._values import kernel
+from hsops.spaces._interval import Piecewise
+from hsops.spaces._slivers import jumps
 from hsops.spaces._space import HilbertSpace, rule_of, with_rule
 
 #: Takes an operator that has no parts to other spaces.
@@ -68,6 +70,21 @@ class Origin:
     def moved_to(self, spaces: Mapping[HilbertSpace, HilbertSpace]) -> Origin:
         """Return the operators with some of their spaces replaced."""
         return Origin(*self.remade(moving(lambda X: spaces.get(X, X))))
+
+    def cut_at_jumps(self) -> Origin:
+        """Put breaks where a function of one variable jumps, such as a right-hand side.
+
+        Halving the pieces instead would gain one digit in seven steps.
+        """
+        spaces: dict[HilbertSpace, HilbertSpace] = {}
+        for S in self.functions:
+            Y, rule = S.codomain, rule_of(spaces.get(S.codomain, S.codomain))
+            if S.shape[1] == 1 and isinstance(rule, Piecewise):
+                with np.errstate(all="ignore"), suppress(ValueError):  # It may have a pole.
+                    cut = rule.cut_at(jumps(rule.nodes, partial(_only_column, S)))
+                    if len(cut.edges) > len(rule.edges):
+                        spaces[Y] = with_rule(Y, cut)
+        return self.moved_to(spaces) if spaces else self
 
     def require_refinable(self) -> None:
         """Refuse to go on if the only nodes are those of a user's own rule."""
@@ -140,3 +157,7 @@ def _along_y(T: Form, y: Array) -> Array:
     x = X.nodes[:: 1 + len(X.nodes) // _CROSSING]
     values = kernel(T, Y.points(y).new_axis(), X.points(x[None]))
     return np.where(np.isfinite(values), values, 0)
+
+
+def _only_column(T: Form, y: Array) -> Array:
+    return _along_y(T, y)[:, 0]
