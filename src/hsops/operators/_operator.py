@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hsops._arrays import Array
-from hsops._checks import as_count, as_real, as_scalar, require_memory
+from hsops._checks import as_count, as_scalar, require_memory
 from hsops.algebra import _entries, _norms, _rules
 from hsops.algebra._compound import leaves
 from hsops.algebra._form import Form
@@ -22,15 +22,21 @@ from hsops.equations._determinant import Determinant, determinant
 from hsops.equations._factorisations import Factorisations
 from hsops.equations._first_kind import lstsq
 from hsops.equations._singular_values import SVD, opnorm, svd
-from hsops.equations._solve import as_columns, inv, is_volterra, solve
+from hsops.equations._solve import inv, is_volterra, solve
 from hsops.equations._spectrum import Eigenpairs, eig
 from hsops.equations._truncation import compress, pseudoinverse
 from hsops.errors import _warn
 from hsops.kernels import _error, _kernel_norm, _refine, _trace, _values
-from hsops.kernels._sampled import Constant, Sampled, as_column
+from hsops.kernels._sampled import Sampled
+from hsops.operators._arguments import (
+    is_element,
+    laid_out_like,
+    read_columns,
+    read_rows,
+    read_tol,
+    right_hand_sides,
+)
 from hsops.operators._custom import Custom
-from hsops.spaces._labels import in_order_of, labels_along
-from hsops.spaces._product import ProductSpace
 from hsops.spaces._rule import MAX_NODES
 from hsops.spaces._space import HilbertSpace, require_same, require_space, rule_of, transfer
 from hsops.spaces._vector import Vector, VectorLike
@@ -181,7 +187,7 @@ class Operator(ABC):
         >>> round(K.opnorm(tol=1e-10), 10)
         1.0
         """
-        return opnorm(form_of(self), _read_tol(tol))
+        return opnorm(form_of(self), read_tol(tol))
 
     def trace(self) -> float:
         """Return the trace of the discretised operator, which must map a space to itself."""
@@ -220,7 +226,7 @@ class Operator(ABC):
         >>> hs.MatrixOperator([[3, 0], [0, -4]]).svd().values
         array([4., 3.])
         """
-        return svd(form_of(self), self._count_of_terms(k, tol), _read_tol(tol))
+        return svd(form_of(self), self._count_of_terms(k, tol), read_tol(tol))
 
     def eig(self, k: int | None = None, tol: float | None = None) -> Eigenpairs:
         """Compute the eigenvalues of largest modulus, and their eigenvectors.
@@ -258,7 +264,7 @@ class Operator(ABC):
         (array([4.        , 0.44444444]), 2.0)
         """
         require_same(self.codomain, self.domain, "For eigenvalues, the result")
-        return eig(form_of(self), self._count_of_terms(k, tol), _read_tol(tol))
+        return eig(form_of(self), self._count_of_terms(k, tol), read_tol(tol))
 
     def det(self, tol: float | None = None) -> float:
         """Return the determinant; for the identity plus a kernel, Fredholm's.
@@ -407,10 +413,10 @@ class Operator(ABC):
         >>> round((hs.Identity(X) - V).solve(1)(1), 10)
         2.7182818285
         """
-        F, as_vector = self._right_hand_sides(f, "f"), _is_element(f, self.codomain)
-        solved = solve(self._factorisations, F, _read_tol(tol), as_vector=as_vector)
+        F, as_vector = right_hand_sides(form_of(self), f, "f"), is_element(f, self.codomain)
+        solved = solve(self._factorisations, F, read_tol(tol), as_vector=as_vector)
         if not as_vector:
-            return _like(f, solved.values_in(self.domain))
+            return laid_out_like(f, solved.values_in(self.domain))
         return solved.vector_in(self.domain if tol is None else solved.space)
 
     def inv(self, tol: float | None = None) -> Operator:
@@ -446,7 +452,7 @@ class Operator(ABC):
         >>> hs.MatrixOperator([[2, 0], [0, 4]]).inv() @ np.ones(2)
         array([0.5 , 0.25])
         """
-        return wrap(inv(self._factorisations, _read_tol(tol)))
+        return wrap(inv(self._factorisations, read_tol(tol)))
 
     @overload
     def lstsq(
@@ -503,16 +509,16 @@ class Operator(ABC):
         >>> hs.MatrixOperator([[1], [1]]).lstsq([1, 3]).round(12)
         array([2.])
         """
-        G, damp = self._right_hand_sides(g, "g"), as_scalar(damp, "damp", least=0)
+        G, damp = right_hand_sides(form_of(self), g, "g"), as_scalar(damp, "damp", least=0)
         if noise is not None and damp:
             raise ValueError("Give damp or noise, not both: noise chooses the damping.")
         noise = 0.0 if noise is None else as_scalar(noise, "noise", least=0)
         if not (damp or noise) and is_volterra(self._factorisations):
             return self.solve(g, tol)  # An SVD would take its growth for a null space.
-        T, u, *_ = lstsq(self._factorisations, G, damp, noise, _read_tol(tol))
-        if _is_element(g, self.codomain):
+        T, u, *_ = lstsq(self._factorisations, G, damp, noise, read_tol(tol))
+        if is_element(g, self.codomain):
             return T.domain.element(u[0])
-        return _like(g, transfer(u, T.domain, self.domain))
+        return laid_out_like(g, transfer(u, T.domain, self.domain))
 
     def pinv(self, rtol: float | None = None) -> LowRank:
         """Return the Moore-Penrose inverse.
@@ -680,23 +686,9 @@ class Operator(ABC):
         require_memory((count, sum(self.shape)), "Ask for fewer terms.")
         return count
 
-    def _right_hand_sides(self, f: VectorLike, name: str) -> Form:
-        """Return the operator that has them as columns. A function is kept, for finer nodes."""
-        Y = self.codomain
-        if isinstance(f, list) and any(map(callable, f)):  # NumPy would take them for rows.
-            raise TypeError(f"{name} is a list of Vectors or functions. Pass one at a time.")
-        if not (_is_element(f, Y) or isinstance(f, tuple)):
-            return as_columns(np.atleast_2d(read_columns(f, name, Y, self.shape)), Y)
-        values = Y.values_of(f, name)
-        if callable(f) and not isinstance(f, Vector):
-            return as_column(f, Y)
-        if np.isscalar(f) and not rule_of(Y).pointwise:
-            return as_column(Constant(values[0]), Y)
-        return as_columns(values[None], Y)
-
     def _determinant(self, tol: float | None, *, logarithm: bool) -> Determinant:
         require_same(self.codomain, self.domain, "For a determinant, the result")
-        return determinant(self._factorisations, _read_tol(tol), logarithm=logarithm)
+        return determinant(self._factorisations, read_tol(tol), logarithm=logarithm)
 
     @cached_property
     def _factorisations(self) -> Factorisations:
@@ -728,23 +720,6 @@ class Operator(ABC):
             is_abstract = getattr(getattr(cls, name), "__isabstractmethod__", False)
             if is_abstract and own is not vars(Operator)[f"_{name}"]:
                 setattr(cls, name, _calling(f"_{name}"))
-
-
-def _read_tol(tol: float | None) -> float | None:
-    return None if tol is None else as_scalar(tol, "tol", least=0)
-
-
-def _is_element(f: object, space: HilbertSpace) -> bool:
-    """Tell a Vector, a function or a scalar from an array of values."""
-    if isinstance(f, tuple):  # It may hold the parts of an element of a product.
-        constants = len(f) != space.dim and any(map(np.isscalar, f))
-        return any(map(callable, f)) or (constants and isinstance(space, ProductSpace))
-    return callable(f) or np.isscalar(f) or getattr(f, "ndim", None) == 0
-
-
-def _like(f: object, rows: Array) -> Array:
-    """Lay solutions out as the right-hand sides were."""
-    return rows[0] if isinstance(f, tuple) or np.ndim(cast(ArrayLike, f)) == 1 else rows.T
 
 
 def _calling(name: str) -> Callable[[Operator, Array], Array]:
@@ -796,10 +771,10 @@ class Held(Operator):
             self._its_form = form  # Else a subclass acts in its own way.
 
     def apply(self, x: Array) -> Array:
-        return self._held.apply(_read_rows(x, "x", self.domain))
+        return self._held.apply(read_rows(x, "x", self.domain))
 
     def apply_adjoint(self, y: Array) -> Array:
-        return self._held.apply_adjoint(_read_rows(y, "y", self.codomain))
+        return self._held.apply_adjoint(read_rows(y, "y", self.codomain))
 
 
 class _HeldHS(Held, HSOperator):
@@ -878,22 +853,3 @@ def require_like(T: Operator, other: object, name: str) -> None:
         )
     require_same(other.domain, T.domain, f"The argument of {name}")
     require_same(other.codomain, T.codomain, f"The result of {name}")
-
-
-def read_columns(values: object, name: str, space: HilbertSpace, shape: tuple[int, int]) -> Array:
-    """Check a vector, or a matrix of columns, and lay each along the last axis."""
-    x, length = as_real(values, name), space.dim
-    if x.ndim not in (1, 2) or len(x) != length:
-        raise ValueError(
-            f"{name} has shape {x.shape}, but an operator of shape {shape} takes {length} values, "
-            "or columns of that length."
-        )
-    return in_order_of(space, x, labels_along(values, 0), name).T
-
-
-def _read_rows(values: object, name: str, space: HilbertSpace) -> Array:
-    if isinstance(values, Vector):
-        return space.values_of(values, name)
-    if (x := as_real(values, name)).shape[-1:] != (space.dim,):
-        raise ValueError(f"{name} has shape {x.shape}, but its last axis must have {space.dim}.")
-    return in_order_of(space, x, labels_along(values, -1), name, axis=-1)
