@@ -19,6 +19,7 @@ def smooth_equation(n):
         lambda: scipy.linalg.solve(np.eye(n) - love(x[:, None], x) * w, np.ones(n)),
         lambda: (hs.Identity(X) - hs.KernelOperator(love, X)).solve(1),
         rounds=9,
+        loops=1 + 1000 // n,
     )
     row(f"Build and solve at n = {n}, over the same by hand", ours / by_hand)
 
@@ -52,6 +53,32 @@ def identity_plus_low_rank(n):
     )
 
 
+def slowest_on_default_nodes():
+    """Time the results that take most integrals, beside building one split kernel."""
+    X = hs.L2(0, 1, size(64, 8))
+    Id = hs.Identity(X)
+
+    def split(k):
+        return hs.KernelOperator(k, X, singular="diagonal")
+
+    def green(y, x):
+        return np.minimum(x, y) - x * y
+
+    def sine(y, x):
+        return (np.sin(x) * np.cos(y) - np.cos(x) * np.sin(y)) / (x - y) / np.pi
+
+    calls = {
+        "Trace of a resolvent": lambda: ((Id - split(green)).inv() - Id).kernel_trace(),
+        "Determinant of a 0/0 kernel": lambda: (Id - split(sine)).det(),
+        "Volterra equation that grows to e^100": lambda: (
+            Id - split(lambda y, x: size(100, 1) * (x < y))
+        ).solve(1),
+    }
+    for name, call in calls.items():
+        build, ours = race(lambda: split(green), call, rounds=3)
+        row(f"{name}, over building a split kernel", ours / build, f"{ours:.2f} s")
+
+
 def split_kernel(n):
     X, rng = hs.L2(0, 1, n), np.random.default_rng(0)
     y, x = rng.random((2, 10**6))
@@ -63,7 +90,9 @@ def split_kernel(n):
 
 
 if __name__ == "__main__":
+    smooth_equation(64)
     smooth_equation(size(2000, 50))
     eigenpairs(size(2000, 150))
     identity_plus_low_rank(size(10**6, 2000))
     split_kernel(size(128, 8))
+    slowest_on_default_nodes()

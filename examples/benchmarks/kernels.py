@@ -61,6 +61,16 @@ def smooth_cost(n):
         lambda: hs.project(hs.KernelOperator(k, X), rows=1, cols=1),
     )
     row(f"Build and project at n = {n}, over evaluating the kernel", ours / once)
+    row(
+        "  peak memory of the build, over the matrix",
+        peak_bytes(lambda: hs.KernelOperator(k, X)) / (8 * n * n),
+    )
+
+
+def low_rank_cost(n, rank=20):
+    T, ones = hs.LowRank(*np.random.default_rng(0).standard_normal((2, rank, n))), np.ones(n)
+    margins, ours = race(lambda: (T @ ones, T.H @ ones), lambda: hs.project(T, rows=1, cols=1))
+    row(f"Project a LowRank of rank {rank}, over its margins", ours / margins)
 
 
 def random_sparse(n):
@@ -92,5 +102,6 @@ if __name__ == "__main__":
     known_values()
     print()
     smooth_cost(size(2000, 100))
+    low_rank_cost(size(200_000, 1000))
     sparse_cost(size(10**6, 1000))
     sparse_growth(size(10**6, 1000))
