@@ -69,7 +69,8 @@ class LeastSquares:
             light = light & ((diagonal > 1e-10 * diagonal.max()) | bool(damp))
 
             def sweep(x: Array) -> Array:
-                return x + (T.adjoint_on_coords(b - T.on_coords(x)) - damp**2 * x) / diagonal
+                gradient = T.adjoint_on_coords(b - T.on_coords(x)) - damp**2 * x
+                return np.asarray(x + gradient / diagonal)
 
             (x,) = polished(x[None], light, sweep)
         return Fit(x, float(_damped_inverse(self.svd.values, damp).max(initial=0)))

@@ -514,7 +514,7 @@ class Operator(ABC):
             raise ValueError("Give damp or noise, not both: noise chooses the damping.")
         noise = 0.0 if noise is None else as_scalar(noise, "noise", least=0)
         if not (damp or noise) and is_volterra(self._factorisations):
-            return self.solve(g, tol)  # An SVD would take its growth for a null space.
+            return self.solve(cast(ArrayLike, g), tol)  # An SVD takes growth for a null space.
         T, u, *_ = lstsq(self._factorisations, G, damp, noise, read_tol(tol))
         if is_element(g, self.codomain):
             return T.domain.element(u[0])
