@@ -34,6 +34,7 @@ FORMS = {
     "stack": ((2, 3, 4), [(0, 1), (0, 2)]),
     "two margins": ((3, 4), [(1,), (0,)]),
     "three margins": ((2, 3, 4), [(0,), (1,), (2,)]),
+    "a spare axis": ((2, 3, 4), [(2,), (0,)]),
     "overlapping": ((2, 3, 4), [(1, 0), (1, 2), ()]),
     "all pairs": ((2, 3, 4), [(0, 1), (2, 0), (1, 2)]),
 }
@@ -80,12 +81,14 @@ def draw(method, form, seed):
 
     nearest, matrix, sides = method == "nearest", len(FORMS[form][0]) == 2, SIDES.get(form, [])
     containers = ["array", "list", "masked", "xarray", "jax", "torch" if TORCH else "jax"]
-    containers += ["pandas", "arrow"] * matrix
+    containers += ["pandas", "arrow"] * matrix + ["long", "long"] * (not sides)
     containers += ["sparse", *["operator"] * nearest] * (matrix and bool(sides))
     container = pick(*containers)
     dtype = pick("f8", "f8", "i8", *["f4", "f4"] * (container not in ("list", "operator")))
-    has_nan = dtype != "i8" or container in ("masked", "pandas", "arrow")
-    log, integer = not nearest and maybe(), nearest and maybe(0.25) and bool(sides)
+    has_nan = dtype != "i8" or container in ("masked", "pandas", "arrow", "long")
+    is_flow = bool(sides) or (matrix and container != "long")
+    log, integer = not nearest and maybe(), nearest and maybe(0.25) and is_flow
+    policy = pick("warn", "raise", "reconcile", "scale")
     lower, upper = (pick(None, "scalar", "array") if nearest else None for _ in range(2))
     tight = maybe(0.2) and (lower is not None or not nearest) and not integer
     case = Case(
@@ -94,9 +97,9 @@ def draw(method, form, seed):
         seed,
         container,
         dtype,
-        policy=pick("warn", "raise", "reconcile"),
+        policy,
         stop=None if integer else pick(*STOPS, *[None] * 9),
-        disagree=maybe() and not (integer or tight),
+        disagree=maybe(0.5) and (policy == "scale" or not (integer or tight)),
         tight=tight,
         fixed=maybe(),
         skipna=maybe() and has_nan and container != "operator",
@@ -194,9 +197,20 @@ class Problem:
         self.targets = self.sums + np.choose(kind, [0, self._uniform(-3, 3, count), np.nan])
         self.gap = np.zeros(count)
         if case.disagree:
-            self._disagree(kind == 0)
+            (self._scale if case.policy == "scale" else self._shift)(kind == 0)
 
-    def _disagree(self, binding):
+    def _scale(self, binding):
+        """Multiply each later margin, in the problems whose grand total is known and not zero."""
+        first, *later = self.split(self.targets)
+        total, known = first.sum(), True
+        if self.sides and later:
+            total = (first * self.weights.get("f", 1)).sum(axis=-1, keepdims=True)
+            known = np.concatenate(self.split(binding), axis=-1).all(axis=-1, keepdims=True)
+        for margin in later:
+            factor = 4 if self.case.integer else self._uniform(0.3, 3, np.shape(total))
+            margin *= np.where(known & (np.abs(total) > 0.5), factor, 1)
+
+    def _shift(self, binding):
         """Move the targets orthogonally to all that can hold, so least squares moves them back."""
         lines = binding & self.A[:, ~self.held.ravel()].any(axis=1)
         # Rows and columns are reconciled in each block that the fixed cells leave connected.
@@ -276,6 +290,33 @@ def solved_in_container(problem):
             T = T.to_pandas().astype("Int64" if case.dtype == "i8" else case.dtype)
             T = T.mask(problem.missing)
         options = {"wrap": labelled, "key": lambda axes: tuple("xyz"[k] for k in axes)}
+    elif case.container == "long":
+        # The entries come in any order. A missing one may be absent, and an index value may repeat.
+        order = rng.permutation(T.size)
+        order = order[~problem.missing.ravel()[order] | (rng.random(T.size) < 0.5)]
+        index = pd.MultiIndex.from_product(indexes)[order]
+        index = index.droplevel("y") if case.form == "a spare axis" else index
+
+        def entries(value):
+            return pd.Series(value.ravel()[order], index)
+
+        def wrap(value, axes):
+            if len(axes) == len(indexes) and np.ndim(value) and axes not in problem.kept:
+                return entries(value)
+            value = labelled(value, axes)
+            return (
+                xr.DataArray(value).to_series() if np.ndim(value) and rng.random() < 0.5 else value
+            )
+
+        def bare(x):
+            assert x.index.equals(index)
+            cells = np.full(problem.T.size, np.nan, x.dtype)
+            cells[order] = x
+            return cells.reshape(problem.shape)
+
+        T = entries(T).astype("Int64" if case.dtype == "i8" else case.dtype)
+        T = T.mask(problem.missing.ravel()[order])
+        options = {"wrap": wrap, "key": lambda axes: tuple("xyz"[k] for k in axes)}
     elif case.container == "arrow":
         columns = (pa.array(T[:, k], mask=problem.missing[:, k]) for k in range(T.shape[1]))
         T = pa.table(dict(zip(indexes[1], columns, strict=True)))
@@ -297,6 +338,16 @@ def solved_in_container(problem):
     x = bare(solution.x)
     assert x.dtype == ("f4" if case.dtype == "f4" else "f8")
     return solution, x.astype(float) / case.unit
+
+
+def on_the_grid(problem, dual, axes):
+    """In long form, only the combinations that occur have a dual."""
+    if problem.case.container != "long" or not axes:
+        return dual
+    indexes = [labels(k, problem.shape[k]) for k in axes]
+    return dual.reindex(
+        pd.MultiIndex.from_product(indexes) if len(axes) > 1 else indexes[0]
+    ).fillna(0)
 
 
 def assert_figures_are_true(problem, solution, x):
@@ -335,7 +386,7 @@ def assert_optimal(problem, solution, x):
     if problem.sides:
         duals = [solution.duals[side == "cols"] for side in problem.sides]
     else:
-        duals = solution.duals.values()
+        duals = map(partial(on_the_grid, problem), solution.duals.values(), problem.kept)
     y = np.concatenate([np.ravel(np.asarray(dual, float)) for dual in duals])
     if case.method == "rescale":  # No finite duals give a cell that the totals force to zero.
         free = ~held & ~(problem.forced.ravel() & (x <= tol))
