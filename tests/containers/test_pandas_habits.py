@@ -241,8 +241,9 @@ def test_any_argument_with_shuffled_codes_warns():
         lambda: hs.nearest(T, rows=1, upper=pd.DataFrame(T)[::-1]),
         lambda: hs.rescale(T, margins={(0, 1): pairs.size()}),
     ):
-        with pytest.warns(UserWarning, match="labels 1 and 0"):
+        with pytest.warns(UserWarning, match="labels 1 and 0") as told:
             call()
+        assert len(told) == 1
     # Here the first argument gives the order, and the second is matched to it.
     found = hs.project(T, rows=counts.sort_index(), cols=[2.5, 2.5], f=counts)
     assert_allclose(found.sum(axis=1), [1, 2])

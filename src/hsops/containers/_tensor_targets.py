@@ -31,8 +31,8 @@ class TensorTarget(NamedTuple):
         return cast(Array, xp.reshape(xp.permute_dims(values, order), shape))
 
 
-def read_tensor_targets(margins: object, layout: Layout) -> list[TensorTarget]:
-    """Check each margin against the table."""
+def read_tensor_targets(margins: object, layout: Layout) -> tuple[list[TensorTarget], Layout]:
+    """Check each margin against the table. The layout comes back with the labels that they add."""
     if not isinstance(margins, Mapping):
         raise TypeError(
             f"margins is a {type(margins).__name__}, but must be a dict whose keys are the axes "
@@ -44,7 +44,7 @@ def read_tensor_targets(margins: object, layout: Layout) -> list[TensorTarget]:
         for key, value in zip(margins, computed(tuple(margins.values())), strict=True)
     }
     layout = settle(layout, [(given[key], axes[key]) for key in margins])
-    return [_read(key, axes[key], given[key], layout) for key in margins]
+    return [_read(key, axes[key], given[key], layout) for key in margins], layout
 
 
 def _with_axes(value: object, key: Hashable, axes: list[Axis]) -> object:

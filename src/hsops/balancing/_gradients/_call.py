@@ -120,7 +120,7 @@ class Call:
         """Describe what `forward` returns."""
         stack: Shape = ()
         if self.request.margins is not None:
-            targets = read_tensor_targets(self.request.margins, self._layout)
+            targets, _ = read_tensor_targets(self.request.margins, self._layout)
             lines = [target.values.shape for target in targets]
         elif len(self.shape) < 2:
             raise ValueError(f"T has shape {self.shape}, but must be a matrix or a stack of them.")

@@ -16,7 +16,6 @@ from hsops.balancing._damped._packed import listed_sums
 from hsops.balancing._damped._sums import Listed, Sparse
 from hsops.balancing._grand_totals import GrandTotals
 from hsops.containers._adapters._long import LongTable, combinations
-from hsops.containers._align import settle
 from hsops.containers._layout import Layout
 from hsops.containers._table import typical_cell
 from hsops.containers._tensor_targets import TensorTarget, read_tensor_targets
@@ -41,8 +40,8 @@ class Margins:
     """
 
     def __init__(self, margins: object, layout: Layout) -> None:
-        self._list(read_tensor_targets(margins, layout))
-        self.layout = settle(layout, [(target.given, target.axes) for target in self.targets])
+        targets, self.layout = read_tensor_targets(margins, layout)
+        self._list(targets)
         self.cell_layout = self.layout
 
     def _list(self, targets: list[TensorTarget]) -> None:

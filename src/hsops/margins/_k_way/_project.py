@@ -82,7 +82,7 @@ def project_tensor(
     if 0 in table.layout.shape:
         raise ValueError(f"T has shape {table.layout.shape}, but must have some entries.")
     as_numbers(np.zeros(0, table.dtype), "T")
-    targets = read_tensor_targets(margins, table.target_layout())
+    targets, _ = read_tensor_targets(margins, table.target_layout())
     if inconsistent != "reconcile" and (finding := _conflict(targets, table)):
         report(finding, inconsistent)
     if live := [target.given for target in targets if is_live(target.given)]:
