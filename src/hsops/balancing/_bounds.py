@@ -10,7 +10,7 @@ from numpy.typing import DTypeLike
 
 from hsops._arrays import Array, first, frozen
 from hsops.balancing._solution import PLAIN
-from hsops.containers._align import read_cells, settle_cells
+from hsops.containers._align import infer_cell_labels, read_cells
 from hsops.containers._layout import Layout
 from hsops.operators._operator import HSOperator, form_of
 from hsops.spaces._space import HilbertSpace
@@ -38,7 +38,7 @@ def read_bounds(
     """Check bounds against a table, and draw them in to numbers that an entry can take."""
     if type(lower) in PLAIN and type(upper) in PLAIN:
         return _of_numbers(lower, upper, integer, np.dtype(dtype))
-    return _read(lower, upper, integer, settle_cells(layout, (lower, upper)), dtype)
+    return _read(lower, upper, integer, infer_cell_labels(layout, (lower, upper)), dtype)
 
 
 @lru_cache(maxsize=64, typed=True)

@@ -27,7 +27,7 @@ from hsops.algebra._reading import read_sparse
 from hsops.balancing._bounds import read_bounds
 from hsops.balancing._exact._network import Cells
 from hsops.balancing._request import Conditions, Request
-from hsops.containers._align import read_cells, settle_cells
+from hsops.containers._align import infer_cell_labels, read_cells
 from hsops.containers._foreign import precision_of
 from hsops.containers._labelled import BARE
 from hsops.containers._layout import Axis, Layout
@@ -226,7 +226,7 @@ class DenseCells(_Cells):
         require_memory(M.shape, "Pass a sparse T with a sparse variance.")
         if not BARE.issuperset(map(type, given)):
             given = Conditions(*(c.toarray() if is_sparse(c) else c for c in given))
-            layout = settle_cells(layout, given)
+            layout = infer_cell_labels(layout, given)
         super().__init__(M, weights, given, request, layout)
 
     def cells(self) -> Cells:
@@ -257,7 +257,7 @@ class SparseCells(_Cells):
             marks = [type(A)((np.ones(A.nnz), A.indices, A.indptr), A.shape) for A in (S, V)]
             self._pattern = marks[0] + marks[1]
         self._where = tuple(index.astype(np.intp) for index in self._pattern.tocoo().coords)
-        layout = settle_cells(layout, given)
+        layout = infer_cell_labels(layout, given)
         listed = (
             c if c is None else self._read(c, k, layout, request.skipna)
             for k, c in given._asdict().items()

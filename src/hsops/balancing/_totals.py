@@ -15,9 +15,9 @@ from hsops.containers._targets import (
     Arguments,
     Line,
     Targets,
+    infer_line_labels,
     read_partial,
     read_targets,
-    settled,
 )
 from hsops.errors import InfeasibleError
 from hsops.operators._hs_space import HSSpace
@@ -78,7 +78,7 @@ def read_totals(
         return _real(read_targets(arguments, layout, space)), None
     arguments.require_single("Totals is for one on each side. Use dykstra, with a MarginSet.")
     for part in PARTS:
-        layout = settled(
+        layout = infer_line_labels(
             layout, arguments._replace(**{k: getattr(v, part) for k, v in given.items()})
         )
     read = {name: _read(totals, name, layout) for name, totals in given.items()}

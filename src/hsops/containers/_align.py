@@ -1,8 +1,8 @@
 """The one way in which an argument is put into the table's order.
 
 Names say which axis of the table each axis of the argument is, and labels order each axis. What has
-no name, or no labels, goes by position. First `settle` lets the arguments supply the labels and
-names that the table lacks, so that they are matched to each other too. Then `align` reads each.
+no name, or no labels, goes by position. First `infer_labels` takes from the arguments the labels
+and names that the table lacks, so that they are matched to each other too. Then `align` reads each.
 """
 
 from collections.abc import Iterable, Sequence
@@ -30,7 +30,7 @@ def has_dimensions(*axes: Axis) -> bool:
     return all(axis.name is not None for axis in axes)
 
 
-def settle(layout: Layout, arguments: Iterable[tuple[object, Sequence[int]]]) -> Layout:
+def infer_labels(layout: Layout, arguments: Iterable[tuple[object, Sequence[int]]]) -> Layout:
     """Complete a layout from arguments, each given with the axes that it may lie along."""
     lines: list[tuple[Axis, int]] = []
     for value, axes in arguments:
@@ -56,10 +56,10 @@ def settle(layout: Layout, arguments: Iterable[tuple[object, Sequence[int]]]) ->
     return layout
 
 
-def settle_cells(layout: Layout, values: Iterable[object]) -> Layout:
-    """Do as `settle`, for arguments that have a value for each cell."""
+def infer_cell_labels(layout: Layout, values: Iterable[object]) -> Layout:
+    """Do as `infer_labels`, for arguments that have a value for each cell."""
     axes = range(-len(layout.axes), 0)
-    return settle(layout, [(value, axes) for value in values if not _is_loose(value, layout)])
+    return infer_labels(layout, [(value, axes) for value in values if not _is_loose(value, layout)])
 
 
 def align(

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from hsops._arrays import EPS, Array, Pair, Shape, all_finite
 from hsops._checks import as_numbers, dimensions
-from hsops.containers._align import align, fits, settle
+from hsops.containers._align import align, fits, infer_labels
 from hsops.containers._foreign import Library, computed, is_live, is_traced, precision_of
 from hsops.containers._labelled import BARE, as_line, labels_of
 from hsops.containers._layout import Axis, Layout
@@ -245,7 +245,7 @@ def read_targets(arguments: Arguments, layout: Layout, space: HSSpace | None) ->
         arguments = Arguments(*computed(arguments))
         arguments = arguments.in_order_of(X, Y) if space else arguments
         X, Y = (X, Y) if space else (arguments.space(-1) or X, arguments.space(-2) or Y)
-        layout = settled(layout, arguments)
+        layout = infer_line_labels(layout, arguments)
         live = [line for _, line, _ in arguments.given() if is_live(line)]
     if Y.dim != m or X.dim != n:
         raise ValueError(
@@ -297,12 +297,12 @@ def _constant(value: float, length: int) -> Array:
     return np.broadcast_to(value, length)
 
 
-def settled(layout: Layout, arguments: Arguments) -> Layout:
+def infer_line_labels(layout: Layout, arguments: Arguments) -> Layout:
     """Let the arguments supply the labels and names that the table lacks."""
     given = arguments.given(layout.axes[:-2])
     if layouts := {name: own for name, value, _ in given if (own := labels_of(value))}:
         layout = _with_named_sides(layout, layouts)
-        layout = settle(layout, [(value, _axes(name, layout)) for name, value, _ in given])
+        layout = infer_labels(layout, [(value, _axes(name, layout)) for name, value, _ in given])
     return layout
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from hsops._arrays import Array
 from hsops._checks import listing
-from hsops.containers._align import align, settle
+from hsops.containers._align import align, infer_labels
 from hsops.containers._foreign import computed, precision_of
 from hsops.containers._labelled import BARE, as_line, labels_of
 from hsops.containers._layout import Axis, Layout
@@ -43,7 +43,7 @@ def read_tensor_targets(margins: object, layout: Layout) -> tuple[list[TensorTar
         key: _with_axes(value, key, [layout.axes[k] for k in axes[key]])
         for key, value in zip(margins, computed(tuple(margins.values())), strict=True)
     }
-    layout = settle(layout, [(given[key], axes[key]) for key in margins])
+    layout = infer_labels(layout, [(given[key], axes[key]) for key in margins])
     return [_read(key, axes[key], given[key], layout) for key in margins], layout
 
 
