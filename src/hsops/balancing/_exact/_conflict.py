@@ -105,7 +105,7 @@ def max_flow(g: Graph, need: Array, noise: Array) -> Array:
     from hsops.balancing._loops import _flows
 
     work = np.empty((2, len(need)), np.intp)
-    while _flows.push(g, g.z, need, noise, _levels(g, need < -noise, True), work):
+    while need.any() and _flows.push(g, g.z, need, noise, _levels(g, need < -noise, True), work):
         pass
     return need
 

@@ -49,10 +49,14 @@ def deviation(edges: Network | Graph, z: Array, flow: Array) -> Array:
 
 
 def reduced_costs(edges: Network | Graph, z: Array, flow: Array) -> Array:
-    """Return for each edge the cost of the cheaper of one unit more and one unit less."""
-    up = np.where(flow < edges.upper, flow + 0.5 - z, np.inf)
-    down = np.where(flow > edges.lower, z - flow + 0.5, np.inf)
-    return np.asarray(np.minimum(up, down) / np.where(edges.gain > 0, edges.gain, 1))
+    """Return the cost of moving each flow, which is nearest to ``z``, by its cheaper unit.
+
+    That is towards ``z``, or away from it if the flow is on a bound. It is infinite if it is fixed.
+    """
+    cost = np.abs(z - flow) + 0.5
+    cost -= 2 * deviation(edges, z, flow)
+    cost /= edges.gain * (edges.lower < edges.upper)
+    return np.asarray(cost)
 
 
 def balance_flow(g: Graph, flow: Array, need: Array) -> Array | None:
@@ -62,14 +66,14 @@ def balance_flow(g: Graph, flow: Array, need: Array) -> Array | None:
     The result is None if some imbalance has no path.
     """
     p, distance, way = np.zeros(len(need)), np.empty(len(need)), 1
-    eps, noise = None, rounding_error(g.z)
+    eps, noise, work = None, rounding_error(g.z), np.empty((2, len(need)), np.intp)
     radius, before = 0.5 + noise, 0 if np.abs(need).sum() > _MANY * len(need) else np.inf
     while True:
         while imbalance := np.abs(need).sum():
             if eps is None and imbalance > max(_SLOW * before, _FEW):
                 eps = _first_eps(g, flow, noise, int(imbalance))
                 radius = _radius(g, noise, eps)
-            if not distances(g, flow, need, way, distance):
+            if not distances(g, flow, need, way, distance, work):
                 return None
             g.z[:] = g.at(g.z, -way * distance)
             _send(g, flow, need, radius)

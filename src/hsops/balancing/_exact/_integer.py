@@ -34,7 +34,8 @@ def solve_integer(network: Network, real: Answer) -> Answer:
     """
     free = (network.lower < real.flow) & (real.flow < network.upper)
     # A free cell's own value has digits that large potentials would cancel.
-    z = np.where(free, real.flow, _at(network, real.p)) if real.z is None else real.z
+    if (z := real.z) is None:
+        np.copyto(z := _at(network, real.p), real.flow, where=free)
     network, listed = replace(network, start=z), np.zeros(z.shape, bool)
     if (idle := network.costless) is not None:
         # Their flows will move by a few units. At this gain, the cost of that is mere rounding.
@@ -42,38 +43,46 @@ def solve_integer(network: Network, real: Answer) -> Answer:
         gain[idle] *= EASE
         z[idle] = real.flow[idle] + EASE * (z[idle] - real.flow[idle]) * ~free[idle]
         network = replace(network, gain=gain)
-    p, count = _warm_start(network, free), _FIRST_LIST * len(real.p)
-    network = replace(network, start=(z := _at(network, p)))
-    flow = _rounded(network, z)
-    while (need := network.supply - network.totals(flow, flow)).any():
+    p, z, flow, need = _warm_start(network, free)
+    network, count = replace(network, start=z), _FIRST_LIST * len(p)
+    while need.any():
         count = max(count, _FIRST_LIST * int(np.abs(need).sum()))
         listed, count = listed | _cheapest(network, flow, count), 3 * count
-        where = np.nonzero(listed)
-        g, own = network.graph(None, where), flow[where]
-        if (move := balance_flow(g, own, need)) is None:
+        places = np.flatnonzero(listed)
+        where = None if len(places) == flow.size else np.unravel_index(places, flow.shape)
+        g, own, left = network.graph(None, where), flow.take(places), need.copy()
+        if (move := balance_flow(g, own, left)) is None:
             # Either the list is too short, or this raises.
-            unmet_supply(network, g._replace(z=own), need, np.zeros(len(p)), 0.0)
-            if listed.all():  # The only paths cost more than a float can hold.
+            unmet_supply(network, g._replace(z=own), left, np.zeros(len(p)), 0.0)
+            if where is None:  # The only paths cost more than a float can hold.
                 raise overflow(z.dtype)
             continue
         p, z = p + move, _at(network, move)
-        z[where], flow[where] = g.z, own
+        z.put(places, g.z)
+        flow.put(places, own)
         network = replace(network, start=z)
         _round_again(network, flow)
+        need = network.supply - network.totals(flow, flow)
     return Answer(flow + 0.0, real.p + p, network.supply)
 
 
-def _warm_start(network: Network, free: Array) -> Array:
-    """Return potentials at which rounding leaves few units over, by a few Jacobi steps."""
+def _warm_start(network: Network, free: Array) -> tuple[Array, ...]:
+    """Find potentials at which rounding leaves few units over, by a few Jacobi steps.
+
+    Returns them, and there the values before and after rounding, and the imbalances.
+    """
     gain = network.gain * free
     slope = network.totals(gain, -gain)
-    best, least, p = np.zeros(len(slope)), np.inf, np.zeros(len(slope))
+    best: tuple[Array, ...] = ()
+    least, p = np.inf, np.zeros(len(slope))
     for _ in range(_JACOBI_STEPS):
-        flow = _rounded(network, _at(network, p))
+        flow = clipped(np.rint(z := _at(network, p)), network.lower, network.upper)
         need = network.supply - network.totals(flow, flow)
-        if (left := np.abs(need).sum()) >= least:
+        if (left := np.abs(need).sum()) < least:
+            best = p, z, flow, need
+        if left >= 0.8 * least:
             break
-        best, least, p = p, left, p + 0.7 * need / np.where(slope > 0, slope, np.inf)
+        least, p = left, p + 0.7 * need / np.where(slope > 0, slope, np.inf)
     return best
 
 
@@ -84,13 +93,11 @@ def _at(network: Network, p: Array) -> Array:
     return z
 
 
-def _rounded(network: Network, z: Array) -> Array:
-    return clipped(np.rint(z), network.lower, network.upper)
-
-
 def _round_again(network: Network, flow: Array) -> None:
     """Move the flows that are no longer nearest to ``start``. In a tie, a flow stays."""
-    off = np.nonzero(deviation(network, network.start, flow) > 0.5)
+    off = np.unravel_index(
+        np.flatnonzero(deviation(network, network.start, flow) > 0.5), flow.shape
+    )
     z, lower, upper = (
         network.listed(a, off) for a in (network.start, network.lower, network.upper)
     )

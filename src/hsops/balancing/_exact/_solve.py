@@ -26,7 +26,9 @@ def solve_network(given: Network, tight: Array, goal: Goal, integer: bool) -> An
     if integer:
         from hsops.balancing._exact._integer import solve_integer
 
-        require_exact(largest(answer.flow), largest(network.traffic(answer.flow)))
+        require_exact(most := largest(answer.flow))
+        if most * answer.flow.size > 2**52:
+            require_exact(most, largest(network.traffic(answer.flow)))
         answer = solve_integer(network, answer)
     if network.start.size >= DENSE_FROM:
         lose_patience()  # A second large problem foretells many.

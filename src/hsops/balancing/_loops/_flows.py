@@ -1,11 +1,9 @@
 """Searches of the residual graph: for a maximum flow, and for shortest paths."""
 
-import heapq
-
 import numpy as np
 
 from hsops._arrays import Array
-from hsops._native._patience import loop, loop_that_allocates, part
+from hsops._native._patience import loop, part
 from hsops.balancing._loops._ascent import Graph
 
 
@@ -75,31 +73,55 @@ def push(g: Graph, flow: Array, need: Array, noise: Array, level: Array, work: A
     return paths
 
 
-@loop_that_allocates
-def distances(g: Graph, flow: Array, need: Array, way: int, distance: Array) -> bool:
+@part
+def _sift_up(heap: Array, place: Array, key: Array, v: int, at: int) -> None:
+    """Put node ``v`` into a binary heap, at ``at`` or above. ``place`` finds each node in it."""
+    while at and key[heap[(at - 1) // 2]] > key[v]:
+        heap[at] = heap[(at - 1) // 2]
+        place[heap[at]], at = at, (at - 1) // 2
+    heap[at], place[v] = v, at
+
+
+@part
+def _remove_least(heap: Array, place: Array, key: Array, size: int) -> None:
+    """Remove the root of a binary heap, which leaves ``size`` nodes."""
+    at = 0
+    while 2 * at + 1 < size:
+        child = 2 * at + 1 + int(key[heap[2 * at + 2]] < key[heap[2 * at + 1]])
+        heap[at] = heap[child]
+        place[heap[at]], at = at, child
+    if at < size:
+        _sift_up(heap, place, key, heap[size], at)
+
+
+@loop
+def distances(g: Graph, flow: Array, need: Array, way: int, distance: Array, work: Array) -> bool:
     """Find the least reduced cost of one unit from the nodes with ``need > 0`` to each node.
 
     If ``way`` is -1, it is the cost from each node to those with ``need < 0``. This is Dijkstra's
     algorithm, with negative costs taken as 0. It stops at the last node whose need has the other
-    sign, gives that distance to all beyond, and tells whether it reached them all.
+    sign, gives that distance to all beyond, and tells whether it reached them all. ``work`` has two
+    rows of integers.
     """
     tail, head, z, gain, lower, upper, starts, incident = g
-    heap, left, far = [(0.0, v) for v in range(len(need)) if way * need[v] > 0], 0, 0.0
+    heap, place, size, left, far = work[0], work[1], 0, 0, 0.0
     for v in range(len(need)):
-        distance[v], left = 0.0 if way * need[v] > 0 else np.inf, left + int(way * need[v] < 0)
-    while len(heap) and left:
-        far, v = heapq.heappop(heap)
-        if far > distance[v]:
-            continue
-        left -= int(way * need[v] < 0)
+        distance[v], left = np.inf, left + int(way * need[v] < 0)
+        if way * need[v] > 0:
+            distance[v], heap[size], place[v], size = 0.0, v, size, size + 1
+    while size and left:
+        v, size = heap[0], size - 1
+        _remove_least(heap, place, distance, size)
+        far, left = distance[v], left - int(way * need[v] < 0)
         for at in range(starts[v], starts[v + 1]):
             k = incident[at]
             u, step = (np.intp(head[k]), way) if tail[k] == v else (np.intp(tail[k]), -way)
-            if distance[u] > far and lower[k] <= flow[k] + step <= upper[k]:
-                further = far + max(0.5 + step * (flow[k] - z[k]), 0.0) / gain[k]
-                if further < distance[u]:
-                    distance[u] = further
-                    heapq.heappush(heap, (further, int(u)))
+            further = far + max(0.5 + step * (flow[k] - z[k]), 0.0) / gain[k]
+            if further < distance[u] and lower[k] <= flow[k] + step <= upper[k]:
+                if distance[u] == np.inf:
+                    place[u], size = size, size + 1
+                distance[u] = further
+                _sift_up(heap, place, distance, int(u), place[u])
     for v in range(len(need)):
         distance[v] = min(distance[v], far)
     return left == 0
