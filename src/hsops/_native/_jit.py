@@ -63,9 +63,9 @@ def jit(function: Function) -> Function:
     return _compile(function, fastmath=_REORDER)
 
 
-def jit_as(function: Function, *, any_order: bool, allocates: bool) -> Function:
+def jit_as(function: Function, *, any_order: bool) -> Function:
     """Compile a loop. Unless sums may go in ``any_order``, its arithmetic is exactly as written."""
-    return _compile(function, fastmath=_REORDER if any_order else False, _nrt=allocates)
+    return _compile(function, fastmath=_REORDER if any_order else False, _nrt=False)
 
 
 def is_cached(compiled: object) -> bool:

@@ -39,11 +39,9 @@ class Loop(Generic[P, R]):
     #: The time that all have spent in the interpreter, and that which they may spend.
     spent = allowed = 0.0
 
-    def __init__(
-        self, function: Callable[P, R], *, any_order: bool = False, allocates: bool = False
-    ) -> None:
+    def __init__(self, function: Callable[P, R], *, any_order: bool = False) -> None:
         update_wrapper(self, function)
-        self._function, self._options = function, {"any_order": any_order, "allocates": allocates}
+        self._function, self._options = function, {"any_order": any_order}
         self._dispatcher: Callable[P, R] | None = None
 
     def __call__(self, *args: P.args, **kwargs: P.kwargs) -> R:
@@ -122,11 +120,6 @@ def plain(arrays: R) -> R:
 def loop(function: Callable[P, R]) -> Loop[P, R]:
     """Mark a loop that makes no array, and does its arithmetic exactly as written."""
     return Loop(function)
-
-
-def loop_that_allocates(function: Callable[P, R]) -> Loop[P, R]:
-    """Do as `loop`, for one that makes arrays or lists. It takes longer to compile."""
-    return Loop(function, allocates=True)
 
 
 def loop_in_any_order(function: Callable[P, R]) -> Loop[P, R]:
