@@ -1,11 +1,12 @@
 """`nearest` and `rescale` with ``margins``."""
 
 import itertools
+from functools import partial
 
 import numpy as np
 import pytest
 import xarray as xr
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy import inf, nan
 from numpy.testing import assert_allclose, assert_array_equal
@@ -137,6 +138,16 @@ def test_rounded_margins_are_met_to_their_rounding_where_zeros_tie_them(rng, dty
         found = hs.nearest(start, **options, lower=0, variance=start if kind == "variance" else 1)
     assert found.iterations < 100
     assert_allclose(flat(margins_of(found.x.astype(float), PAIRS)), flat(exact), rtol=2e-6)
+
+
+@pytest.mark.parametrize(("cells", "totals"), [("f8", "f4"), ("f2", "f8")])
+@given(seeds, st.booleans())
+@settings(max_examples=20)
+def test_coarse_data_that_are_exact_are_met_to_the_full_tolerance(cells, totals, rng, scaled):
+    start, counts = rng.lognormal(size=(3, 4, 3)).astype(cells), rng.poisson(0.7, (3, 4, 3))
+    margins = {key: own.astype(totals) for key, own in margins_of(counts, PAIRS).items()}
+    x = (hs.rescale if scaled else partial(hs.nearest, lower=0))(start, margins=margins).x
+    assert_allclose(flat(margins_of(x, PAIRS)), flat(margins), rtol=1e-12)
 
 
 def test_a_gap_beyond_rounding_is_still_refused():

@@ -2,14 +2,19 @@
 
 from __future__ import annotations
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import replace
+from typing import Self
 
 import numpy as np
 
 from hsops._arrays import EPS, Array, largest
 from hsops.balancing._damped._sums import Sums, System
 from hsops.balancing._exact._goal import Goal
+
+_POLISHING = 20  # Steps without progress, after which the targets are taken to have a gap.
 
 
 class Climb(ABC):
@@ -87,6 +92,19 @@ class Climb(ABC):
             if watch and idle and not idle % 3:
                 watch(self)
         return True
+
+    def polished(self) -> Self:
+        """Return a state that meets the tolerance without the slack, if one is near, or else this.
+
+        Coarse data need not have been rounded: float32 holds the margins of counts exactly.
+        """
+        if self.error <= 4 or not self.acceptable:
+            return self
+        strict = copy.deepcopy(self, {id(shared): shared for shared in (self._sums, self._goal)})
+        strict._goal = goal = replace(self._goal, slack=0.0)
+        met = strict.climb(patience=_POLISHING)
+        self._goal.steps = goal.steps
+        return strict if met else self
 
     @property
     def _felt_need(self) -> Array:

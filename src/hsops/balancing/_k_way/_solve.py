@@ -40,10 +40,12 @@ def solve_k_way(table: Table, request: Request, count: Callable[[int], object]) 
         return solve_in_integers(table, margins, request, count)
     source = DenseCells(T, None, conditions, request, margins.cell_layout)
     cells = Stated._make(np.broadcast_to(a, T.shape).reshape(-1) for a in source.stated)
-    eps = max(precision(T.dtype), source.eps, *(target.eps for target in margins.targets))
-    stopping, level = request.stopping(T.dtype), rounding_level(eps, max(T.shape), min(T.shape))
-    atol = np.full(len(margins.values), stopping.atol / 4)
-    goal = Goal(atol, stopping.rtol / 8, 2 * level, stopping.max_iter, count, slack=2 * level)
+    stopping = request.stopping(T.dtype)
+    atol, (level, slack) = (
+        np.full(len(margins.values), stopping.atol / 4),
+        _rounding(T, source, margins),
+    )
+    goal = Goal(atol, stopping.rtol / 8, level, stopping.max_iter, count, slack=slack)
     finding = margins.conflict()
     try:
         values, duals, met = _solved(lambda: _Problem(margins, cells, goal, bool(finding)), request)
@@ -74,6 +76,17 @@ def _read(table: Table, request: Request) -> tuple[Margins, Conditions]:
         return Margins(request.margins, table.layout), given
     margins = LongMargins(request.margins or {}, table)
     return margins, Conditions._make(map(table.by_entry, given, given._fields))
+
+
+def _rounding(T: Array, source: DenseCells, margins: Margins) -> tuple[float, float]:
+    """Return the relative rounding of all the data, and of the part that constrains the answer."""
+    eps = max(source.eps, *(target.eps for target in margins.targets))
+    given, cells = (
+        2 * rounding_level(own, max(T.shape), min(T.shape)) for own in (eps, precision(T.dtype))
+    )
+    value, variance, _, _ = source.stated
+    binds = cells > given and np.any((variance == 0) & (value != 0))
+    return max(given, cells), cells if binds else given
 
 
 def _solved(new_problem: Callable[[], _Problem], request: Request) -> tuple[Array, Array, Array]:
@@ -198,6 +211,7 @@ class _Problem:
         ramps = Ramps(start[self._moving], gain[self._moving], left.lower, left.upper)
         state = Quadratic(self._sums, ramps, left.target, self._rest, self._goal)
         state.settle(self._sums.lines, self._watch)
+        state = state.polished()
         values, duals = self._finish(state, state.cells), state.duals.copy()
         for tight, put in reversed(self._rounds):  # Move each dual until its cells are clipped.
             lack = ((values - start) / gain - sums.spread(duals))[put]
@@ -213,13 +227,15 @@ class _Problem:
         prior = Prior(self._cells.value[self._moving], log, signed=bool(np.any(left.lower < 0)))
         state = solve_entropy(
             self._sums, prior, left.target, self._rest, goal, self._watch, self._watch
-        )
+        ).polished()
         # Cells that the margins force to zero shrink by a factor at every step, to the very end.
         if state.acceptable and np.abs(state.direction).max() > 0.01:
             tol = state.allowed[self._sums.lines].min(axis=0)
             if (gone := state.vanishing() & (np.abs(state.cells) <= 1e3 * tol)).any():
                 prior = Prior(state.cells, False, prior.signed).without(gone)
                 without = Entropy(self._sums, prior, left.target, self._rest, goal, state.duals)
-                state = without if without.climb(patience=3) else state
+                if without.climb(patience=3):
+                    without = without.polished()
+                    state = without if without.error <= 4 or state.error > 4 else state
         duals = state.duals + sum(tight * EMPTY for tight, _ in self._rounds)
         return self._finish(state, state.cells), duals
