@@ -73,8 +73,8 @@ class BFloat16(np.ndarray):
 
 
 def _is_bfloat16(value: object) -> bool:
-    if isinstance(value, BFloat16):
-        return True
+    if isinstance(value, np.ndarray):  # To write its dtype would take microseconds.
+        return isinstance(value, BFloat16)
     return hasattr(type(value), "dtype") and str(cast(Array, value).dtype).endswith("bfloat16")
 
 
