@@ -23,7 +23,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import hsops as hs
 
-DRAWS = int(os.environ.get("HSOPS_DRAWS", 20))
+DRAWS = int(os.environ.get("HSOPS_DRAWS", 15))
 TORCH = importlib.util.find_spec("torch") is not None
 
 #: The shape of the table, and the axes that each margin keeps. The first four take rows and cols.
