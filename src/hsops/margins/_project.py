@@ -50,10 +50,11 @@ def project(
     Parameters
     ----------
     T : array, DataFrame, DataArray, sparse matrix or operator
-        Leading axes are a stack of problems. The result is of the same kind, except that a sparse
-        matrix or a PyLops operator gives an `HSOperator`.
+        Leading axes are a stack of problems. It may be an array of JAX, PyTorch or Dask, or a
+        table of polars or pyarrow.
     rows, cols : array, Series, dict, scalar or callable, optional
-        The targets. A missing one leaves that side free. Labels are matched to those of ``T``.
+        The targets. A missing one leaves that side free. Labels are matched to those of ``T``. A
+        target may lack a label whose cells are all zero, and have an extra one with a total of 0.
     e, f : array, Series, dict, scalar or callable, optional
         The weights in the sums; ones by default. For several vectors on a side, pass a matrix with
         one in each column, or a list of Vectors or functions. Its targets follow suit, and a scalar
@@ -63,6 +64,29 @@ def project(
         nearest that can.
     out : array, optional
         Where to write the result, for a NumPy ``T``. It may be ``T`` itself.
+
+    Returns
+    -------
+    array, DataFrame, DataArray or HSOperator
+        The projection, of the same kind as ``T``. A sparse matrix or a PyLops operator gives an
+        `HSOperator`.
+
+    Raises
+    ------
+    InconsistentMarginsError
+        If the targets cannot both hold, and ``inconsistent="raise"``.
+
+    Warns
+    -----
+    InconsistentMarginsWarning
+        If they cannot, and ``inconsistent="warn"``.
+    UserWarning
+        If an argument has unsorted integer labels, but is read by position since ``T`` has none.
+
+    See Also
+    --------
+    MarginSet : The same, with the arguments checked once for many tables.
+    project_tensor : The same for any margins of a K-way array.
 
     Examples
     --------

@@ -138,7 +138,18 @@ class MarginSet:
 
     @outside_torch_compile
     def distance(self, T: object) -> float | Array:
-        """Return the Hilbert-Schmidt distance of ``T`` from the set, or of each in a stack."""
+        """Compute the Hilbert-Schmidt distance of a table from the set.
+
+        Parameters
+        ----------
+        T : array, DataFrame, DataArray, sparse matrix or operator
+            As for `project`.
+
+        Returns
+        -------
+        float or array
+            The distance, or one for each problem of a stack.
+        """
         table = open_table(T)
         C = self._for(table)
         distance = C.distance(C.admitted(table))
@@ -148,7 +159,17 @@ class MarginSet:
     def contains(self, T: object, *, atol: float = 0, rtol: float | None = None) -> bool | Array:
         """Tell whether ``distance(T) <= atol + rtol * norm(T)``.
 
-        By default ``rtol`` is 1e-10, or 1e-5 for single precision.
+        Parameters
+        ----------
+        T : array, DataFrame, DataArray, sparse matrix or operator
+            As for `project`.
+        atol, rtol : float
+            The tolerances. By default ``rtol`` is 1e-10, or 1e-5 for single precision.
+
+        Returns
+        -------
+        bool or array
+            The answer, or one for each problem of a stack.
         """
         table = open_table(T)
         C = self._for(table)
