@@ -231,6 +231,14 @@ def test_value_counts_against_a_bare_array_go_by_position_with_a_warning(fit, co
     assert_allclose(labelled.sum(axis=1), [4, 8], rtol=1e-6)
 
 
+def test_an_operator_that_has_the_codes_itself_matches_them_in_silence():
+    T, counts = pd.DataFrame(np.ones((2, 2)), [1, 0]), pd.Series([0, 1, 1]).value_counts()
+    for rows in counts, counts.sort_index():
+        assert_allclose(hs.project(hs.MatrixOperator(T), rows=rows) @ np.ones(2), [2, 1])
+    with pytest.warns(UserWarning, match="labels 1 and 0"):
+        hs.project(hs.MatrixOperator(T.to_numpy()), rows=counts)
+
+
 def test_any_argument_with_shuffled_codes_warns():
     T, counts = np.ones((2, 2)), pd.Series([0, 1, 1]).value_counts()
     pairs = pd.DataFrame({"a": [1, 1, 0, 0], "b": [0, 1, 0, 1]}).groupby(["a", "b"], sort=False)

@@ -243,7 +243,9 @@ def read_targets(arguments: Arguments, layout: Layout, space: HSSpace | None) ->
         arguments = Arguments(*computed(arguments)).taken_apart(*layout.axes[-2:])
     if not BARE.issuperset(map(type, arguments)):  # Or none has a space, labels or gradients.
         arguments = Arguments(*computed(arguments))
-        arguments = arguments.in_order_of(X, Y) if space else arguments
+        if space:
+            arguments = arguments.in_order_of(X, Y)
+            layout = _with_labels_of_spaces(layout, arguments, X, Y)
         X, Y = (X, Y) if space else (arguments.space(-1) or X, arguments.space(-2) or Y)
         layout = infer_line_labels(layout, arguments)
         live = [line for _, line, _ in arguments.given() if is_live(line)]
@@ -269,6 +271,18 @@ def read_targets(arguments: Arguments, layout: Layout, space: HSSpace | None) ->
     rows, e = _side(lines.get("rows"), lines.get("e"), m, n)
     cols, f = _side(lines.get("cols"), lines.get("f"), n, m)
     return Targets(X, Y, layout, rows, cols, e, f, arguments, eps, live)
+
+
+def _with_labels_of_spaces(
+    layout: Layout, arguments: Arguments, X: HilbertSpace, Y: HilbertSpace
+) -> Layout:
+    """Label each side whose space has the labels of an argument. Their order is then no guess."""
+    for _, line, side in arguments.given():
+        wanted, axis = (Y if side == -2 else X)._labels, layout.axes[side]
+        labels = labels_along(line, 0) if getattr(line, "ndim", 0) == 1 else None
+        if axis.labels is None and labels is not None and labels.equals(wanted):
+            layout = layout.with_axis(side, axis.completed(Axis(len(labels), labels)))
+    return layout
 
 
 def _read_several(
