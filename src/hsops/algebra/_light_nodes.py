@@ -42,11 +42,21 @@ def polished(x: Array, light: Array, equation: Callable[[Array], Array]) -> Arra
 
 
 def orthonormal_rows(F: Array) -> Array:
-    """Return an orthonormal basis for the rows of ``F``, accurate in its small columns too.
-
-    Householder's method is that accurate if it meets the large entries first.
-    """
+    """Return an orthonormal basis for the rows of ``F``, accurate in its small columns too."""
+    if (gram := independent_gram(F)) is not None:  # Cholesky's QR is several times quicker.
+        return np.asarray(np.linalg.inv(np.linalg.cholesky(gram)) @ F)
+    # Householder's method is as accurate if it meets the large entries first.
     order = np.argsort(-np.abs(F).max(axis=0, initial=0), kind="stable")
     Q = np.empty((min(F.shape), F.shape[1]))
     Q[:, order] = np.linalg.qr(F[:, order].T).Q.T
     return Q
+
+
+def independent_gram(F: Array) -> Array | None:
+    """Return the Gram matrix of the rows of ``F``, or None if they are nearly dependent."""
+    with np.errstate(all="ignore"):
+        gram: Array = F @ F.T
+    lengths = np.sqrt(gram.diagonal())
+    if not (len(F) and np.all((lengths > 1e-100) & (lengths < 1e100))):
+        return None
+    return gram if np.linalg.eigvalsh(gram / lengths / lengths[:, None])[0] > 0.1 else None

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hsops._arrays import EPS, Array, norm, norms
+from hsops._arrays import EPS, Array, norms
 from hsops.algebra._compound import terms_of
 from hsops.algebra._form import Form
-from hsops.algebra._krylov import norm_of_terms, rough_norm
+from hsops.algebra._krylov import rough_norm
 from hsops.equations._comparing import between_functions
 from hsops.equations._factorisations import Factorisations
 from hsops.equations._least_squares import LeastSquares
@@ -23,7 +23,8 @@ class Fitted(NamedTuple):
 
     T: Form
     u: Array
-    least_norms: Array  #: Of a solution that would explain its data. One far below it is zero.
+    #: The norm that each would need to fit its data. One far below that counts as zero.
+    least_norms: Array
     condition: float
     truncation: float
 
@@ -55,25 +56,20 @@ class _LeastSquares(Computation[Fitted]):
         T, G = forms
         solver, data = self._kept.of(LeastSquares, T), T.codomain.whitened(columns_of(G))
         if self._noise:
-            fits = [solver.fit_to_noise(b, self._noise) for b in data]
+            fit = solver.fit_to_noise(data, self._noise)
         elif self._damp or not (error := operator_error(T)):
-            fits = [solver.fit(b, self._damp) for b in data]
+            fit = solver.fit(data, self._damp)
         else:
             # Galerkin's method needs integrals of the data, and has only their interpolant.
-            share = min(resolution(G).error, 1e-2) if T.split else 0.0
-            fits = [solver.fit_truncated(b, error, share * norm(b)) for b in data]
-        x = np.reshape([fit.x for fit in fits], (-1, T.shape[1]))
-        size = norm_of_terms(T)
+            data_error = min(resolution(G).error, 1e-2) if T.split else 0.0
+            fit = solver.fit_truncated(data, error, data_error)
+        size = solver.size
         least_norms = norms(data) / (np.hypot(size, self._damp) or 1.0)
         # The condition number is k + k^2 |r| / (|T| |x|), where k is |T| times the inverse's norm.
-        k = size * np.array([fit.inverse_norm for fit in fits])
-        residuals, sizes = norms(data - T.on_coords(x)), size * np.maximum(norms(x), least_norms)
-        conditions = k + k**2 * residuals / np.where(sizes > 0, sizes, 1)
-        condition, truncation = (
-            conditions.max(initial=0),
-            max((f.truncation for f in fits), default=0.0),
-        )
-        return Fitted(T, T.domain.unwhitened(x), least_norms, float(condition), truncation)
+        k, scales = size * fit.inverse_norms, size * np.maximum(norms(fit.x), least_norms)
+        conditions = k + k**2 * norms(data - T.on_coords(fit.x)) / np.where(scales > 0, scales, 1)
+        u = T.domain.unwhitened(fit.x)
+        return Fitted(T, u, least_norms, float(conditions.max(initial=0)), fit.truncation)
 
     def difference(self, coarse: Fitted, fine: Fitted) -> Difference:
         least = THRESHOLD * fine.least_norms

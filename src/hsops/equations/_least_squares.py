@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from hsops._arrays import EPS, Array, largest, norm
+from hsops._arrays import EPS, Array, largest, norm, norms
 from hsops.algebra._form import Form
-from hsops.algebra._krylov import gauge, scaled
+from hsops.algebra._krylov import gauge, norm_of_terms, scaled
 from hsops.algebra._light_nodes import light_nodes, polished
 from hsops.algebra._stored import Diagonal, Factors
 from hsops.algebra._svd import Triplets, leading
@@ -28,11 +29,12 @@ def default_cutoff(T: Form) -> float:
 
 
 class Fit(NamedTuple):
-    """A solution, and the norm of the map from the data to it, or NaN if that is not known."""
+    """Solutions, as rows, with what their accuracy depends on."""
 
     x: Array
-    inverse_norm: float
-    #: The share of the solution in its last terms, if rounding has hidden those that follow.
+    #: The norm of the map from the data to each solution, or NaN if that is not known.
+    inverse_norms: Array | float
+    #: The largest share of a solution in its last terms, if rounding hides those that follow.
     truncation: float = 0.0
 
 
@@ -49,6 +51,11 @@ class LeastSquares:
             svd = leading(T, min(*T.shape, max(T.rank, 1) if isinstance(T, Factors) else T.stored))
             self.svd = svd.above(default_cutoff(T) * svd.values[0])
 
+    @cached_property
+    def size(self) -> float:
+        """An estimate of the norm of ``T``, or of its terms if they may cancel."""
+        return norm_of_terms(self.T)
+
     def solve(self, b: Array, damp: float = 0.0) -> Array:
         """Solve for each ``b`` along the last axis."""
         if isinstance(self.T, Diagonal):
@@ -59,7 +66,7 @@ class LeastSquares:
         return np.asarray(b @ left.T * _damped_inverse(values, damp) @ right)
 
     def fit(self, b: Array, damp: float) -> Fit:
-        """Solve for one ``b``, accurately at nodes of little weight too."""
+        """Solve for each row of ``b``, accurately at nodes of little weight too."""
         T, x = self.T, self.solve(b, damp)
         if self.svd is None:  # LSMR builds its solution from products, which are accurate there.
             return Fit(x, np.nan)
@@ -72,30 +79,35 @@ class LeastSquares:
                 gradient = T.adjoint_on_coords(b - T.on_coords(x)) - damp**2 * x
                 return np.asarray(x + gradient / diagonal)
 
-            (x,) = polished(x[None], light, sweep)
+            x = polished(x, light, sweep)
         return Fit(x, float(_damped_inverse(self.svd.values, damp).max(initial=0)))
 
     def fit_truncated(self, b: Array, error: float, data_error: float) -> Fit:
-        """Solve for one ``b`` with no damping, where ``T`` and ``b`` have absolute errors.
+        """Solve with no damping, where ``T`` has an absolute error and ``b`` a relative one.
 
-        A singular value below that of ``T`` is not inverted. For a compact operator, nor is one
-        that would only fit a residual which the errors explain: the discrepancy principle.
+        A singular value below the error of ``T`` is not inverted. For a compact operator, nor is
+        one that would only fit a residual which the errors explain: the discrepancy principle.
         """
         if self.svd is None or not len(self.svd.values):
             return self.fit(b, 0.0)
         left, values, right = self.svd.first(max(1, len(self.svd.above(error).values)))
-        parts, count = left @ b, len(values)
-        terms, truncation = parts / values, 0.0
-        if self.T.multiplier is None and (unit := norm(parts)):
-            residuals = np.sqrt(np.cumsum(np.append(parts[1:] / unit, 0)[::-1] ** 2))[::-1]
-            explained = np.sqrt(np.cumsum((terms * (error / unit)) ** 2)) + data_error / unit
-            count = 1 + int(np.argmax(residuals <= explained))
-            # If the values sink gradually to rounding, the rank is not finite, and terms are lost.
-            if len(values) < min(self.T.shape) and values[-1] < 1e6 * error < 1e-6 * values[0]:
-                truncation = largest(terms[values > 1000 * error][-2:]) / norm(terms[:count])
-        if count == len(self.svd.values):
+        sizes = norms(b)[:, None]
+        parts = (b / np.where(sizes > 0, sizes, 1)) @ left.T
+        terms, counts, truncation = parts / values, np.full(len(b), len(values)), 0.0
+        if self.T.multiplier is None:
+            squares = np.pad(parts[:, 1:] ** 2, ((0, 0), (0, 1)))
+            residuals = np.sqrt(np.cumsum(squares[:, ::-1], axis=1)[:, ::-1])
+            explained = np.sqrt(np.cumsum((terms * error) ** 2, axis=1)) + data_error
+            counts = 1 + np.argmax(residuals <= explained, axis=1)
+        kept = np.where(np.arange(len(values)) < counts[:, None], terms, 0)
+        # If the values sink gradually to rounding, the rank is not finite, and terms are lost.
+        sinks = len(values) < min(self.T.shape) and values[-1] < 1e6 * error < 1e-6 * values[0]
+        if sinks and self.T.multiplier is None:
+            last = np.abs(terms[:, values > 1000 * error][:, -2:]).max(axis=1)
+            truncation = largest(last / np.maximum(norms(kept), 1 / values[0]))
+        if np.all(counts == len(self.svd.values)):
             return self.fit(b, 0.0)._replace(truncation=truncation)
-        return Fit(terms[:count] @ right[:count], 1 / values[count - 1], truncation)
+        return Fit(sizes * kept @ right, 1 / values[counts - 1], truncation)
 
     def _iterate(self, b: Array, damp: float) -> Array:
         from scipy.sparse.linalg import lsmr
@@ -115,6 +127,13 @@ class LeastSquares:
 
     def fit_to_noise(self, b: Array, noise: float) -> Fit:
         """Solve with the damping that leaves a residual of ``noise``: Morozov's principle."""
+        x, inverse_norms = np.zeros((len(b), self.T.shape[1])), np.zeros(len(b))
+        for k, row in enumerate(b):
+            if (damp := self._damping_for(row, noise)) < math.inf:
+                x[k : k + 1], inverse_norms[k], _ = self.fit(row[None], damp)
+        return Fit(x, inverse_norms)
+
+    def _damping_for(self, b: Array, noise: float) -> float:
         from scipy.optimize import brentq
 
         def excess(log_damp: float) -> float:
@@ -126,19 +145,19 @@ class LeastSquares:
                 "It must be the norm of the noise in the codomain.",
                 ConvergenceWarning,
             )
-            return Fit(np.zeros(self.T.shape[1]), 0.0)
+            return math.inf
         top = math.log(norm(self.T.adjoint_on_coords(b)) / norm(b) or 1.0)
         while excess(top) < 0:
             top += 2
         for low in top - np.arange(2, 2 - math.log(default_cutoff(self.T)), 2):
             if (left := excess(low)) < 0:
-                return self.fit(b, math.exp(brentq(excess, low, low + 2, xtol=1e-10)))
+                return math.exp(brentq(excess, low, low + 2, xtol=1e-10))
         _warn(
             f"No damping fits the data to within noise={noise:.3g}: the least residual is about "
             f"{noise + left:.3g}. The result is all but undamped, and may be mostly noise.",
             ConvergenceWarning,
         )
-        return self.fit(b, math.exp(low))
+        return math.exp(low)
 
 
 def _damped_inverse(values: Array, damp: float) -> Array:

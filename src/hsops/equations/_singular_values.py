@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from hsops._arrays import EPS, Array, norms
 from hsops.algebra._form import Form
-from hsops.algebra._krylov import norm_of_terms
+from hsops.algebra._krylov import is_small, norm_of_terms
 from hsops.algebra._svd import Triplets, leading
 from hsops.equations._comparing import between_values, condition_of_values, relative
 from hsops.equations._iteration import rounding
@@ -66,6 +66,8 @@ class _Values(Computation[_Terms]):
     def algebra_error(self, result: _Terms) -> AlgebraError:
         """Return the residual, which bounds the error of each value."""
         T, (left, values, right) = result
+        if is_small(min(T.shape), len(values), T.dense):  # LAPACK leaves none.
+            return AlgebraError(EPS)
         residual = norms(T.on_coords(right) - values[:, None] * left).max()
         error, noise = residual / (values[0] or 1.0), 100 * max(T.shape) ** 0.5 * rounding(T)
         if error <= noise or residual <= noise * norm_of_terms(T):

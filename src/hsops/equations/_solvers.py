@@ -15,7 +15,7 @@ from hsops.algebra._entries import new_coords, sparse_coords
 from hsops.algebra._form import Form
 from hsops.algebra._graph import fold, walk
 from hsops.algebra._krylov import gauge, norm_of_terms
-from hsops.algebra._light_nodes import orthonormal_rows
+from hsops.algebra._light_nodes import independent_gram, orthonormal_rows
 from hsops.algebra._rules import adjoint, split_low_rank
 from hsops.algebra._stored import Diagonal, Factors, Sparse
 from hsops.equations._iteration import iterate, rounding
@@ -214,21 +214,13 @@ def _bordered(B: SparseArray, V: Array, U: Array) -> SparseArray:
     return block_array([[B, -V.T, None], [border, D, None], [None, None, np.diag(1 / shrink)]])
 
 
-def _are_nearly_dependent(rows: Array) -> bool:
-    gram = rows @ rows.T
-    lengths = np.sqrt(gram.diagonal())
-    if not np.all((lengths > 0) & (lengths < np.inf)):
-        return True
-    return bool(np.linalg.eigvalsh(gram / lengths / lengths[:, None])[0] < 1e-2)
-
-
 class _Woodbury(Solver):
     """For ``B + V.T @ U``, with a solver for ``B``."""
 
     def __init__(self, S: Form, base: Solver, V: Array, U: Array) -> None:
         super().__init__(S)
         Z = base.solve(V)
-        if len(Z) > 1 and _are_nearly_dependent(Z):  # The small matrix would magnify that.
+        if len(Z) > 1 and independent_gram(Z) is None:  # The small matrix would magnify that.
             Q = orthonormal_rows(Z)
             Z, U = Q, Q @ Z.T @ U
         self._base, self._U, self._Z = base, U, Z

@@ -11,7 +11,6 @@ from hsops._checks import require_memory
 from hsops.algebra._form import Form
 from hsops.algebra._krylov import is_small, norm_of_terms, without
 from hsops.algebra._light_nodes import light_nodes
-from hsops.algebra._norms import hs_norm
 from hsops.algebra._rules import combine, remember
 from hsops.algebra._stored import Diagonal, Factors
 from hsops.algebra._svd import Triplets, leading
@@ -103,7 +102,8 @@ class _Pseudoinverse(Computation[tuple[Form, Factors]]):
         return between_functions(*solutions, least=norms(S.domain.whitened(u)))
 
     def condition(self, result: tuple[Form, Factors]) -> float:
-        return norm_of_terms(result[0]) * hs_norm(result[1])
+        T, P = result
+        return norm_of_terms(T) * norm(P.codomain.whitened(P.V))  # Its other factor is orthonormal.
 
     def algebra_error(self, result: tuple[Form, Factors]) -> AlgebraError:
         T = result[0]
