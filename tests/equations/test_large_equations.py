@@ -95,6 +95,8 @@ def test_a_krylov_method_that_fails_says_so():
         free(lambda x: np.roll(x, 1), n=3000).solve(np.eye(1, 3000)[0])
     with pytest.raises(hs.SingularError):
         free(lambda x: x - x.mean(), n=3000).solve(np.arange(3000.0))
+    with pytest.raises(hs.SingularError):
+        free(lambda x: x * np.r_[0, np.linspace(1, 2, 399)], n=400).solve(np.ones(400))
 
 
 @pytest.mark.parametrize("twist", [0, 0.3])

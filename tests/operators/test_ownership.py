@@ -64,3 +64,9 @@ def test_a_copy_of_a_users_operator_acts_through_its_own_attributes():
     changed.M = 2 * M
     assert_array_equal(changed.to_matrix(), 2 * M)
     assert_array_equal(original.to_matrix(), M)
+
+
+def test_a_deep_copy_can_still_be_made_again_from_its_functions():
+    K = hs.KernelOperator(lambda y, x: np.cos(9 * x * y), hs.L2(0, 1, 6))
+    P = hs.project(K, rows=0)
+    assert copy.deepcopy(P).error() == P.error() < np.inf

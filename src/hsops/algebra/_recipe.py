@@ -48,6 +48,9 @@ class Recipe:
         recipe = cls(step, inputs)
         return recipe if recipe.kept <= MAX_KEPT else cls(_too_long, ())
 
+    def __deepcopy__(self, memo: object) -> Recipe:
+        return self  # Nothing in it changes, and pickling it could lose the user's functions.
+
     def __reduce__(self) -> tuple[Callable[..., object], tuple[object, ...]]:
         # Flat, or a long one would exhaust the stack. And without the user's functions if they
         # cannot be pickled, since the values do not need them.

@@ -29,7 +29,11 @@ def iterate(S: Form, b: Array, size: float) -> Array:
     from scipy.sparse.linalg import cg, gmres
 
     n, eps = len(b), rounding(S)
-    unit = scaled(S.on_coords, None, S.shape, size or 1.0)
+
+    def product(x: Array) -> Array:  # A breakdown gives NaN, which is no fault of the operator.
+        return S.on_coords(x) if np.isfinite(x).all() else x
+
+    unit = scaled(product, None, S.shape, size or 1.0)
     g = np.abs(sum(c * T.g for c, T in terms_of(S) if isinstance(T, Diagonal)))
     M = diags_array(g.max() / g) if g.ndim and g.all() else None
     restart = int(np.clip(2**25 // n, 20, 100))
