@@ -31,6 +31,12 @@ def test_a_tall_float32_matrix_is_not_truncated():
     assert_allclose([A.lstsq(3 + 2 * age), A.pinv() @ (3 + 2 * age)], [[3, 2]] * 2, rtol=1e-9)
 
 
+def test_the_units_of_a_float32_column_do_not_matter():
+    M = np.c_[np.ones(1000), np.linspace(2e5, 3e6, 1000).round()]
+    A, b = hs.MatrixOperator(M.astype(np.float32)), M @ [3, 1e-6]
+    assert_allclose([A.lstsq(b), A.pinv() @ b], [[3, 1e-6]] * 2, rtol=1e-7)
+
+
 def test_an_ill_conditioned_least_squares_problem_is_reported():
     H = scipy.linalg.hilbert(12)
     with reported("Pass damp"):
@@ -94,8 +100,18 @@ Id, V = hs.Identity(LONG), volterra(LONG)
 def test_a_volterra_equation_is_solved_however_its_solution_grows(S, exact):
     u = S.solve(1)
     assert u.space == LONG
-    assert_allclose([u(Y), S.lstsq(1)(Y)], [exact(Y)] * 2, rtol=1e-9)
+    assert_allclose(
+        [u(Y), S.lstsq(1)(Y), (S.inv() @ LONG.element(1))(Y)], [exact(Y)] * 3, rtol=1e-9
+    )
     assert_allclose([u.values, S.inv() @ np.ones(64)], [exact(LONG.nodes)] * 2, rtol=1e-9)
+
+
+def test_least_squares_does_not_take_growth_for_a_null_space():
+    with reported("grow too fast"):
+        (Id - V - hs.RankOne(LONG.element(0.25), LONG.element(lambda x: np.exp(-2 * x)))).lstsq(1)
+    Z = hs.L2(0, 1)
+    singular = hs.Identity(Z) - hs.KernelOperator(1, Z)
+    assert_allclose(singular.lstsq(lambda x: x)([0, 1]), [-0.5, 0.5])
 
 
 def test_a_growing_volterra_equation_with_tol_and_its_resolvent():

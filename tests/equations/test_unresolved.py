@@ -4,6 +4,7 @@ import pickle
 
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.sparse
 from numpy.testing import assert_allclose
 from scipy.sparse.linalg import aslinearoperator
@@ -176,7 +177,7 @@ def test_tol_cannot_refine_a_matrix(system):
 
 
 def test_tol_cannot_refine_a_vector():
-    with unresolved("Give a function"):
+    with unresolved("give a function"):
         (Id - V).solve(X.element(lambda x: x > 0.3), tol=1e-8)
     assert (Id - V).solve(X.element(np.exp), tol=1e-8)(1) == pytest.approx(2 * np.e)
 
@@ -285,3 +286,65 @@ def test_error_makes_nothing_dense(convert, Z):
     errors = []
     assert peak_memory(lambda: errors.append(P.error())) < 8 * Z.dim**2 / 4
     assert 1e-6 < errors[0] < 0.1
+
+
+@pytest.mark.parametrize("place", [0.17, 0.64, 0.83])
+def test_a_jump_that_two_rules_misplace_alike_is_noticed(place):
+    with unresolved():
+        hs.KernelOperator(lambda y, x: (x < place) & (y < place), X).opnorm()
+    with unresolved():
+        (Id - hs.KernelOperator(0.9, X)).solve(lambda x: x < place)
+
+
+@pytest.mark.parametrize(("power", "tol"), [(-0.4, 1e-1), (-0.4, 1e-2), (-0.3, 1e-4)])
+def test_tol_holds_where_convergence_is_slow(power, tol):
+    K = hs.KernelOperator(lambda y, x: (x * y) ** power, X)
+    assert K.opnorm(tol) == pytest.approx(1 / (1 + 2 * power), rel=1.2 * tol)
+
+
+@pytest.mark.parametrize(
+    ("space", "g"), [(hs.Sequences(), lambda i: 1 - 1 / (i + 1)), (hs.L2.hermite(), np.negative)]
+)
+def test_the_norm_of_a_multiplier_that_still_grows_at_the_last_node(space, g):
+    with unresolved("more nodes"):
+        hs.Multiplication(space.element(g)).opnorm()
+    assert hs.Multiplication(
+        space.element(lambda x: 1 / (1 + x * x / 1e4))
+    ).opnorm() == pytest.approx(1, rel=1e-4)
+
+
+def test_a_multiplier_with_a_jump_needs_a_break():
+    def det(Z):
+        step = hs.Multiplication(Z.element(lambda x: x > 0.3))
+        return (hs.Identity(Z) - hs.KernelOperator(1, Z) @ step).det()
+
+    with unresolved("a Multiplication.*breaks"):
+        det(X)
+    assert det(hs.L2(0, 1, breaks=[0.3])) == pytest.approx(0.3)
+
+
+def test_the_functions_in_a_pair_must_be_resolved():
+    def value(Z):
+        return (2 * hs.Identity(hs.ProductSpace(Z, Z))).solve((lambda x: np.sin(300 * x), 1))[0](
+            0.5
+        )
+
+    with unresolved("unknown.*more nodes"):
+        value(X)
+    assert value(hs.L2(0, 1, 256)) == pytest.approx(np.sin(150) / 2)
+
+
+def test_terms_that_cancel_to_zero_do_not_warn():
+    centred = hs.project(hs.KernelOperator(np.add, X), rows=0, cols=0)
+    for T in GREEN - GREEN.H, V + V.H - hs.KernelOperator(1, X), centred:
+        sizes = [T.opnorm(), T.opnorm(tol=1e-8), T.svd(2).values[0], T.compress(0.1).norm()]
+        assert_allclose(sizes, 0, atol=1e-12)
+    assert_allclose([centred.kernel_norm(), centred.kernel_trace()], 0, atol=1e-14)
+
+
+def test_tol_is_not_ignored_by_an_ill_conditioned_determinant_or_by_lsmr():
+    H = scipy.linalg.hilbert(14)
+    with unresolved("cannot reach tol"):
+        hs.MatrixOperator(H).det(tol=1e-10)
+    with unresolved("cannot reach tol"):
+        hs.MatrixOperator(scipy.sparse.csr_array(H[:7, :7])).lstsq(H[:7, 0] ** 2, tol=1e-13)

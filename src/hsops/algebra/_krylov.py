@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 
-from hsops._arrays import Array, largest, norm
+from hsops._arrays import EPS, Array, largest, norm
 from hsops.algebra._compound import terms_of
 from hsops.algebra._form import Form
 from hsops.algebra._stored import Diagonal
@@ -45,6 +45,11 @@ def rough_norm(T: Form) -> float:
 def norm_of_terms(S: Form) -> float:
     """Estimate the sum of the norms of an operator's terms, which scales its rounding errors."""
     return sum(abs(factor) * rough_norm(term) for factor, term in terms_of(S))
+
+
+def cancellation_noise(T: Form) -> float:
+    """Return the size below which a sum is zero, to the rounding and quadrature of its terms."""
+    return (1e-12 if T.split else 32 * EPS) * norm_of_terms(T) if len(terms_of(T)) > 1 else 0.0
 
 
 def scaled(

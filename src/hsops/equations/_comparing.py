@@ -7,9 +7,9 @@ import numpy as np
 from hsops._arrays import EPS, Array, by_parts, norms
 from hsops.algebra._compound import Compound
 from hsops.algebra._form import Form
-from hsops.algebra._krylov import norm_of_terms
+from hsops.algebra._krylov import cancellation_noise, norm_of_terms
 from hsops.algebra._rules import without_multiplier
-from hsops.kernels._check import Difference
+from hsops.kernels._check import THRESHOLD, Difference
 from hsops.spaces._space import HilbertSpace, rule_of, transfer
 
 #: Without ``tol``, a value below this share of the largest is judged by its absolute error.
@@ -31,15 +31,16 @@ def between_functions(
     return relative(fine - transfer(coarse, old, new), np.maximum(sizes, least), new)
 
 
-def between_values(coarse: Array, fine: Array, tol: float | None) -> tuple[float, Array]:
-    """Compare two spectra by modulus, for a tolerance or for none.
+def between_values(T: Form, coarse: Array, fine: Array, tol: float | None) -> tuple[float, Array]:
+    """Compare two spectra of ``T`` by modulus, for a tolerance or for none.
 
     Returns the largest relative change, and the size against which to measure each residual. Very
     small values are judged absolutely, since what rounding does to them is no reason to refine.
     """
     top = max(abs(coarse[0]), abs(fine[0])) or 1.0
     floor = SMALL_VALUE if tol is None else min(100 * EPS / (tol or 1), 1)
-    sizes = np.maximum(np.abs(fine), floor * top)
+    noise = cancellation_noise(T) / (THRESHOLD if tol is None else tol or 1)
+    sizes = np.maximum(np.abs(fine), max(floor * top, noise))
     change = float(np.max(np.abs(np.abs(fine) - np.abs(coarse)) / sizes))
     return change, np.maximum(sizes, top * SMALL_VALUE**0.5) if tol is None else sizes
 

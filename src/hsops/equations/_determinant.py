@@ -65,7 +65,9 @@ class _Determinant(Computation[Determinant]):
         S, error = self._kept.T, min(EPS * result.condition, 1.0) if result.sign else 0.0
         if self._logarithm:
             limit, what = 1e-7, "the logarithm of its determinant"
-        elif rule_of(S.domain).finite or result.log < np.log(THRESHOLD):
+        elif rule_of(S.domain).finite:  # It has no natural scale, so only tol can fault it.
+            return AlgebraError(error)
+        elif result.log < np.log(THRESHOLD):
             return AlgebraError(error if error < 0.01 else 0.0)  # Or it is zero, to rounding.
         else:  # A Fredholm determinant has the scale 1, so this one cannot pass for zero.
             limit, what = THRESHOLD, "its determinant, relatively,"

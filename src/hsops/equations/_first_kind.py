@@ -12,7 +12,7 @@ from hsops.algebra._form import Form
 from hsops.algebra._krylov import rough_norm
 from hsops.equations._comparing import between_functions
 from hsops.equations._factorisations import Factorisations
-from hsops.equations._least_squares import LeastSquares
+from hsops.equations._least_squares import HIDDEN_GROWTH, LeastSquares
 from hsops.equations._solve import columns_of
 from hsops.kernels._check import THRESHOLD, AlgebraError, Computation, Difference, checked
 from hsops.kernels._screen import resolution
@@ -27,6 +27,7 @@ class Fitted(NamedTuple):
     least_norms: Array
     condition: float
     truncation: float
+    hides_growth: bool
 
 
 def lstsq(kept: Factorisations, G: Form, damp: float, noise: float, tol: float | None) -> Fitted:
@@ -69,18 +70,20 @@ class _LeastSquares(Computation[Fitted]):
         k, scales = size * fit.inverse_norms, size * np.maximum(norms(fit.x), least_norms)
         conditions = k + k**2 * norms(data - T.on_coords(fit.x)) / np.where(scales > 0, scales, 1)
         u = T.domain.unwhitened(fit.x)
-        return Fitted(T, u, least_norms, float(conditions.max(initial=0)), fit.truncation)
+        hides_growth = solver.hides_growth and not (self._damp or self._noise)
+        condition = float(conditions.max(initial=0))
+        return Fitted(T, u, least_norms, condition, fit.truncation, hides_growth)
 
     def difference(self, coarse: Fitted, fine: Fitted) -> Difference:
         least = THRESHOLD * fine.least_norms
         return between_functions(coarse.u, coarse.T.domain, fine.u, fine.T.domain, least)
 
     def condition(self, result: Fitted) -> float:
-        return np.inf if np.isnan(result.condition) else result.condition
+        return result.condition
 
     def algebra_error(self, result: Fitted) -> AlgebraError:
-        if np.isnan(result.condition):  # LSMR has checked its own residual.
-            return AlgebraError()
+        if result.hides_growth:
+            return AlgebraError(np.nan, message=HIDDEN_GROWTH)
         error = EPS * result.condition
         if result.truncation > error:
             return AlgebraError(

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hsops._arrays import EPS, Array, largest, norm, norms
+from hsops.algebra._entries import new_coords
 from hsops.algebra._form import Form
 from hsops.algebra._krylov import gauge, norm_of_terms, scaled
 from hsops.algebra._light_nodes import light_nodes, polished
@@ -28,11 +29,45 @@ def default_cutoff(T: Form) -> float:
     return max(max(T.shape) * EPS, of_data)
 
 
+def above_rounding(T: Form, svd: Triplets) -> Triplets:
+    """Return the terms of an SVD of ``T`` that are no rounding errors."""
+    kept, in_double = (
+        svd.above(c * svd.values[0]) for c in (default_cutoff(T), max(T.shape) * EPS)
+    )
+    if not T.dense or len(kept.values) == len(in_double.values):
+        return kept
+    # Rounding is relative to each entry, so a column in small units has lost nothing by it.
+    M = new_coords(T)
+    M = M.T if T.shape[0] >= T.shape[1] else M
+    values = np.linalg.svdvals(M / np.where((sizes := norms(M)) > 0, sizes, 1)[:, None])
+    rank = int(np.count_nonzero(values > default_cutoff(T) * values[0]))
+    return in_double.first(max(rank, len(kept.values)))
+
+
+def hides_growth(T: Form, svd: Triplets, rank: int) -> bool:
+    """Tell whether an equation of the second kind only looks singular, because its solutions grow.
+
+    If zero is an eigenvalue, its left and right vectors overlap. Under growth they lie at opposite
+    ends, as ``exp(y)`` and ``exp(-y)`` do.
+    """
+    if T.multiplier is None or not rank < len(svd.values) == T.shape[0] == T.shape[1]:
+        return False
+    return bool(np.linalg.svdvals(svd.left[rank:] @ svd.right[rank:].T)[-1] < 1e-6)
+
+
+HIDDEN_GROWTH = (
+    "The operator is singular to rounding, but may have an inverse whose solutions grow too fast "
+    "for an SVD to find, as in a Volterra equation. Then the result is wrong. Use inv or solve, "
+    'which follow such growth if each kernel is built with singular="diagonal" and is zero on one '
+    "side. Otherwise shorten the interval."
+)
+
+
 class Fit(NamedTuple):
     """Solutions, as rows, with what their accuracy depends on."""
 
     x: Array
-    #: The norm of the map from the data to each solution, or NaN if that is not known.
+    #: The norm of the map from the data to each solution.
     inverse_norms: Array | float
     #: The largest share of a solution in its last terms, if rounding hides those that follow.
     truncation: float = 0.0
@@ -47,9 +82,11 @@ class LeastSquares:
     def __init__(self, T: Form) -> None:
         self.T = T
         self.svd: Triplets | None = None
+        self.hides_growth = False
         if T.dense or isinstance(T, Factors):
             svd = leading(T, min(*T.shape, max(T.rank, 1) if isinstance(T, Factors) else T.stored))
-            self.svd = svd.above(default_cutoff(T) * svd.values[0])
+            self.svd = above_rounding(T, svd)
+            self.hides_growth = hides_growth(T, svd, len(self.svd.values))
 
     @cached_property
     def size(self) -> float:
@@ -61,15 +98,17 @@ class LeastSquares:
         if isinstance(self.T, Diagonal):
             return _damped_inverse(self.T.g, damp) * b
         if self.svd is None:
-            return np.asarray(np.apply_along_axis(self._iterate, -1, b, damp))
+            return self._iterate(b.reshape(-1, b.shape[-1]), damp).x.reshape(*b.shape[:-1], -1)
         left, values, right = self.svd
         return np.asarray(b @ left.T * _damped_inverse(values, damp) @ right)
 
     def fit(self, b: Array, damp: float) -> Fit:
         """Solve for each row of ``b``, accurately at nodes of little weight too."""
-        T, x = self.T, self.solve(b, damp)
+        if isinstance(self.T, Diagonal):  # A division is as good as its data.
+            return Fit(self.solve(b, damp), 1 / (self.size or 1.0))
         if self.svd is None:  # LSMR builds its solution from products, which are accurate there.
-            return Fit(x, np.nan)
+            return self._iterate(b, damp)
+        T, x = self.T, self.solve(b, damp)
         if (light := light_nodes(T.domain)) is not None:
             # Jacobi's method on the normal equations, where their diagonal is not negligible.
             diagonal = damp**2 + np.sum((self.svd.values[:, None] * self.svd.right) ** 2, axis=0)
@@ -109,28 +148,32 @@ class LeastSquares:
             return self.fit(b, 0.0)._replace(truncation=truncation)
         return Fit(sizes * kept @ right, 1 / values[counts - 1], truncation)
 
-    def _iterate(self, b: Array, damp: float) -> Array:
+    def _iterate(self, b: Array, damp: float) -> Fit:
         from scipy.sparse.linalg import lsmr
 
-        T, size = self.T, norm(b) or 1.0
+        T = self.T
         scale, limit = gauge(T.on_coords, T.shape[1]) or 1.0, 100 + 20 * min(T.shape)
         tol = max(16 * EPS, 4 * rounding(T))  # Below that, it would invert the products' errors.
         unit = scaled(T.on_coords, T.adjoint_on_coords, T.shape, scale)
-        x, status, *_ = lsmr(unit, b / size, damp / scale, tol, tol, 0, limit)
-        if status >= 6:
-            _warn(
-                f"LSMR did not converge in {limit} iterations, so the result is inexact. The "
-                "operator is ill-conditioned; if it is small, pass it as a dense matrix.",
-                ConvergenceWarning,
-            )
-        return np.asarray(x * (size / scale))
+        solutions, inverse_norms = np.empty((len(b), T.shape[1])), np.empty(len(b))
+        for k, size in enumerate(np.where(b.any(axis=1), norms(b), 1)):
+            x, status, *_, condition, _ = lsmr(unit, b[k] / size, damp / scale, tol, tol, 0, limit)
+            if status >= 6:
+                _warn(
+                    f"LSMR did not converge in {limit} iterations, so the result is inexact. The "
+                    "operator is ill-conditioned; if it is small, pass it as a dense matrix.",
+                    ConvergenceWarning,
+                )
+            solutions[k] = x * (size / scale)
+            inverse_norms[k] = condition / (math.hypot(self.size, damp) or 1.0)
+        return Fit(solutions, inverse_norms)
 
     def fit_to_noise(self, b: Array, noise: float) -> Fit:
         """Solve with the damping that leaves a residual of ``noise``: Morozov's principle."""
         x, inverse_norms = np.zeros((len(b), self.T.shape[1])), np.zeros(len(b))
         for k, row in enumerate(b):
             if (damp := self._damping_for(row, noise)) < math.inf:
-                x[k : k + 1], inverse_norms[k], _ = self.fit(row[None], damp)
+                x[k : k + 1], inverse_norms[k : k + 1], _ = self.fit(row[None], damp)
         return Fit(x, inverse_norms)
 
     def _damping_for(self, b: Array, noise: float) -> float:

@@ -92,7 +92,7 @@ class _Triplets(_Values):
 def _compare(coarse: _Terms, fine: _Terms, tol: float | None) -> tuple[float, Difference]:
     """Return the change in the values, and the coarse vectors' residuals on the fine spaces."""
     S, T, values = coarse.T, fine.T, coarse.triplets.values
-    change, sizes = between_values(values, fine.triplets.values, tol)
+    change, sizes = between_values(S, values, fine.triplets.values, tol)
     left, right = coarse.vectors()
     left, right = transfer(left, S.codomain, T.codomain), transfer(right, S.domain, T.domain)
     forward = relative(T.apply(right) - values[:, None] * left, sizes, T.codomain)

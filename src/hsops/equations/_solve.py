@@ -90,6 +90,14 @@ def inv(kept: Factorisations, tol: float | None) -> Form:
     return simplified(inverse if tol is None else refined)
 
 
+def image(T: Form, values: Array) -> Vector:
+    """Return ``T`` applied to a function. A solution that needed panels keeps its formula."""
+    if not (isinstance(T, Inverse) and T.on_panels is not T):
+        return T.codomain.element(T.apply(values))
+    F = _with_right_hand_side(T, as_columns(values[None], T.domain))[1]
+    return Solved(T.on_panels, F, T.on_panels.apply(columns_of(F))).vector_in(T.codomain)
+
+
 def is_volterra(kept: Factorisations) -> bool:
     """Tell whether an operator is regular, as one of Volterra's, though it may look singular."""
     return may_grow(kept.T) and kept.of(Inverse, kept.T).is_volterra

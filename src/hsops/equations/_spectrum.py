@@ -100,13 +100,13 @@ class _Eig(Computation[_Spectrum]):
 
     def difference(self, coarse: _Spectrum, fine: _Spectrum) -> Difference:
         """Compare the values, and try the coarse vectors on the fine operator."""
-        change, sizes = between_values(coarse.values, fine.values, self._tol)
+        change, sizes = between_values(coarse.T, coarse.values, fine.values, self._tol)
         error, at_nodes = _residuals(fine.T, _interpolated(coarse, fine.T), coarse.values, sizes)
         return Difference(max(error, change), at_nodes)
 
     def coarse_error(self, coarse: _Spectrum, fine: _Spectrum) -> float:
         """Take each coarse vector from its formula, where its interpolant is off."""
-        error, sizes = between_values(coarse.values, fine.values, self._tol)
+        error, sizes = between_values(coarse.T, coarse.values, fine.values, self._tol)
         nodes, with_formulas = rule_of(fine.T.domain).at_nodes(), _having_formulas(coarse)[0]
         for j, z in enumerate(_interpolated(coarse, fine.T)):
             if error > THRESHOLD:

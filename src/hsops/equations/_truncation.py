@@ -9,16 +9,19 @@ import numpy as np
 from hsops._arrays import EPS, norm, norms
 from hsops._checks import require_memory
 from hsops.algebra._form import Form
-from hsops.algebra._krylov import is_small, norm_of_terms, without
+from hsops.algebra._krylov import cancellation_noise, is_small, norm_of_terms, without
 from hsops.algebra._light_nodes import light_nodes
 from hsops.algebra._rules import combine, remember
 from hsops.algebra._stored import Diagonal, Factors
 from hsops.algebra._svd import Triplets, leading
 from hsops.equations._comparing import between_functions, probe_functions
-from hsops.equations._factorisations import Factorisations
 from hsops.equations._first_kind import operator_error
-from hsops.equations._least_squares import default_cutoff
-from hsops.equations._solve import is_volterra
+from hsops.equations._least_squares import (
+    HIDDEN_GROWTH,
+    LeastSquares,
+    above_rounding,
+    default_cutoff,
+)
 from hsops.kernels._check import AlgebraError, Computation, Difference, checked
 from hsops.kernels._resample import between
 from hsops.spaces._space import transfer
@@ -29,7 +32,7 @@ _ADVICE = "Pass a larger rtol, or build the operator on more nodes."
 
 def compress(T: Form, rtol: float) -> Form:
     """Return the fewest terms that are within ``rtol`` of ``T``, in both of its norms."""
-    return checked(_Compress(rtol), T)
+    return checked(_Compress(rtol, cancellation_noise(T)), T)
 
 
 def pseudoinverse(T: Form, rtol: float | None) -> Form:
@@ -50,8 +53,10 @@ def _compressed(T: Form, rtol: float) -> Factors:
 def _inverted(T: Form, rtol: float | None) -> Factors:
     cutoff = default_cutoff(T) if rtol is None else rtol
     svd = _down_to(T, cutoff)[0]
-    least = max(cutoff * svd.values[0], operator_error(T) if rtol is None else 0.0)
-    left, values, right = svd.above(least)
+    if rtol is None:
+        left, values, right = above_rounding(T, svd).above(operator_error(T))
+    else:
+        left, values, right = svd.above(rtol * svd.values[0])
     result = Triplets(right, 1 / values, left).as_factors(T.codomain, T.domain)
     remember(result, partial(_inverted, rtol=rtol), T)
     return result
@@ -60,8 +65,8 @@ def _inverted(T: Form, rtol: float | None) -> Factors:
 class _Compress(Computation[Form]):
     name, advice = "compress", _ADVICE
 
-    def __init__(self, rtol: float) -> None:
-        self._rtol = rtol
+    def __init__(self, rtol: float, noise: float) -> None:
+        self._rtol, self._noise = rtol, noise
 
     def compute(self, *forms: Form) -> Form:
         return _compressed(forms[0], self._rtol)
@@ -72,7 +77,7 @@ class _Compress(Computation[Form]):
         gap, *sizes = (
             leading(T, 1).values[0] for T in (combine([(1, fine), (-1, moved)]), coarse, fine)
         )
-        return Difference(max(gap / (max(sizes) or 1.0) - 2 * self._rtol, 0.0))
+        return Difference(max((gap - self._noise) / (max(sizes) or 1.0) - 2 * self._rtol, 0.0))
 
     def coarse_error(self, coarse: Form, fine: Form) -> float:
         # The first value that the nodes miss shows whole in the difference, and not by half.
@@ -107,9 +112,11 @@ class _Pseudoinverse(Computation[tuple[Form, Factors]]):
 
     def algebra_error(self, result: tuple[Form, Factors]) -> AlgebraError:
         T = result[0]
-        if result[1].rank < T.shape[0] and self._rtol is None and is_volterra(Factorisations(T)):
-            message = f"{T!r} has an inverse, but one too large for an SVD to find. Use inv."
-            return AlgebraError(np.nan, message=message)
+        is_truncated = (
+            self._rtol is None and T.multiplier is not None and result[1].rank < T.shape[0]
+        )
+        if is_truncated and LeastSquares(T).hides_growth:
+            return AlgebraError(np.nan, message=HIDDEN_GROWTH)
         if _is_lost_at_light_nodes(T):
             return AlgebraError(
                 np.nan,

@@ -44,6 +44,7 @@ Result = TypeVar("Result")
 #: Without ``tol``, a result is accurate if the nodes cause a relative error below this.
 THRESHOLD = 1e-3
 _CHEAP = 512  # Nodes, up to which a comparison with finer spaces takes little time.
+_ROUGH = 3e-3  # A function that is resolved no better may have a jump.
 _MORE_NODES = "Build the operator on more nodes, with breaks where a function is not smooth."
 
 
@@ -148,6 +149,13 @@ def _assess_algebra(name: str, algebra: AlgebraError, tol: float | None) -> Outc
     return Outcome()
 
 
+def _unknown(name: str, reason: Exception) -> Outcome:
+    """Return the outcome of a result that could not be computed on other spaces."""
+    cause = str(reason) if isinstance(reason, Forgotten) else f"it failed on other nodes: {reason}"
+    message = f"The accuracy of {name} is unknown, since {cause.rstrip('.')}. {_MORE_NODES}"
+    return Outcome(Accuracy.UNKNOWN, message)
+
+
 # Without tol.
 
 
@@ -156,7 +164,7 @@ def _assess(
 ) -> Outcome:
     """Judge the discretisation error of a result, which has an error of ``rounding`` besides."""
     T, nodes = forms[0], max(forms[0].shape)
-    unresolved = resolution(*forms).error
+    unresolved, _, in_multipliers = resolution(*forms)
     if unresolved <= max(100, 4 * nodes) * EPS:  # Finer nodes could change only the rounding.
         return Outcome()
     bound = unresolved * computation.condition(result)
@@ -168,14 +176,17 @@ def _assess(
     except (Forgotten, ValueError, TypeError, LookupError, MemoryError) as reason:
         if bound <= THRESHOLD:
             return Outcome()
-        cause = (
-            f"{reason}." if isinstance(reason, Forgotten) else f"it failed on other nodes: {reason}"
-        )
-        message = f"The accuracy of {computation.name} is unknown, since {cause} {_MORE_NODES}"
-        return Outcome(Accuracy.UNKNOWN, message)
-    if error <= THRESHOLD or error <= 10 * rounding:
+        return _unknown(computation.name, reason)
+    agrees = error <= THRESHOLD or error <= 10 * rounding
+    if agrees and not (in_multipliers > _ROUGH and T.stored):
         return Outcome()
     space = next(iter(Origin(*forms).spaces), T.domain)
+    if agrees:  # Other spaces got only the interpolant, whose integrals are not the function's.
+        return Outcome(
+            Accuracy.UNKNOWN,
+            f"The nodes of {space!r} do not resolve a Multiplication, which is known only there, "
+            f"so the accuracy of {computation.name} is unknown. {_MORE_NODES}",
+        )
     if is_upper_bound:
         return Outcome(
             Accuracy.UNKNOWN,
@@ -213,8 +224,21 @@ def _measure(
                 return error, True
     if not fits(origin(), {}, np.inf):
         return error, True
-    fine = computation.compute(*remade(finer))
-    return computation.coarse_error(result, fine) / visible_share(origin()), False
+    if not origin().spaces:
+        raise Forgotten("a function in it is not resolved, and a ProductSpace cannot be refined")
+    share = visible_share(origin())
+    error = computation.coarse_error(result, computation.compute(*remade(finer))) / share
+    # Two rules may misplace a jump alike, by chance. A third is unlikely to.
+    may_jump = resolution(*forms).error > _ROUGH and not is_expensive
+    if error <= THRESHOLD and may_jump and max(finer(X).dim for X in origin().spaces) <= _CHEAP:
+        other = computation.compute(*remade(_other_nodes))
+        error = max(error, computation.coarse_error(result, other) / share)
+    return error, False
+
+
+def _other_nodes(space: HilbertSpace) -> HilbertSpace:
+    """Return a finer space whose nodes follow another pattern than those of `finer`."""
+    return finer(finer(coarser(space)))
 
 
 def _has_fewer_nodes(smaller: Form, T: Form) -> bool:
@@ -248,9 +272,8 @@ def _refine(
     try:
         first = _with_enough_nodes(start.cut_at_jumps(), computation.min_nodes)
         found = search(first, judge, tol, computation.max_nodes)
-    except Forgotten as reason:
-        message = f"The accuracy of {name} is unknown, since {reason}. {_MORE_NODES}"
-        return computation.compute(*forms), Outcome(Accuracy.UNKNOWN, message)
+    except (Forgotten, LookupError) as reason:  # A kernel may read a table of the nodes.
+        return computation.compute(*forms), _unknown(name, reason)
     result, wanted = judge.finer_results[found.origin], computation.enough or tol
     if found.error > wanted:
         return result, Outcome(Accuracy.INACCURATE, found.failure(name, wanted))
@@ -282,8 +305,8 @@ def _assess_given_values(
                 Accuracy.UNKNOWN,
                 f"The accuracy of {computation.name} is unknown, and may be far from {tol:.1e}: a "
                 "matrix, a Vector or a Multiplication in the problem is known only at the nodes, "
-                f"which resolve it to about {share:.0e}. Give a function in its place, or build it "
-                "on more nodes, with breaks where it is not smooth.",
+                f"which resolve it to about {share:.0e}. Build it on more nodes, with breaks "
+                "where it is not smooth, or if the space allows, give a function in its place.",
             )
     return Outcome()
 
@@ -294,6 +317,8 @@ class _Judge(Generic[Result]):
     def __init__(self, computation: Computation[Result]) -> None:
         self._computation = computation
         self._latest: tuple[Origin, Result] | None = None
+        self._previous: tuple[Result, float] | None = None
+        self._slack = 10.0
         self.finer_results: dict[Origin, Result] = {}
 
     def __call__(self, origin: Origin, hold: Collection[HilbertSpace]) -> Comparison:
@@ -313,7 +338,23 @@ class _Judge(Generic[Result]):
         in_cols = _weighed(at_nodes, others[0].domain) if known else np.zeros(n)
         # The finer result has the part of the error that does not show in the change.
         error *= 1 / visible_share(origin) - 1
-        return Comparison(error, 1.0, np.zeros(m), in_cols, cache(partial(guides, origin, move)))
+        slack = 1.0 if hold or origin.at_the_limit else self._slack_for(fine, error)
+        where = cache(partial(guides, origin, move))
+        return Comparison(error, 1.0, np.zeros(m), in_cols, where, slack)
+
+    def _slack_for(self, result: Result, change: float) -> float:
+        """Return how many times its change the error of a result may be.
+
+        Near a strong singularity each step gains only a fixed share. The error is then the rest of
+        a geometric series, as in Aitken's method. Until a rate is known, it is taken to be slow.
+        """
+        previous, self._previous = self._previous, (result, change)
+        if change < 1e-11 or (previous and change < 0.3 * previous[1]):
+            self._slack = 1.0  # Rounding errors have no rate, and fast convergence leaves no rest.
+        elif previous and change < 0.97 * previous[1]:
+            rate, step = change / previous[1], self._computation.difference(previous[0], result)
+            self._slack = max(1.0, step.error * rate / (1 - rate) / change)
+        return self._slack
 
 
 def _weighed(errors: Array | None, space: HilbertSpace) -> Array:

@@ -36,6 +36,8 @@ class Comparison(NamedTuple):
     in_cols: Array
     #: Computes the same for each function that went into it.
     guides: Callable[[], tuple[Comparison, ...]] = tuple
+    #: How many times ``error`` the true one may be, if convergence is slow.
+    slack: float = 1.0
 
 
 def compare(origin: Origin, hold: Collection[HilbertSpace] = ()) -> Comparison:

@@ -7,6 +7,7 @@ import math
 from hsops._arrays import Array
 from hsops.algebra._compound import leaves
 from hsops.algebra._form import Form
+from hsops.algebra._krylov import cancellation_noise
 from hsops.algebra._norms import hs_norm
 from hsops.kernels._check import Computation, Difference, checked
 from hsops.kernels._expansion import as_form, expansion
@@ -25,7 +26,7 @@ def kernel_norm(T: Form) -> float:
     on_intervals = all(isinstance(rule_of(X), Piecewise) for X in (T.domain, T.codomain))
     rough = T.split or any(isinstance(S, Sampled) and S.wants_splitting() for S in leaves(T))
     split = on_intervals and rough
-    return checked(_Norm(split, T.nesting), T, tol=_Norm.enough if split else 1e-13)
+    return checked(_Norm(T, split), T, tol=_Norm.enough if split else 1e-13)
 
 
 class _Norm(Computation[float]):
@@ -33,9 +34,10 @@ class _Norm(Computation[float]):
 
     name, enough = "kernel_norm", 1e-8
 
-    def __init__(self, split: bool, nesting: int) -> None:
-        self._split = split
-        self.max_nodes = 512 if split or nesting else 2**12
+    def __init__(self, T: Form, split: bool) -> None:
+        self._split, self._noise = split, cancellation_noise(T)
+        on_interval = isinstance(rule_of(T.domain), Piecewise)  # Whose nodes go where needed.
+        self.max_nodes = 512 if split or T.nesting else 2**11 if on_interval else 2**12
 
     def compute(self, *forms: Form) -> float:
         (T,) = forms
@@ -51,7 +53,7 @@ class _Norm(Computation[float]):
         return size * math.sqrt(max(1 + missed, 0))
 
     def difference(self, coarse: float, fine: float) -> Difference:
-        return Difference(abs(fine - coarse) / (max(coarse, fine) or 1.0))
+        return Difference(max(abs(fine - coarse) - self._noise, 0) / (max(coarse, fine) or 1.0))
 
 
 def _split_norm(T: Form) -> float:

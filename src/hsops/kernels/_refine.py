@@ -65,13 +65,15 @@ def search(origin: Origin, judge: Judge, tol: float, max_nodes: float = np.inf) 
     row, or after one at the level of rounding, and returns the best spaces that it met.
     """
     found = judge(origin, ())
-    best, least, stalled = origin, found.error, 0
+    best, least, slack, stalled = origin, found.error, found.slack, 0
     for _ in range(_MAX_STEPS):
-        if found.error <= tol or stalled >= (1 if least < 1e-11 * found.size else 4):
+        if found.error * found.slack <= tol:
+            return Search(origin, found.error * found.slack, origin, found)
+        if stalled >= (1 if least < 1e-11 * found.size else 4):
             break
         # What is rough in a function may cancel in the operator, and then it is a false guide.
         guided = found._replace(guides=tuple) if stalled % 2 else found
-        spaces = _next_spaces(origin, judge, guided, tol)
+        spaces = _next_spaces(origin, judge, guided, tol / found.slack)
         if all(new == old for old, new in spaces.items()) or not fits(origin, spaces, max_nodes):
             break
         step = origin.moved_to(spaces)
@@ -82,8 +84,8 @@ def search(origin: Origin, judge: Judge, tol: float, max_nodes: float = np.inf) 
             least = np.inf  # Something has come into view, which the coarser spaces had missed.
         stalled = 0 if found.error < least / 1.1 or nearer else stalled + 1
         if found.error < least:
-            best, least = step, found.error
-    return Search(best, least, origin, found)
+            best, least, slack = step, found.error, found.slack
+    return Search(best, least * slack, origin, found)
 
 
 def _worst(found: Comparison) -> float:

@@ -16,6 +16,7 @@ from hsops.algebra._rules import recipe_of
 from hsops.algebra._stored import Dense, Diagonal, Factors, Sparse
 from hsops.spaces._discrete import Indices
 from hsops.spaces._space import HilbertSpace, rule_of, transfer, transfer_adjoint
+from hsops.spaces._unbounded import Unbounded
 
 Change: TypeAlias = Callable[[HilbertSpace], HilbertSpace]
 
@@ -88,9 +89,29 @@ def _(T: Diagonal, X: HilbertSpace, Y: HilbertSpace) -> Form:
     if not T.g.ndim:
         return Diagonal(T.g, X)
     old, new = rule_of(T.domain), rule_of(X)
-    if isinstance(old, Indices):  # Beyond the cut, the last value stands in for the unknown ones.
-        return Diagonal(T.g[np.minimum(new.nodes, len(T.g) - 1)], X)
-    g = old.transfer(T.g, new)
-    if not old.pointwise:  # Far into a tail, the polynomial means nothing, and may be huge.
-        g = np.where(new.weights < 1e-10 * new.weights.max(), g.clip(T.g.min(), T.g.max()), g)
+    if isinstance(old, Indices):
+        g, unknown = T.g[np.minimum(new.nodes, len(T.g) - 1)], new.nodes >= len(T.g)
+    else:
+        # Far into a tail, the polynomial means nothing, and may be huge.
+        unknown = (new.weights < 1e-10 * new.weights.max()) & (not old.pointwise)
+        g = old.transfer(T.g, new)
+        g = np.where(unknown, g.clip(T.g.min(), T.g.max()), g)
+    if isinstance(old, Indices | Unbounded):
+        for side in 1, -1:
+            beyond = unknown & (side * new.nodes > max((side * old.nodes).max(), 0))
+            g[beyond] = _continued(side * old.nodes[::side], T.g[::side], side * new.nodes[beyond])
     return Diagonal(g, X)
+
+
+def _continued(nodes: Array, g: Array, points: Array) -> Array:
+    """Guess a multiplier beyond its last node, so that a comparison shows if that matters.
+
+    One that is monotone towards the end goes on as a power, and any other as a constant.
+    """
+    start = 3 * len(g) // 4
+    steps = np.diff(g[start:])
+    is_monotone = len(steps) and (np.all(steps > 0) or np.all(steps < 0))
+    if not (is_monotone and nodes[start] > 0 and g[start] * g[-1] > 0):
+        return np.full(len(points), g[-1])
+    power = np.log(g[-1] / g[start]) / np.log(nodes[-1] / nodes[start])
+    return np.asarray(g[-1] * (points / nodes[-1]) ** np.clip(power, -4, 4))

@@ -36,6 +36,7 @@ class Resolution(NamedTuple):
 
     error: float = 0.0  #: The ``d`` above.
     quadrature_error: float = 0.0  #: The part of it that shows in their integrals.
+    multiplier_error: float = 0.0  #: That of multipliers, which no comparison can show.
 
 
 #: Estimates are kept, so that a check at each step of an iteration looks only at the new step.
@@ -73,7 +74,11 @@ def _own_estimate(node: Node) -> Resolution:
         return Resolution()
     if isinstance(node, Sampled):  # Finer nodes may show what lies wholly between ours.
         return Resolution(max(tail(node), node.quadrature_error), node.quadrature_error)
-    return Resolution(max(tail(node), _MULTIPLIER_ERROR if isinstance(node, Diagonal) else 0.0))
+    if not isinstance(node, Diagonal):
+        return Resolution(tail(node))
+    # A sequence need not decay, and a multiplier that was computed is compared like any result.
+    share, is_given = tail(node), rule_of(node.domain).box() is not None and not node.recipe
+    return Resolution(max(share, _MULTIPLIER_ERROR), 0.0, share if is_given else 0.0)
 
 
 def tail(T: Form) -> float:

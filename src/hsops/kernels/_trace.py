@@ -68,18 +68,19 @@ class _Trace(Computation[_Integral]):
     def compute(self, *forms: Form) -> _Integral:
         (T,) = forms
         rule = rule_of(T.domain)
-        diagonal, remainder = np.zeros(T.domain.dim), []
+        diagonal, remainder, size = np.zeros(T.domain.dim), 0.0, 0.0
         for factor, term in terms_of(self._fixed or T):
             multiplier, first, second, complete = expansion(term)
             low_order = as_form(first | second)
             if low_order:
-                diagonal += factor * kernel(low_order, rule.at_nodes(), rule.at_nodes())
+                values = factor * kernel(low_order, rule.at_nodes(), rule.at_nodes())
+                diagonal, size = diagonal + values, size + rule.weights @ np.abs(values)
             if not complete:
                 rest = trace(term) - (trace(low_order) if low_order else 0)
                 rest -= 0 if multiplier is None else np.broadcast_to(multiplier, T.domain.dim).sum()
-                remainder.append(factor * rest)
-        terms = np.append(rule.weights * diagonal, remainder)
-        return _Integral(float(terms.sum()), float(np.abs(terms).sum()), T.domain, diagonal)
+                remainder, size = remainder + factor * rest, size + abs(factor * rest)
+        total = float(np.sum(rule.weights * diagonal) + remainder)
+        return _Integral(total, float(size), T.domain, diagonal)
 
     def difference(self, coarse: _Integral, fine: _Integral) -> Difference:
         size = max(coarse.size, fine.size) or 1.0

@@ -30,7 +30,12 @@ def right_hand_sides(T: Form, f: VectorLike, name: str) -> Form:
         return as_column(f, Y)
     if np.isscalar(f) and not rule_of(Y).pointwise:
         return as_column(Constant(values[0]), Y)
-    return as_columns(values[None], Y)
+    F = as_columns(values[None], Y)
+    # The functions in a tuple are not kept, but whether the nodes resolve them can still be seen.
+    F.approximate = isinstance(f, tuple) and any(
+        callable(g) and not isinstance(g, Vector) for g in f
+    )
+    return F
 
 
 def read_tol(tol: float | None) -> float | None:

@@ -22,7 +22,7 @@ from hsops.equations._determinant import Determinant, determinant
 from hsops.equations._factorisations import Factorisations
 from hsops.equations._first_kind import lstsq
 from hsops.equations._singular_values import SVD, opnorm, svd
-from hsops.equations._solve import inv, is_volterra, solve
+from hsops.equations._solve import image, inv, is_volterra, solve
 from hsops.equations._spectrum import Eigenpairs, eig
 from hsops.equations._truncation import compress, pseudoinverse
 from hsops.errors import _warn
@@ -112,8 +112,8 @@ class Operator(ABC):
             require_same(other.codomain, self.domain, "The result of the right factor")
             return self._of(_rules.compose(T, form_of(other)))
         if isinstance(other, Vector | tuple) or callable(other):
-            image = T.apply(self.domain.values_of(other, "x"))
-            return np.array(image) if isinstance(other, tuple) else self.codomain.element(image)
+            values = self.domain.values_of(other, "x")
+            return np.array(T.apply(values)) if isinstance(other, tuple) else image(T, values)
         return T.apply(read_columns(other, "x", self.domain, self.shape)).T
 
     def __add__(self, other: Operator) -> Operator:
