@@ -14,7 +14,8 @@ from hsops.algebra._norms import inner, trace
 from hsops.algebra._rules import adjoint, combine, without_multiplier
 from hsops.equations._factorisations import Factorisations
 from hsops.equations._inverse import Inverse
-from hsops.kernels._check import THRESHOLD, AlgebraError, Computation, Difference, checked
+from hsops.kernels._check import checked
+from hsops.kernels._computation import THRESHOLD, AlgebraError, Computation, Difference
 from hsops.kernels._galerkin import galerkin, interval_of
 from hsops.kernels._trace import kernel_trace, require_trace_class
 from hsops.kernels._values import kernel

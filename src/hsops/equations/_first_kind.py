@@ -14,7 +14,8 @@ from hsops.equations._comparing import between_functions
 from hsops.equations._factorisations import Factorisations
 from hsops.equations._least_squares import HIDDEN_GROWTH, LeastSquares
 from hsops.equations._solve import columns_of
-from hsops.kernels._check import THRESHOLD, AlgebraError, Computation, Difference, checked
+from hsops.kernels._check import checked
+from hsops.kernels._computation import THRESHOLD, AlgebraError, Computation, Difference
 from hsops.kernels._screen import resolution
 
 

@@ -15,7 +15,7 @@ from hsops.algebra._stored import Diagonal, Factors
 from hsops.equations._solvers import Solver
 from hsops.equations._volterra import OnPanels, Substitution, solver_with_panels
 from hsops.errors import SingularError
-from hsops.kernels._check import AlgebraError
+from hsops.kernels._computation import AlgebraError
 from hsops.kernels._error import SPLIT_IT
 from hsops.kernels._origin import Origin
 from hsops.kernels._sampled import Sampled

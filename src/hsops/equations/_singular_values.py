@@ -10,7 +10,8 @@ from hsops.algebra._krylov import is_small, norm_of_terms
 from hsops.algebra._svd import Triplets, leading
 from hsops.equations._comparing import between_values, condition_of_values, relative
 from hsops.equations._iteration import rounding
-from hsops.kernels._check import AlgebraError, Computation, Difference, checked
+from hsops.kernels._check import checked
+from hsops.kernels._computation import AlgebraError, Computation, Difference
 from hsops.spaces._space import transfer
 from hsops.spaces._vector import Vector
 

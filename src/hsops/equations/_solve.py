@@ -17,7 +17,8 @@ from hsops.equations._factorisations import Factorisations
 from hsops.equations._inverse import Inverse, simplified
 from hsops.equations._nystrom import SAME, Nystrom, has_formula, varies
 from hsops.equations._volterra import may_grow
-from hsops.kernels._check import AlgebraError, Computation, Difference, checked
+from hsops.kernels._check import checked
+from hsops.kernels._computation import AlgebraError, Computation, Difference
 from hsops.kernels._origin import Origin
 from hsops.spaces._euclidean import Euclidean
 from hsops.spaces._interval import Piecewise

@@ -15,7 +15,8 @@ from hsops.equations._comparing import SMALL_VALUE, between_values, condition_of
 from hsops.equations._iteration import rounding
 from hsops.equations._nystrom import SAME, Nystrom, has_formula, varies
 from hsops.equations._pairs import Pairs, eigenpairs
-from hsops.kernels._check import THRESHOLD, AlgebraError, Computation, Difference, checked
+from hsops.kernels._check import checked
+from hsops.kernels._computation import THRESHOLD, AlgebraError, Computation, Difference
 from hsops.spaces._discrete import Indices
 from hsops.spaces._space import rule_of, transfer
 from hsops.spaces._vector import Vector, with_formula

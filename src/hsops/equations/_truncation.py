@@ -22,7 +22,8 @@ from hsops.equations._least_squares import (
     above_rounding,
     default_cutoff,
 )
-from hsops.kernels._check import AlgebraError, Computation, Difference, checked
+from hsops.kernels._check import checked
+from hsops.kernels._computation import AlgebraError, Computation, Difference
 from hsops.kernels._resample import between
 from hsops.spaces._space import transfer
 

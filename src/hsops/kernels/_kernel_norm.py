@@ -9,7 +9,8 @@ from hsops.algebra._compound import leaves
 from hsops.algebra._form import Form
 from hsops.algebra._krylov import cancellation_noise
 from hsops.algebra._norms import hs_norm
-from hsops.kernels._check import Computation, Difference, checked
+from hsops.kernels._check import checked
+from hsops.kernels._computation import Computation, Difference
 from hsops.kernels._expansion import as_form, expansion
 from hsops.kernels._galerkin import galerkin, interval_of
 from hsops.kernels._sampled import Sampled

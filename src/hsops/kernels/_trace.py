@@ -12,7 +12,8 @@ from hsops.algebra._compound import terms_of
 from hsops.algebra._form import Form
 from hsops.algebra._norms import trace
 from hsops.algebra._stored import Diagonal, Factors
-from hsops.kernels._check import Computation, Difference, checked
+from hsops.kernels._check import checked
+from hsops.kernels._computation import Computation, Difference
 from hsops.kernels._diagonal import discontinuity
 from hsops.kernels._expansion import as_form, expansion
 from hsops.kernels._origin import Origin
