@@ -152,7 +152,8 @@ def _measure(
     error = computation.coarse_error(result, computation.compute(*remade(finer))) / share
     # Two rules may misplace a jump alike, by chance. A third is unlikely to.
     may_jump = resolution(*forms).error > _ROUGH and not is_expensive
-    if error <= THRESHOLD and may_jump and max(finer(X).dim for X in origin().spaces) <= _CHEAP:
+    has_third = all(rule_of(X).order >= 12 and finer(X).dim <= _CHEAP for X in origin().spaces)
+    if error <= THRESHOLD and may_jump and has_third:  # At low order, that one would be no finer.
         other = computation.compute(*remade(_other_nodes))
         error = max(error, computation.coarse_error(result, other) / share)
     return error, False
