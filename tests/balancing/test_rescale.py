@@ -234,7 +234,7 @@ def test_transport_between_shifted_bells_tends_to_the_monotone_plan(n, centres, 
     assert_allclose(found.x.sum(1), a, rtol=1e-11)
 
 
-@pytest.mark.parametrize("low", [-1e6, -1e13])
+@pytest.mark.parametrize("low", [-1e6, -1e13, -1e30])
 def test_very_low_cells_carry_what_they_must_and_cost_the_others_no_digits(low):
     logarithms = np.full((3, 3), low)
     logarithms[:2, :2], logarithms[2, 2] = np.log(X), 0

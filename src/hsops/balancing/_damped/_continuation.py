@@ -12,6 +12,7 @@ adaptive steps in ``eps``.
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -30,7 +31,7 @@ _HUGE = 1e4  # A logarithm that costs digits to whatever is added to it.
 _STEEP = 100.0  # The depth of a logarithm from which Newton's method may not reach it.
 _SHRINK, _LEAST_SHRINK = 4.0, 1.01  # The factor between two values of eps.
 _GROW = 1e3  # That by which the first eps is raised, if its own problem cannot be solved.
-_MOST_EPS = 1e15  # Beyond it, the duals have no digits left to start the last stage.
+_MOST_EPS = 1e15  # From beyond it, the duals of one descent have no digits left at 1.
 _ROUGH = 1e-3  # The relative tolerance of a rough stage.
 _SUSPICIOUS = 12  # Steps after which it is worth asking why they were not enough.
 
@@ -107,21 +108,30 @@ class _EpsilonScaling:
         """Return a start for ``eps = 1`` from rough stages, or None if none is called for."""
         if (first := self._first_eps()) <= 1:
             return None
+        Z, moves = self.Z, []
+        while first > _MOST_EPS:  # Go part of the way, and restore the digits of the logarithms.
+            stage = self._rough_stages(Z, first, first * 1e-10)
+            moves.append(stage.eps * stage.duals)
+            Z, first = self._shifted(moves), stage.eps
+        return self._last(self._rough_stages(Z, first, 1), first, moves)
+
+    def _rough_stages(self, Z: Array, first: float, last: float) -> _Stage:
         before = now = _Stage(np.inf, np.zeros(()), np.zeros(()))
-        stage = _Stage(first, self.Z / first, 0 * self.duals)
+        stage = _Stage(first, Z / first, 0 * self.duals)
         with self.goal.using(max(self.goal.rtol, _ROUGH)):
-            while stage.eps > 1:
+            while stage.eps > last:
                 (state := self._state(stage)).climb(steps=4 * _SUSPICIOUS)
                 before, now = now, _Stage(stage.eps, state.logarithms(), state.duals)
                 stage = now.predicted(before, _SHRINK)
-        return self._last(stage, first)
+        return stage
 
     def accurately(self) -> Entropy | None:
         """Return a start for ``eps = 1`` from accurate stages, or None if one cannot be solved.
 
         Where a stage is slow, the step in ``eps`` is cut, as in any predictor-corrector method.
         """
-        first, most = max(self._first_eps(), _SHRINK), min(self.depth, _MOST_EPS)
+        most = min(self.depth, _MOST_EPS)
+        first = min(max(self._first_eps(), _SHRINK), most)
         while (now := self._solved(_Stage(first, self.Z / first, 0 * self.duals))) is None:
             if first >= most:
                 return None
@@ -132,7 +142,7 @@ class _EpsilonScaling:
                 before, now, shrink = now, stage, min(shrink**1.5, _SHRINK)
             elif (shrink := min(shrink, now.eps) ** 0.4) < _LEAST_SHRINK:
                 return None
-        return self._last(now, first)
+        return self._last(now, first, [])
 
     def _state(self, stage: _Stage) -> Entropy:
         prior = Prior(stage.Z, log=True, signed=False)
@@ -144,16 +154,17 @@ class _EpsilonScaling:
             (state := self._state(start)).climb(patience=2 * _SUSPICIOUS)
         return _Stage(start.eps, state.logarithms(), state.duals) if state.acceptable else None
 
-    def _last(self, stage: _Stage, first: float) -> Entropy:
+    def _last(self, stage: _Stage, first: float, moves: list[Array]) -> Entropy:
         """Return the state for ``eps = 1``. Its ``Z`` has ``first`` times its rounding errors."""
-        Z = self._shifted(stage.duals) if first > _HUGE else stage.Z
-        return self._state(_Stage(1, Z, self.duals + stage.duals))
+        moves = [*moves, stage.duals]
+        Z = self._shifted(moves) if first > _HUGE else stage.Z
+        return self._state(_Stage(1, Z, sum(moves, self.duals)))
 
-    def _shifted(self, duals: Array) -> Array:
-        """Return ``Z`` plus the duals of its lines, summed without cancellation."""
+    def _shifted(self, moves: list[Array]) -> Array:
+        """Return ``Z`` plus some moves of the duals, summed without cancellation."""
         finite = np.isfinite(self.Z)
         parts = [np.where(finite, self.Z, 0)]
-        for family in self.sums.families:
+        for duals, family in itertools.product(moves, self.sums.families):
             own = np.zeros(self.sums.count)
             own[family] = duals[family]
             parts = grown(parts, self.sums.spread(own))
@@ -161,7 +172,7 @@ class _EpsilonScaling:
 
     def _first_eps(self) -> float:
         """Return an ``eps`` that leaves most cells within sight of the largest."""
-        Z = np.where((self.Z < 0) & (self.Z > -_MOST_EPS), self.Z, -np.inf)
+        Z = np.where((self.Z < 0) & (self.Z > -1e300), self.Z, -np.inf)
         gaps = -self.sums.maxima(Z, 0)
         if not np.isfinite(gaps).any():
             return 1.0
