@@ -15,8 +15,8 @@ from hsops.algebra._recipe import replay, tape
 from hsops.algebra._rules import recipe_of
 from hsops.algebra._stored import Dense, Diagonal, Factors, Sparse
 from hsops.spaces._discrete import Indices
+from hsops.spaces._interval import Piecewise
 from hsops.spaces._space import HilbertSpace, rule_of, transfer, transfer_adjoint
-from hsops.spaces._unbounded import Unbounded
 
 Change: TypeAlias = Callable[[HilbertSpace], HilbertSpace]
 
@@ -96,7 +96,7 @@ def _(T: Diagonal, X: HilbertSpace, Y: HilbertSpace) -> Form:
         unknown = (new.weights < 1e-10 * new.weights.max()) & (not old.pointwise)
         g = old.transfer(T.g, new)
         g = np.where(unknown, g.clip(T.g.min(), T.g.max()), g)
-    if isinstance(old, Indices | Unbounded):
+    if old.nodes.ndim == 1 and not isinstance(old, Piecewise):  # The set has no end.
         for side in 1, -1:
             beyond = unknown & (side * new.nodes > max((side * old.nodes).max(), 0))
             g[beyond] = _continued(side * old.nodes[::side], T.g[::side], side * new.nodes[beyond])
