@@ -43,7 +43,7 @@ def polished(x: Array, light: Array, equation: Callable[[Array], Array]) -> Arra
 
 def orthonormal_rows(F: Array) -> Array:
     """Return an orthonormal basis for the rows of ``F``, accurate in its small columns too."""
-    if (gram := independent_gram(F)) is not None:  # Cholesky's QR is several times quicker.
+    if (gram := _independent_gram(F)) is not None:  # Cholesky's QR is several times quicker.
         return np.asarray(np.linalg.inv(np.linalg.cholesky(gram)) @ F)
     # Householder's method is as accurate if it meets the large entries first.
     order = np.argsort(-np.abs(F).max(axis=0, initial=0), kind="stable")
@@ -52,7 +52,7 @@ def orthonormal_rows(F: Array) -> Array:
     return Q
 
 
-def independent_gram(F: Array) -> Array | None:
+def _independent_gram(F: Array) -> Array | None:
     """Return the Gram matrix of the rows of ``F``, or None if they are nearly dependent."""
     with np.errstate(all="ignore"):
         gram: Array = F @ F.T

@@ -9,13 +9,13 @@ from typing import cast
 
 import numpy as np
 
-from hsops._arrays import Array, SparseArray, largest, norm
+from hsops._arrays import EPS, Array, SparseArray, largest, norm
 from hsops.algebra._compound import Adjoint, Compound, Product, Sum, parts_of
 from hsops.algebra._entries import new_coords, sparse_coords
 from hsops.algebra._form import Form
 from hsops.algebra._graph import fold, walk
 from hsops.algebra._krylov import gauge, norm_of_terms
-from hsops.algebra._light_nodes import independent_gram, orthonormal_rows
+from hsops.algebra._light_nodes import orthonormal_rows
 from hsops.algebra._rules import adjoint, split_low_rank
 from hsops.algebra._stored import Diagonal, Factors, Sparse
 from hsops.equations._iteration import iterate, rounding
@@ -220,11 +220,19 @@ class _Woodbury(Solver):
     def __init__(self, S: Form, base: Solver, V: Array, U: Array) -> None:
         super().__init__(S)
         Z = base.solve(V)
-        if len(Z) > 1 and independent_gram(Z) is None:  # The small matrix would magnify that.
+        coupling = U @ Z.T
+        # A large term would magnify any near dependence among its factors.
+        if len(Z) > 1 and largest(coupling) > 100:
             Q = orthonormal_rows(Z)
             Z, U = Q, Q @ Z.T @ U
+            coupling = U @ Z.T
         self._base, self._U, self._Z = base, U, Z
-        self._small = LU(np.eye(len(U)) + U @ Z.T)
+        self._small = LU(np.eye(len(U)) + coupling)
+        self._has_stalled = False
+
+    @property
+    def backward_error(self) -> float:
+        return self._residual if self._has_stalled else EPS  # Refinement has seen each residual.
 
     def solve(self, b: Array, transposed: bool = False) -> Array:
         x = self._once(b, transposed)
@@ -233,7 +241,8 @@ class _Woodbury(Solver):
             image = self.S.adjoint_on_coords(x) if transposed else self.S.on_coords(x)
             x += (step := self._once(b - image, transposed))
             if not norm(step) > 1e-8 * norm(x):
-                break
+                return x
+        self._has_stalled = True
         return x
 
     def _once(self, b: Array, transposed: bool) -> Array:
