@@ -23,8 +23,8 @@ MAX_KEPT = 2**26  # Numbers that a recipe may keep alive.
 _PER_STEP = 64
 
 
-class Forgotten(Exception):
-    """A recipe could not be kept. The message says why."""
+class CannotRemake(Exception):
+    """An operator cannot be made again on other spaces. The message says why."""
 
 
 class AtNodes(partial[Form]):
@@ -68,11 +68,11 @@ def _unpickled(data: bytes) -> Recipe | Form:
 
 
 def _not_pickled() -> NoReturn:
-    raise Forgotten("a function that it came from could not be pickled with it")
+    raise CannotRemake("a function that it came from could not be pickled with it")
 
 
 def _too_long() -> NoReturn:
-    raise Forgotten("it came from more steps than could be kept")
+    raise CannotRemake("it came from more steps than could be kept")
 
 
 def tape(root: Recipe | Form, shortcut: Callable[[Recipe], Recipe] = lambda step: step) -> Tape:

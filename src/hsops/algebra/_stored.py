@@ -124,10 +124,10 @@ class Factors(Form):
         """Return the sum of no terms."""
         return cls(np.empty((0, codomain.dim)), np.empty((0, domain.dim)), domain, codomain)
 
-    def with_room(self) -> Factors:
-        """Let the rank more than double before a sum is recompressed, and return the form.
+    def as_compressed(self) -> Factors:
+        """Take the factors to be independent, so that recompressing them would gain nothing.
 
-        It is for factors that are taken to be independent, where recompressing gains nothing.
+        A sum is then recompressed only once its rank has more than doubled. Returns the form.
         """
         self.patience = max(Factors.patience, 2 * self.rank + 4)
         return self

@@ -46,7 +46,7 @@ class Triplets(NamedTuple):
     def as_factors(self, X: HilbertSpace, Y: HilbertSpace) -> Factors:
         """Return their sum, as an operator from ``X`` to ``Y``."""
         V = Y.unwhitened(self.values[:, None] * self.left)
-        return Factors(V, np.array(X.unwhitened(self.right)), X, Y).with_room()
+        return Factors(V, np.array(X.unwhitened(self.right)), X, Y).as_compressed()
 
 
 def leading(T: Form, k: int) -> Triplets:

@@ -15,7 +15,7 @@ from hsops.algebra._rules import adjoint, combine, without_multiplier
 from hsops.equations._factorisations import Factorisations
 from hsops.equations._inverse import Inverse
 from hsops.kernels._check import checked
-from hsops.kernels._computation import THRESHOLD, AlgebraError, Computation, Difference
+from hsops.kernels._computation import THRESHOLD, AlgebraEstimate, Computation, Difference
 from hsops.kernels._galerkin import galerkin, interval_of
 from hsops.kernels._trace import kernel_trace, require_trace_class
 from hsops.kernels._values import kernel
@@ -62,17 +62,17 @@ class _Determinant(Computation[Determinant]):
     def condition(self, result: Determinant) -> float:
         return result.condition * self._kept.T.shape[0]  # Every eigenvalue counts.
 
-    def algebra_error(self, result: Determinant) -> AlgebraError:
+    def algebra_error(self, result: Determinant) -> AlgebraEstimate:
         S, error = self._kept.T, min(EPS * result.condition, 1.0) if result.sign else 0.0
         if self._logarithm:
             limit, what = 1e-7, "the logarithm of its determinant"
         elif rule_of(S.domain).finite:  # It has no natural scale, so only tol can fault it.
-            return AlgebraError(error)
+            return AlgebraEstimate(error)
         elif result.log < np.log(THRESHOLD):
-            return AlgebraError(error if error < 0.01 else 0.0)  # Or it is zero, to rounding.
+            return AlgebraEstimate(error if error < 0.01 else 0.0)  # Or it is zero, to rounding.
         else:  # A Fredholm determinant has the scale 1, so this one cannot pass for zero.
             limit, what = THRESHOLD, "its determinant, relatively,"
-        return AlgebraError(
+        return AlgebraEstimate(
             error,
             limit,
             f"{S!r} is singular or nearly so, and rounding may have moved {what} by {error:.0e} or "

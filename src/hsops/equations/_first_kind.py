@@ -15,7 +15,7 @@ from hsops.equations._factorisations import Factorisations
 from hsops.equations._least_squares import HIDDEN_GROWTH, LeastSquares
 from hsops.equations._solve import columns_of
 from hsops.kernels._check import checked
-from hsops.kernels._computation import THRESHOLD, AlgebraError, Computation, Difference
+from hsops.kernels._computation import THRESHOLD, AlgebraEstimate, Computation, Difference
 from hsops.kernels._screen import resolution
 
 
@@ -82,19 +82,19 @@ class _LeastSquares(Computation[Fitted]):
     def condition(self, result: Fitted) -> float:
         return result.condition
 
-    def algebra_error(self, result: Fitted) -> AlgebraError:
+    def algebra_error(self, result: Fitted) -> AlgebraEstimate:
         if result.hides_growth:
-            return AlgebraError(np.nan, message=HIDDEN_GROWTH)
+            return AlgebraEstimate(np.nan, message=HIDDEN_GROWTH)
         error = EPS * result.condition
         if result.truncation > error:
-            return AlgebraError(
+            return AlgebraEstimate(
                 result.truncation,
                 THRESHOLD,
                 "This equation is too ill-posed to solve without regularisation: the singular "
                 "values fall below rounding while the terms of the solution are still "
                 f"{result.truncation:.0e} of its norm. Pass damp or noise.",
             )
-        return AlgebraError(
+        return AlgebraEstimate(
             error,
             THRESHOLD,
             f"This least-squares problem has a condition number of about {result.condition:.0e}, "

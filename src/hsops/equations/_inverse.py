@@ -15,7 +15,7 @@ from hsops.algebra._stored import Diagonal, Factors
 from hsops.equations._solvers import Solver
 from hsops.equations._volterra import OnPanels, Substitution, solver_with_panels
 from hsops.errors import SingularError
-from hsops.kernels._computation import AlgebraError
+from hsops.kernels._computation import AlgebraEstimate
 from hsops.kernels._error import SPLIT_IT
 from hsops.kernels._origin import Origin
 from hsops.kernels._sampled import Sampled
@@ -121,18 +121,18 @@ class Inverse(Compound):
         is_division = isinstance(self.S, Diagonal) and self.S.g.all()  # As good as its data.
         return 1.0 if is_division else self.solver.condition
 
-    def rounding_error(self) -> AlgebraError:
+    def rounding_error(self) -> AlgebraEstimate:
         """Return the error that the linear algebra leaves in a solution."""
         S, condition, residual = self.S, self._condition, self.solver.backward_error
         if residual > max(1e-10, 100 * S.precision):
-            return AlgebraError(
+            return AlgebraEstimate(
                 condition * residual,
                 _NEARLY * EPS,
                 f"Elimination is unstable for {S!r}: it leaves a relative residual of "
                 f"{residual:.0e}, so a solution may be off by {condition * residual:.0e}. "
                 "Use lstsq.",
             )
-        return AlgebraError(
+        return AlgebraEstimate(
             condition * EPS,
             min(_NEARLY, 0.01 / S.precision) * EPS,
             f"{S!r} is nearly singular: its condition number is about {condition:.0e}, so a "
@@ -178,7 +178,7 @@ def simplified(inverse: Inverse) -> Form:
     # Woodbury's formula would subtract terms as large as the square of the condition number.
     X = S.domain
     Q = X.unwhitened(orthonormal_rows(X.whitened(low.V / rest.g)))
-    change = Factors(Q, Q / rest.g - inverse.apply_adjoint(Q), X, X).with_room()
+    change = Factors(Q, Q / rest.g - inverse.apply_adjoint(Q), X, X).as_compressed()
     return combine([(1, reciprocal), (-1, remember(change, _change, rest, low))])
 
 

@@ -11,7 +11,7 @@ from hsops.algebra._svd import Triplets, leading
 from hsops.equations._comparing import between_values, condition_of_values, relative
 from hsops.equations._iteration import rounding
 from hsops.kernels._check import checked
-from hsops.kernels._computation import AlgebraError, Computation, Difference
+from hsops.kernels._computation import AlgebraEstimate, Computation, Difference
 from hsops.spaces._space import transfer
 from hsops.spaces._vector import Vector
 
@@ -64,16 +64,16 @@ class _Values(Computation[_Terms]):
     def condition(self, result: _Terms) -> float:
         return condition_of_values(result.T, result.triplets.values)
 
-    def algebra_error(self, result: _Terms) -> AlgebraError:
+    def algebra_error(self, result: _Terms) -> AlgebraEstimate:
         """Return the residual, which bounds the error of each value."""
         T, (left, values, right) = result
         if is_small(min(T.shape), len(values), T.dense):  # LAPACK leaves none.
-            return AlgebraError(EPS)
+            return AlgebraEstimate(EPS)
         residual = norms(T.on_coords(right) - values[:, None] * left).max()
         error, noise = residual / (values[0] or 1.0), 100 * max(T.shape) ** 0.5 * rounding(T)
         if error <= noise or residual <= noise * norm_of_terms(T):
             error = EPS
-        return AlgebraError(
+        return AlgebraEstimate(
             error,
             1e-7,
             f"The leading singular values of {T!r} lie so close together that ARPACK could not "

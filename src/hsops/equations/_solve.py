@@ -9,7 +9,7 @@ import numpy as np
 from hsops._arrays import Array, norm, norms
 from hsops.algebra._entries import matrix
 from hsops.algebra._form import Form
-from hsops.algebra._recipe import Forgotten
+from hsops.algebra._recipe import CannotRemake
 from hsops.algebra._rules import compose
 from hsops.algebra._stored import Dense, Factors
 from hsops.equations._comparing import between_functions, probe_functions
@@ -18,7 +18,7 @@ from hsops.equations._inverse import Inverse, simplified
 from hsops.equations._nystrom import SAME, Nystrom, has_formula, varies
 from hsops.equations._volterra import may_grow
 from hsops.kernels._check import checked
-from hsops.kernels._computation import AlgebraError, Computation, Difference
+from hsops.kernels._computation import AlgebraEstimate, Computation, Difference
 from hsops.kernels._origin import Origin
 from hsops.spaces._euclidean import Euclidean
 from hsops.spaces._interval import Piecewise
@@ -125,7 +125,7 @@ def _with_right_hand_side(inverse: Inverse, F: Form) -> tuple[Form, Form]:
 
 def _inverse_of(kept: Factorisations, S: Form) -> Inverse:
     if S.multiplier is None and S.shape != kept.T.shape:
-        raise Forgotten("the operator is a matrix, which has an inverse only on its own nodes")
+        raise CannotRemake("the operator is a matrix, which has an inverse only on its own nodes")
     return kept.of(Inverse, S)
 
 
@@ -158,7 +158,7 @@ class _Solve(Computation[Solved]):
     def condition(self, result: Solved) -> float:
         return result.inverse.sensitivity
 
-    def algebra_error(self, result: Solved) -> AlgebraError:
+    def algebra_error(self, result: Solved) -> AlgebraEstimate:
         return result.inverse.rounding_error()
 
     def validate(self, result: Solved) -> None:
@@ -182,7 +182,7 @@ class _Invert(Computation[Inverse]):
     def condition(self, result: Inverse) -> float:
         return result.sensitivity
 
-    def algebra_error(self, result: Inverse) -> AlgebraError:
+    def algebra_error(self, result: Inverse) -> AlgebraEstimate:
         return result.rounding_error()
 
     def validate(self, result: Inverse) -> None:

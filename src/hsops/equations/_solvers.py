@@ -236,7 +236,7 @@ class _Woodbury(Solver):
 
     def solve(self, b: Array, transposed: bool = False) -> Array:
         x = self._once(b, transposed)
-        # The formula cancels where the low-rank term is large, and iterative refinement mends that.
+        # The formula cancels where the low-rank term is large, which iterative refinement corrects.
         for _ in range(_REFINEMENTS):
             image = self.S.adjoint_on_coords(x) if transposed else self.S.on_coords(x)
             x += (step := self._once(b - image, transposed))

@@ -16,7 +16,7 @@ from hsops.equations._iteration import rounding
 from hsops.equations._nystrom import SAME, Nystrom, has_formula, varies
 from hsops.equations._pairs import Pairs, eigenpairs
 from hsops.kernels._check import checked
-from hsops.kernels._computation import THRESHOLD, AlgebraError, Computation, Difference
+from hsops.kernels._computation import THRESHOLD, AlgebraEstimate, Computation, Difference
 from hsops.spaces._discrete import Indices
 from hsops.spaces._space import rule_of, transfer
 from hsops.spaces._vector import Vector, with_formula
@@ -124,7 +124,7 @@ class _Eig(Computation[_Spectrum]):
         conditions = np.nan_to_num(result.conditions, nan=1 / EPS)
         return condition_of_values(result.T, result.values, conditions)
 
-    def algebra_error(self, result: _Spectrum) -> AlgebraError:
+    def algebra_error(self, result: _Spectrum) -> AlgebraEstimate:
         T, values, _, conditions, residual = result
         if (
             (g := T.multiplier) is not None
@@ -136,9 +136,9 @@ class _Eig(Computation[_Spectrum]):
             ]
             if len(within):
                 finding = "lies among the values of the Multiplication, and may be no eigenvalue"
-                return AlgebraError(np.nan, message=f"The eigenvalue {within[0]:.6g} {finding}.")
+                return AlgebraEstimate(np.nan, message=f"The eigenvalue {within[0]:.6g} {finding}.")
         if residual > max(1e-7, 1000 * rounding(T)):
-            return AlgebraError(
+            return AlgebraEstimate(
                 residual,
                 0.0,
                 f"The leading eigenvalues of {T!r} lie so close together that ARPACK could not "
@@ -147,13 +147,13 @@ class _Eig(Computation[_Spectrum]):
                 "of all its values uses LAPACK.",
             )
         if np.isnan(conditions).any():
-            return AlgebraError(
+            return AlgebraEstimate(
                 np.nan,
                 message=f"The accuracy of the eigenvalues of {T!r} is unknown: it is not "
                 "self-adjoint, so their condition numbers need its adjoint. Give it an rmatvec.",
             )
         error = EPS * float(conditions.max())
-        return AlgebraError(
+        return AlgebraEstimate(
             error,
             1e-9,
             f"The eigenvalue {values[conditions.argmax()]:.6g} is defective or nearly so: its "

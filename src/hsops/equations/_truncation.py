@@ -23,7 +23,7 @@ from hsops.equations._least_squares import (
     default_cutoff,
 )
 from hsops.kernels._check import checked
-from hsops.kernels._computation import AlgebraError, Computation, Difference
+from hsops.kernels._computation import AlgebraEstimate, Computation, Difference
 from hsops.kernels._resample import between
 from hsops.spaces._space import transfer
 
@@ -111,22 +111,22 @@ class _Pseudoinverse(Computation[tuple[Form, Factors]]):
         T, P = result
         return norm_of_terms(T) * norm(P.codomain.whitened(P.V))  # Its other factor is orthonormal.
 
-    def algebra_error(self, result: tuple[Form, Factors]) -> AlgebraError:
+    def algebra_error(self, result: tuple[Form, Factors]) -> AlgebraEstimate:
         T = result[0]
         is_truncated = (
             self._rtol is None and T.multiplier is not None and result[1].rank < T.shape[0]
         )
         if is_truncated and LeastSquares(T).hides_growth:
-            return AlgebraError(np.nan, message=HIDDEN_GROWTH)
+            return AlgebraEstimate(np.nan, message=HIDDEN_GROWTH)
         if _is_lost_at_light_nodes(T):
-            return AlgebraError(
+            return AlgebraEstimate(
                 np.nan,
                 message=f"The pseudoinverse of {T!r} is accurate in norm, but its values at the "
                 "outer nodes, whose weights all but vanish, are lost to rounding. Use inv or "
                 "lstsq.",
             )
         # Inverting values near the cutoff is what was asked, so that rounding is not reported.
-        return AlgebraError(EPS * self.condition(result))
+        return AlgebraEstimate(EPS * self.condition(result))
 
 
 def _is_lost_at_light_nodes(T: Form) -> bool:

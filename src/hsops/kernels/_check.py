@@ -23,14 +23,14 @@ import numpy as np
 from hsops._arrays import EPS
 from hsops.algebra._compound import leaves
 from hsops.algebra._form import Form
-from hsops.algebra._recipe import Forgotten
+from hsops.algebra._recipe import CannotRemake
 from hsops.algebra._stored import Diagonal
 from hsops.errors import ConvergenceWarning, _warn, _without_warnings
 from hsops.kernels._computation import (
     MORE_NODES,
     THRESHOLD,
     Accuracy,
-    AlgebraError,
+    AlgebraEstimate,
     Computation,
     Outcome,
     Result,
@@ -67,7 +67,7 @@ def checked(computation: Computation[Result], *forms: Form, tol: float | None = 
     return result
 
 
-def _assess_algebra(name: str, algebra: AlgebraError, tol: float | None) -> Outcome:
+def _assess_algebra(name: str, algebra: AlgebraEstimate, tol: float | None) -> Outcome:
     if np.isnan(algebra.error):
         return Outcome(Accuracy.UNKNOWN, algebra.message)
     if algebra.error > algebra.limit:
@@ -95,7 +95,7 @@ def _assess(
     try:
         with _without_warnings():
             error, is_upper_bound = _measure(computation, forms, result)
-    except (Forgotten, ValueError, TypeError, LookupError, MemoryError) as reason:
+    except (CannotRemake, ValueError, TypeError, LookupError, MemoryError) as reason:
         if bound <= THRESHOLD:
             return Outcome()
         return unknown(computation.name, reason)
@@ -135,7 +135,7 @@ def _measure(
     T, error = forms[0], np.inf
     is_expensive = T.split or max(T.shape) > _CHEAP or any(S.recipe for S in leaves(T))
     origin = cache(partial(Origin, *forms))
-    # Coarser nodes cannot vouch for ours where finer ones have shown something between them.
+    # Agreement with coarser nodes proves nothing if the functions have features between the nodes.
     if is_expensive and (
         resolution(*forms).quadrature_error < THRESHOLD / 10 or not fits(origin(), {}, np.inf)
     ):
@@ -147,7 +147,7 @@ def _measure(
     if not fits(origin(), {}, np.inf):
         return error, True
     if not origin().spaces:
-        raise Forgotten("a function in it is not resolved, and a ProductSpace cannot be refined")
+        raise CannotRemake("a function in it is not resolved, and a ProductSpace cannot be refined")
     share = visible_share(origin())
     error = computation.coarse_error(result, computation.compute(*remade(finer))) / share
     # Two rules may misplace a jump alike, by chance. A third is unlikely to.
@@ -175,5 +175,5 @@ def _advice(forms: tuple[Form, ...], advice: str) -> str:
     if origin.wants_splitting():
         return f"{advice} {SPLIT_IT}"
     # Refinement would need such a multiplier beyond the nodes at which it was given.
-    multipliers = (S for S in origin.stored if isinstance(S, Diagonal) and S.approximate)
+    multipliers = (S for S in origin.given_values if isinstance(S, Diagonal) and S.approximate)
     return MORE_NODES if any(not rule_of(S.domain).pointwise for S in multipliers) else advice

@@ -10,7 +10,7 @@ import numpy as np
 
 from hsops._arrays import Array
 from hsops.algebra._form import Form
-from hsops.algebra._recipe import Forgotten
+from hsops.algebra._recipe import CannotRemake
 
 Result = TypeVar("Result")
 
@@ -41,7 +41,7 @@ class Difference(NamedTuple):
     at_nodes: Array | None = None
 
 
-class AlgebraError(NamedTuple):
+class AlgebraEstimate(NamedTuple):
     """The relative error of the linear algebra, or NaN, and what to say if it exceeds a limit."""
 
     error: float = 0.0
@@ -61,7 +61,7 @@ class Computation(ABC, Generic[Result]):
     #: The most nodes that refinement may use, within the limits that hold for all.
     max_nodes = np.inf
     #: If the result is an integral that is refined unasked: the error at which it must warn.
-    enough: float | None = None
+    warn_above: float | None = None
 
     @abstractmethod
     def compute(self, *forms: Form) -> Result:
@@ -79,9 +79,9 @@ class Computation(ABC, Generic[Result]):
         """Return by how much relative errors in the operators may grow in the result."""
         return np.inf
 
-    def algebra_error(self, result: Result) -> AlgebraError:
+    def algebra_error(self, result: Result) -> AlgebraEstimate:
         """Return how far the result is from the exact one for the discretised operators."""
-        return AlgebraError()
+        return AlgebraEstimate()
 
     def validate(self, result: Result) -> None:
         """Raise an error if the result that would be returned does not exist."""
@@ -89,6 +89,8 @@ class Computation(ABC, Generic[Result]):
 
 def unknown(name: str, reason: Exception) -> Outcome:
     """Return the outcome of a result that could not be computed on other spaces."""
-    cause = str(reason) if isinstance(reason, Forgotten) else f"it failed on other nodes: {reason}"
+    cause = (
+        str(reason) if isinstance(reason, CannotRemake) else f"it failed on other nodes: {reason}"
+    )
     message = f"The accuracy of {name} is unknown, since {cause.rstrip('.')}. {MORE_NODES}"
     return Outcome(Accuracy.UNKNOWN, message)

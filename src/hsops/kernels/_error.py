@@ -13,7 +13,7 @@ from hsops._arrays import EPS, Array, norm
 from hsops.algebra._compound import Adjoint, leaves
 from hsops.algebra._form import Form
 from hsops.algebra._norms import hs_norm
-from hsops.algebra._recipe import Forgotten
+from hsops.algebra._recipe import CannotRemake
 from hsops.algebra._rules import combine, without_multiplier
 from hsops.algebra._stored import Sparse
 from hsops.algebra._svd import leading
@@ -37,7 +37,7 @@ class Comparison(NamedTuple):
     #: Computes the same for each function that went into it.
     guides: Callable[[], tuple[Comparison, ...]] = tuple
     #: How many times ``error`` the true one may be, if convergence is slow.
-    slack: float = 1.0
+    safety_factor: float = 1.0
 
 
 def compare(origin: Origin, hold: Collection[HilbertSpace] = ()) -> Comparison:
@@ -120,7 +120,9 @@ def _measured(T: Form, y: Array, x: Array) -> Comparison:
 
 def is_exact(origin: Origin) -> bool:
     """Tell whether finer spaces would give the same operator, as it holds only given values."""
-    return not (origin.T.approximate or (origin.spaces and any(S.opaque for S in origin.stored)))
+    return not (
+        origin.T.approximate or (origin.spaces and any(S.opaque for S in origin.given_values))
+    )
 
 
 def error(T: Form) -> float:
@@ -131,14 +133,14 @@ def error(T: Form) -> float:
         return 0.0
     try:
         found = compare(origin)
-    except Forgotten as reason:
+    except CannotRemake as reason:
         return unknown_error(reason)
     if found.error > 1e-12 * found.size and origin.wants_splitting():
         _warn(f"The error is about {found.error:.1e}. {SPLIT_IT}", ConvergenceWarning)
     return found.error
 
 
-def unknown_error(reason: Forgotten) -> float:
+def unknown_error(reason: CannotRemake) -> float:
     """Say that an operator cannot be made again."""
     _warn(
         f"The error of this operator is unknown, since {reason}. Refine its kernels first.",

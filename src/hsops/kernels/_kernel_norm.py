@@ -27,13 +27,13 @@ def kernel_norm(T: Form) -> float:
     on_intervals = all(isinstance(rule_of(X), Piecewise) for X in (T.domain, T.codomain))
     rough = T.split or any(isinstance(S, Sampled) and S.wants_splitting() for S in leaves(T))
     split = on_intervals and rough
-    return checked(_Norm(T, split), T, tol=_Norm.enough if split else 1e-13)
+    return checked(_Norm(T, split), T, tol=_Norm.warn_above if split else 1e-13)
 
 
 class _Norm(Computation[float]):
     """The norm from the matrix, or if ``split``, from integrals that are split at the diagonal."""
 
-    name, enough = "kernel_norm", 1e-8
+    name, warn_above = "kernel_norm", 1e-8
 
     def __init__(self, T: Form, split: bool) -> None:
         self._split, self._noise = split, cancellation_noise(T)

@@ -57,7 +57,7 @@ class Origin:
         #: The operators that hold the values of a function at nodes that could be finer.
         self.functions = [S for S in given if isinstance(S, Sampled) and S.approximate]
         #: Those that the user gave as values at the nodes, with no function behind them.
-        self.stored = [S for S in given if not isinstance(S, Sampled)]
+        self.given_values = [S for S in given if not isinstance(S, Sampled)]
         self._every = [space for S in (*forms, *given) for space in (S.domain, S.codomain)]
         #: The spaces in it that could be finer.
         self.spaces = list(dict.fromkeys(X for X in self._every if rule_of(X).refinable))

@@ -7,7 +7,7 @@ import numpy as np
 
 from hsops._arrays import Array
 from hsops.algebra._form import Form
-from hsops.algebra._recipe import Forgotten
+from hsops.algebra._recipe import CannotRemake
 from hsops.errors import ConvergenceWarning, _warn
 from hsops.kernels._error import SPLIT_IT, Comparison, compare, is_exact, unknown_error
 from hsops.kernels._origin import MAX_CELLS, Origin, finer
@@ -47,7 +47,7 @@ def refine(T: Form, tol: float) -> Form:
         return T
     try:
         found = search(origin, compare, tol)
-    except Forgotten as reason:
+    except CannotRemake as reason:
         unknown_error(reason)
         return T
     if found.error > tol:
@@ -65,15 +65,15 @@ def search(origin: Origin, judge: Judge, tol: float, max_nodes: float = np.inf) 
     row, or after one at the level of rounding, and returns the best spaces that it met.
     """
     found = judge(origin, ())
-    best, least, slack, stalled = origin, found.error, found.slack, 0
+    best, least, safety_factor, stalled = origin, found.error, found.safety_factor, 0
     for _ in range(_MAX_STEPS):
-        if found.error * found.slack <= tol:
-            return Search(origin, found.error * found.slack, origin, found)
+        if found.error * found.safety_factor <= tol:
+            return Search(origin, found.error * found.safety_factor, origin, found)
         if stalled >= (1 if least < 1e-11 * found.size else 4):
             break
         # What is rough in a function may cancel in the operator, and then it is a false guide.
         guided = found._replace(guides=tuple) if stalled % 2 else found
-        spaces = _next_spaces(origin, judge, guided, tol / found.slack)
+        spaces = _next_spaces(origin, judge, guided, tol / found.safety_factor)
         if all(new == old for old, new in spaces.items()) or not fits(origin, spaces, max_nodes):
             break
         step = origin.moved_to(spaces)
@@ -84,8 +84,8 @@ def search(origin: Origin, judge: Judge, tol: float, max_nodes: float = np.inf) 
             least = np.inf  # Something has come into view, which the coarser spaces had missed.
         stalled = 0 if found.error < least / 1.1 or nearer else stalled + 1
         if found.error < least:
-            best, least, slack = step, found.error, found.slack
-    return Search(best, least * slack, origin, found)
+            best, least, safety_factor = step, found.error, found.safety_factor
+    return Search(best, least * safety_factor, origin, found)
 
 
 def _worst(found: Comparison) -> float:

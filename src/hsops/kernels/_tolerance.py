@@ -10,7 +10,7 @@ import numpy as np
 
 from hsops._arrays import Array
 from hsops.algebra._form import Form
-from hsops.algebra._recipe import Forgotten
+from hsops.algebra._recipe import CannotRemake
 from hsops.algebra._stored import Diagonal
 from hsops.kernels._computation import (
     Accuracy,
@@ -33,7 +33,7 @@ def refine_result(
 ) -> tuple[Result, Outcome]:
     """Return the result from spaces so fine that it moved by less than ``tol``, or the best one."""
     start, name = Origin(*forms), computation.name
-    if computation.enough is None:
+    if computation.warn_above is None:
         start.require_refinable()
     if not start.spaces:
         return computation.compute(*forms), _assess_given_values(computation, start, start, tol)
@@ -41,9 +41,9 @@ def refine_result(
     try:
         first = _with_enough_nodes(start.cut_at_jumps(), computation.min_nodes)
         found = search(first, judge, tol, computation.max_nodes)
-    except (Forgotten, LookupError) as reason:  # A kernel may read a table of the nodes.
+    except (CannotRemake, LookupError) as reason:  # A kernel may read a table of the nodes.
         return computation.compute(*forms), unknown(name, reason)
-    result, wanted = judge.finer_results[found.origin], computation.enough or tol
+    result, wanted = judge.finer_results[found.origin], computation.warn_above or tol
     if found.error > wanted:
         return result, Outcome(Accuracy.INACCURATE, found.failure(name, wanted))
     return result, _assess_given_values(computation, start, found.origin, wanted)
@@ -64,8 +64,8 @@ def _assess_given_values(
     computation: Computation[Result], start: Origin, final: Origin, tol: float
 ) -> Outcome:
     """Judge the values that have no function behind them, which refinement only interpolates."""
-    for S in start.stored:
-        if not isinstance(S, Diagonal) and computation.enough is not None:
+    for S in start.given_values:
+        if not isinstance(S, Diagonal) and computation.warn_above is not None:
             continue  # The kernel of a matrix is by definition the interpolant.
         if isinstance(S, Diagonal) and isinstance(rule_of(S.domain), Indices) and final is start:
             continue  # The result does not depend on the multiplier beyond the cut.
@@ -87,7 +87,7 @@ class _Judge(Generic[Result]):
         self._computation = computation
         self._latest: tuple[Origin, Result] | None = None
         self._previous: tuple[Result, float] | None = None
-        self._slack = 10.0
+        self._safety_factor = 10.0
         self.finer_results: dict[Origin, Result] = {}
 
     def __call__(self, origin: Origin, hold: Collection[HilbertSpace]) -> Comparison:
@@ -107,11 +107,11 @@ class _Judge(Generic[Result]):
         in_cols = _weighed(at_nodes, others[0].domain) if known else np.zeros(n)
         # The finer result has the part of the error that does not show in the change.
         error *= 1 / visible_share(origin) - 1
-        slack = 1.0 if hold or origin.at_the_limit else self._slack_for(fine, error)
+        safety_factor = 1.0 if hold or origin.at_the_limit else self._safety_factor_for(fine, error)
         where = cache(partial(guides, origin, move))
-        return Comparison(error, 1.0, np.zeros(m), in_cols, where, slack)
+        return Comparison(error, 1.0, np.zeros(m), in_cols, where, safety_factor)
 
-    def _slack_for(self, result: Result, change: float) -> float:
+    def _safety_factor_for(self, result: Result, change: float) -> float:
         """Return how many times its change the error of a result may be.
 
         Near a strong singularity each step gains only a fixed share. The error is then the rest of
@@ -119,11 +119,13 @@ class _Judge(Generic[Result]):
         """
         previous, self._previous = self._previous, (result, change)
         if change < 1e-11 or (previous and change < 0.3 * previous[1]):
-            self._slack = 1.0  # Rounding errors have no rate, and fast convergence leaves no rest.
+            self._safety_factor = (
+                1.0  # Rounding errors have no rate, and fast convergence leaves no rest.
+            )
         elif previous and change < 0.97 * previous[1]:
             rate, step = change / previous[1], self._computation.difference(previous[0], result)
-            self._slack = max(1.0, step.error * rate / (1 - rate) / change)
-        return self._slack
+            self._safety_factor = max(1.0, step.error * rate / (1 - rate) / change)
+        return self._safety_factor
 
 
 def _weighed(errors: Array | None, space: HilbertSpace) -> Array:

@@ -37,7 +37,7 @@ def kernel_trace(T: Form) -> float:
     if not T.approximate:
         return trace(T)
     origin = Origin(T)
-    only_functions = not origin.has_recipes and all(_is_scalar(S) for S in origin.stored)
+    only_functions = not origin.has_recipes and all(_is_scalar(S) for S in origin.given_values)
     tol = 1e-10 if T.nesting else 1e-13
     if only_functions and expansion(T).complete:
         # No matrix is needed, so an empty operator carries the space through the search.
@@ -59,7 +59,7 @@ class _Integral(NamedTuple):
 class _Trace(Computation[_Integral]):
     """The trace of an operator on its own nodes, or of a ``fixed`` one on any nodes."""
 
-    name, enough = "kernel_trace", 1e-8
+    name, warn_above = "kernel_trace", 1e-8
 
     def __init__(self, T: Form, max_nodes: int, fixed: Form | None = None) -> None:
         self._fixed = fixed

@@ -125,7 +125,7 @@ class LowRank(Held, HSOperator):
         Y, X = space_of_list(left, "left"), space_of_list(right, "right")
         V = np.array([Y.values_of(v, f"left[{k}]") for k, v in enumerate(left)])
         U = np.array([X.values_of(u, f"right[{k}]") for k, u in enumerate(right)])
-        self._hold(Factors(V, U, X, Y).with_room())
+        self._hold(Factors(V, U, X, Y).as_compressed())
 
     @property
     def rank(self) -> int:

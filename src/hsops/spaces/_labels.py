@@ -80,7 +80,7 @@ def matching_order(
 
 
 def warn_of_conflict(labels: pandas.Index | None, wanted: pandas.Index | None, name: str) -> None:
-    """Warn if going by position would part a label from its namesake."""
+    """Warn if a label that both have stands at different positions in them."""
     if labels is None or wanted is None or labels.equals(wanted):
         return
     labels, wanted = _plain(labels), _plain(wanted)
