@@ -13,7 +13,7 @@ from hsops.algebra._light_nodes import orthonormal_rows
 from hsops.algebra._rules import combine, remember, split_low_rank
 from hsops.algebra._stored import Diagonal, Factors
 from hsops.equations._solvers import Solver
-from hsops.equations._volterra import OnPanels, Substitution, solver_with_panels
+from hsops.equations._volterra import OnPanels, solver_with_panels
 from hsops.errors import SingularError
 from hsops.kernels._computation import AlgebraEstimate
 from hsops.kernels._error import SPLIT_IT
@@ -70,11 +70,6 @@ class Inverse(Compound):
         if not np.isfinite(x).all():
             raise SingularError(f"{self.S!r} is singular, or the solution overflows. {_USE_LSTSQ}")
         return x
-
-    @property
-    def is_volterra(self) -> bool:
-        """Whether it is known to exist, since it comes from a Volterra equation that may grow."""
-        return isinstance(self.solver, Substitution | OnPanels)
 
     @property
     def sensitivity(self) -> float:

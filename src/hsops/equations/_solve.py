@@ -16,7 +16,7 @@ from hsops.equations._comparing import between_functions, probe_functions
 from hsops.equations._factorisations import Factorisations
 from hsops.equations._inverse import Inverse, simplified
 from hsops.equations._nystrom import SAME, Nystrom, has_formula, varies
-from hsops.equations._volterra import may_grow
+from hsops.equations._volterra import OnPanels, Substitution, may_grow
 from hsops.kernels._check import checked
 from hsops.kernels._computation import AlgebraEstimate, Computation, Difference
 from hsops.kernels._origin import Origin
@@ -95,13 +95,12 @@ def image(T: Form, values: Array) -> Vector:
     """Return ``T`` applied to a function. A solution that needed panels keeps its formula."""
     if not (isinstance(T, Inverse) and T.on_panels is not T):
         return T.codomain.element(T.apply(values))
-    F = _with_right_hand_side(T, as_columns(values[None], T.domain))[1]
-    return Solved(T.on_panels, F, T.on_panels.apply(columns_of(F))).vector_in(T.codomain)
+    return _solved(T, as_columns(values[None], T.domain)).vector_in(T.codomain)
 
 
 def is_volterra(kept: Factorisations) -> bool:
     """Tell whether an operator is regular, as one of Volterra's, though it may look singular."""
-    return may_grow(kept.T) and kept.of(Inverse, kept.T).is_volterra
+    return may_grow(kept.T) and isinstance(kept.of(Inverse, kept.T).solver, Substitution | OnPanels)
 
 
 def _first_inverse(kept: Factorisations, tol: float | None) -> Inverse:
@@ -123,6 +122,12 @@ def _with_right_hand_side(inverse: Inverse, F: Form) -> tuple[Form, Form]:
     return S, F if S is inverse.S else Origin(F).moved_to({F.codomain: S.codomain}).T
 
 
+def _solved(inverse: Inverse, F: Form) -> Solved:
+    """Solve for each column of ``F``, on panels if the operator needs them."""
+    _, F = _with_right_hand_side(inverse, F)
+    return Solved(inverse.on_panels, F, inverse.on_panels.apply(columns_of(F)))
+
+
 def _inverse_of(kept: Factorisations, S: Form) -> Inverse:
     if S.multiplier is None and S.shape != kept.T.shape:
         raise CannotRemake("the operator is a matrix, which has an inverse only on its own nodes")
@@ -136,9 +141,8 @@ class _Solve(Computation[Solved]):
         self._kept, self._as_vector = kept, as_vector
 
     def compute(self, *forms: Form) -> Solved:
-        inverse = _inverse_of(self._kept, forms[0])
-        F = _with_right_hand_side(inverse, forms[1])[1]
-        return Solved(inverse.on_panels, F, inverse.on_panels.apply(columns_of(F)))
+        S, F = forms
+        return _solved(_inverse_of(self._kept, S), F)
 
     def difference(self, coarse: Solved, fine: Solved) -> Difference:
         return between_functions(coarse.u, coarse.space, fine.u, fine.space)

@@ -33,7 +33,8 @@ _ADVICE = "Pass a larger rtol, or build the operator on more nodes."
 
 def compress(T: Form, rtol: float) -> Form:
     """Return the fewest terms that are within ``rtol`` of ``T``, in both of its norms."""
-    return checked(_Compress(rtol, cancellation_noise(T)), T)
+    noise = cancellation_noise(T) if T.approximate else 0.0  # Only a comparison needs it.
+    return checked(_Compress(rtol, noise), T)
 
 
 def pseudoinverse(T: Form, rtol: float | None) -> Form:

@@ -132,12 +132,12 @@ def _measure(
         move = moving(change)
         return [remade_on(change, T, move) for T in forms]
 
-    T, error = forms[0], np.inf
+    T, error, functions = forms[0], np.inf, resolution(*forms)
     is_expensive = T.split or max(T.shape) > _CHEAP or any(S.recipe for S in leaves(T))
     origin = cache(partial(Origin, *forms))
     # Agreement with coarser nodes proves nothing if the functions have features between the nodes.
     if is_expensive and (
-        resolution(*forms).quadrature_error < THRESHOLD / 10 or not fits(origin(), {}, np.inf)
+        functions.quadrature_error < THRESHOLD / 10 or not fits(origin(), {}, np.inf)
     ):
         smaller = remade(coarser)
         if min(smaller[0].shape) >= computation.min_nodes and _has_fewer_nodes(smaller[0], T):
@@ -151,7 +151,7 @@ def _measure(
     share = visible_share(origin())
     error = computation.coarse_error(result, computation.compute(*remade(finer))) / share
     # Two rules may misplace a jump alike, by chance. A third is unlikely to.
-    may_jump = resolution(*forms).error > _ROUGH and not is_expensive
+    may_jump = functions.error > _ROUGH and not is_expensive
     has_third = all(rule_of(X).order >= 12 and finer(X).dim <= _CHEAP for X in origin().spaces)
     if error <= THRESHOLD and may_jump and has_third:  # At low order, that one would be no finer.
         other = computation.compute(*remade(_other_nodes))
