@@ -27,8 +27,8 @@ from .operators._operator import HSOperator as HSOperator
 from .operators._operator import Operator as Operator
 from .spaces._kinds import L2 as L2
 from .spaces._kinds import Euclidean as Euclidean
-from .spaces._kinds import ProductSpace as ProductSpace
 from .spaces._kinds import Sequences as Sequences
+from .spaces._product import ProductSpace as ProductSpace
 from .spaces._space import HilbertSpace as HilbertSpace
 from .spaces._vector import Vector as Vector
 from .splitting._sets import Box as Box

@@ -33,8 +33,9 @@ from hsops.margins._closed_form import ClosedForm
 from hsops.margins._project import closed_form, ignoring_overflow
 from hsops.operators._hs_space import HSSpace, OperatorLike
 from hsops.operators._pylops import OnCoordinates
-from hsops.spaces._kinds import Euclidean, ProductSpace, ProductVector, space_of, space_of_list
+from hsops.spaces._kinds import Euclidean, space_of, space_of_list
 from hsops.spaces._labels import labelled, labels_along
+from hsops.spaces._product import ProductSpace, ProductVector
 from hsops.spaces._space import HilbertSpace
 from hsops.spaces._vector import Vector, VectorLike
 

@@ -15,8 +15,8 @@ from hsops.algebra._form import Form
 from hsops.equations._solve import as_columns
 from hsops.errors import _warn
 from hsops.kernels._sampled import Constant, function_as_column
-from hsops.spaces._kinds import ProductSpace
 from hsops.spaces._labels import in_order_of, labels_along
+from hsops.spaces._product import ProductSpace
 from hsops.spaces._rule import MAX_NODES
 from hsops.spaces._sampling import Points
 from hsops.spaces._space import HilbertSpace, require_space, rule_of

@@ -1,10 +1,8 @@
-"""The built-in spaces of vectors: `Euclidean`, `Sequences`, `L2` and `ProductSpace`."""
+"""The built-in spaces of vectors: `Euclidean`, `Sequences` and `L2`."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from functools import cached_property
-from typing import cast
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,9 +12,7 @@ from hsops._checks import as_count, as_numbers, as_real, as_scalar
 from hsops.spaces._gauss_rules import Piecewise, Unbounded
 from hsops.spaces._labels import labelled, labels_along, warn_of_conflict
 from hsops.spaces._metric import (
-    BlockMetric,
     DiagonalMetric,
-    Metric,
     PlainMetric,
     diagonal_metric,
     gram_metric,
@@ -24,8 +20,6 @@ from hsops.spaces._metric import (
 )
 from hsops.spaces._rule import (
     MAX_NODES,
-    Indices,
-    ProductIndices,
     Rule,
     TensorRule,
     Truncation,
@@ -38,10 +32,9 @@ from hsops.spaces._space import (
     MetricSpace,
     is_plain,
     labels_of_vector,
-    require_space,
     rule_of,
 )
-from hsops.spaces._vector import Vector, VectorLike
+from hsops.spaces._vector import Vector
 
 
 class Euclidean(MetricSpace[Vector]):
@@ -418,98 +411,3 @@ def _read_edges(a: float, b: float, breaks: ArrayLike | None) -> Array:
     if outside.any():
         raise ValueError(f"breaks has the point {points[first(outside)]}, outside [{a}, {b}].")
     return np.union1d([a, b], points)
-
-
-class ProductSpace(MetricSpace["ProductVector"]):
-    """The Cartesian product of some spaces, whose inner product is the sum of theirs.
-
-    Wherever it takes an element, it also takes a tuple with one part for each factor. Its elements
-    can be unpacked and indexed like tuples. Their ``values`` are those of the parts, concatenated.
-
-    Parameters
-    ----------
-    *factors : HilbertSpace
-        One or more spaces.
-
-    Raises
-    ------
-    TypeError
-        If there is no factor, or one is not a space.
-
-    See Also
-    --------
-    L2.tensor : Functions of several variables, as opposed to tuples of functions.
-
-    Notes
-    -----
-    A product is never refined, even if its factors could be.
-
-    Examples
-    --------
-    >>> pair = hs.ProductSpace(hs.Euclidean(2), hs.Euclidean(1)).element(([3, 4], [12]))
-    >>> y, x = pair
-    >>> y.norm(), pair.norm()
-    (5.0, 13.0)
-    """
-
-    def __init__(self, *factors: HilbertSpace[object]) -> None:
-        if not factors:
-            raise TypeError("ProductSpace needs at least one space.")
-        for k, factor in enumerate(factors):
-            require_space(factor, f"Factor {k}")
-        self._factors = factors
-        self.dim = sum(factor.dim for factor in factors)
-
-    @cached_property
-    def _metric(self) -> Metric:
-        metrics = [factor._metric for factor in self._factors]
-        diagonals = [metric.weights for metric in metrics if metric.weights is not None]
-        if len(diagonals) == len(metrics):
-            return diagonal_metric(np.concatenate(diagonals))
-        return BlockMetric(metrics, [factor.dim for factor in self._factors])
-
-    @cached_property
-    def _rule(self) -> Rule:
-        rules = [rule_of(factor) for factor in self._factors]
-        return Indices(self.dim) if all(rule.finite for rule in rules) else ProductIndices(rules)
-
-    def values_of(self, x: VectorLike, name: str = "x") -> Array:
-        if not isinstance(x, tuple | list):
-            return super().values_of(x, name)
-        if len(x) != len(self._factors):
-            raise ValueError(f"{name} has {len(x)} parts, but {self!r} has {len(self._factors)}.")
-        parts = [
-            factor.values_of(cast(VectorLike, x[k]), f"{name}[{k}]")
-            for k, factor in enumerate(self._factors)
-        ]
-        return np.concatenate(parts)
-
-    def _from_values(self, values: Array) -> ProductVector:
-        return ProductVector(self, values)
-
-    def _key(self) -> object:
-        return self._factors
-
-    def __repr__(self) -> str:
-        return f"ProductSpace({', '.join(map(repr, self._factors))})"
-
-
-class ProductVector(Vector):
-    """An element of a `ProductSpace`. It iterates over its parts, and not over its values."""
-
-    _space: ProductSpace
-
-    def __iter__(self) -> Iterator[Vector]:
-        start = 0
-        for factor in self._space._factors:
-            yield cast(Vector, factor._from_values(self._values[start : start + factor.dim]))
-            start += factor.dim
-
-    def __len__(self) -> int:
-        return len(self._space._factors)
-
-    def __getitem__(self, index: int) -> Vector:  # type: ignore[override]
-        return tuple(self)[index]
-
-    def __repr__(self) -> str:
-        return repr(tuple(self))
