@@ -40,6 +40,7 @@ class Compound(Form):
         self._parts = tuple(parts)
         self.stored = max(part.stored for part in parts)
         self.split = any(part.split for part in parts)
+        self.singularity = max(part.singularity for part in parts)
         self.approximate = any(part.approximate for part in parts)
         self.nesting = max(part.nesting for part in parts)
         self.precision = max(part.precision for part in parts)
@@ -194,10 +195,13 @@ class Product(Expression):
     def __init__(self, *parts: Form) -> None:
         super().__init__(parts, *spaces_of_factors(parts))
         self.count = sum(part.count if isinstance(part, Product) else 1 for part in parts)
-        # A product with a Hilbert-Schmidt factor is Hilbert-Schmidt, and so has no multiplier.
+        # A product with a compact factor is compact, and so has no multiplier.
         multipliers = [T.multiplier for T in parts if T.multiplier is not None]
         if len(multipliers) == len(parts):
             self.multiplier = np.asarray(math.prod(multipliers))
+        else:  # Each compact factor integrates 1 - a times, so a and b give a + b - 1.
+            smoothing = sum(1 - T.singularity for T in parts if T.multiplier is None)
+            self.singularity = max(1 - smoothing, 0.0)
         self.split &= not any(map(_is_smoothing, parts))
 
         kernels = [T for T in parts if not only_multiplies(T)]

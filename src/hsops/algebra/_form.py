@@ -30,6 +30,9 @@ Result = TypeVar("Result")
 
 #: The most floats that a recipe may keep from being freed.
 MAX_KEPT = 2**26
+#: A kernel that grows like ``|x - y|^-a`` is square-integrable if ``a`` is below this. It is 1/2,
+#: less the error with which such a power is measured.
+CRITICAL_POWER = 0.497
 _FLOATS_PER_STEP = 64  # What one step of a recipe is charged for its own memory.
 
 
@@ -38,9 +41,12 @@ class Form(ABC):
 
     #: The number of entries in the largest dense matrix that it holds.
     stored = 0
-    #: The function ``g`` for which ``T`` is ``u -> g u`` plus a Hilbert-Schmidt operator. It is
-    #: None if ``T`` is Hilbert-Schmidt itself, and NaN if it is unknown.
+    #: The function ``g`` for which ``T`` is ``u -> g u`` plus a compact operator. It is None if
+    #: ``T`` is compact itself, and NaN if it is unknown.
     multiplier: Array | None = None
+    #: A power ``a < 1`` such that its kernel grows no faster than ``|x - y|^-a``, and its singular
+    #: values decay like ``n^(a - 1)``. A kernel that is known to be square-integrable may give 0.
+    singularity = 0.0
     #: Whether its kernel is not smooth on the diagonal, so that integrals must be split there.
     split = False
     #: How many such split integrals are nested in one evaluation of its kernel.
@@ -79,6 +85,11 @@ class Form(ABC):
     def dense(self) -> bool:
         """Whether its dense matrix takes no more memory than what it already holds."""
         return self.shape[0] * self.shape[1] <= self.stored
+
+    @property
+    def is_hilbert_schmidt(self) -> bool:
+        """Whether it is compact, and its kernel is square-integrable."""
+        return self.multiplier is None and self.singularity < CRITICAL_POWER
 
     @property
     def multiplier_unknown(self) -> bool:

@@ -65,8 +65,8 @@ class Operator(ABC):
     sparse, matrix-free or low-rank structure.
 
     To define an operator, subclass this class and implement `apply` and `apply_adjoint`. If it is
-    Hilbert-Schmidt, subclass `HSOperator` instead. Only a Hilbert-Schmidt operator has a `norm`, a
-    `trace` or a `kernel`. In finite dimensions, every operator is Hilbert-Schmidt.
+    Hilbert-Schmidt, subclass `HSOperator` instead. Only a Hilbert-Schmidt operator has a `norm` or
+    a `trace`. In finite dimensions, every operator is Hilbert-Schmidt.
 
     Parameters
     ----------
@@ -1048,7 +1048,7 @@ class Operator(ABC):
         Raises
         ------
         TypeError
-            If the operator is not Hilbert-Schmidt.
+            If the operator is neither Hilbert-Schmidt nor weakly singular.
         ValueError
             If a point is outside its set, or the shapes do not broadcast.
 
@@ -1076,7 +1076,7 @@ class Operator(ABC):
         array([[-0.25, -0.5 ],
                [ 0.75,  0.5 ]])
         """
-        T = hs_form(self, "kernel")
+        T = compact_form(self, "kernel")
         ys, xs, shape = read_kernel_points(T, y, x)
         interpolates = not all(isinstance(part, Sampled | Diagonal) for part in leaves(T))
         if interpolates:
@@ -1113,7 +1113,7 @@ class Operator(ABC):
         >>> round(K.norm(), 12), round(K.kernel_norm(), 12)
         (6.75, 9.0)
         """
-        return _trace_and_norm.kernel_norm(hs_form(self, "kernel"))
+        return _trace_and_norm.kernel_norm(hs_form(self, "kernel_norm"))
 
     def kernel_trace(self) -> float:
         """Return the integral of ``k(x, x)``, which is the limit of `trace` under refinement.
@@ -1148,7 +1148,7 @@ class Operator(ABC):
         0.5
         """
         require_same(self.codomain, self.domain, "For a trace, the result")
-        T = hs_form(self, "kernel")
+        T = hs_form(self, "kernel_trace")
         _trace_and_norm.require_trace_class(T, "trace")
         return _trace_and_norm.kernel_trace(T)
 
@@ -1408,8 +1408,8 @@ def form_of(T: Operator) -> Form:
     return T._acting_form
 
 
-def hs_form(T: Operator, quantity: str) -> Form:
-    """Return the form of an operator, or raise if it is not Hilbert-Schmidt.
+def compact_form(T: Operator, quantity: str) -> Form:
+    """Return the form of an operator, or raise if it is not an integral operator alone.
 
     ``quantity`` names what the caller needs, for the error message.
     """
@@ -1421,6 +1421,18 @@ def hs_form(T: Operator, quantity: str) -> Form:
             else "Subtract its Identity or Multiplication, or multiply it by an HSOperator."
         )
         raise TypeError(f"{T!r} is not Hilbert-Schmidt, so it has no {quantity}. {hint}")
+    return form
+
+
+def hs_form(T: Operator, quantity: str) -> Form:
+    """Return `compact_form` of an operator, or raise if it is not Hilbert-Schmidt."""
+    form = compact_form(T, quantity)
+    if not form.is_hilbert_schmidt:
+        raise TypeError(
+            f"{T!r} is weakly singular and not Hilbert-Schmidt, so it has no {quantity}. Use "
+            "svd(k), or multiply it by an HSOperator. A logarithm or a power above -1/2 is "
+            'Hilbert-Schmidt if it is built as a KernelOperator with singular="diagonal".'
+        )
     return form
 
 
@@ -1441,7 +1453,7 @@ def _public_class(form: Form) -> type[FormOperator]:
     for form_class in type(form).__mro__:
         if form_class in PUBLIC_CLASSES:
             return PUBLIC_CLASSES[form_class]
-    return _HSFormOperator if form.multiplier is None else FormOperator
+    return _HSFormOperator if form.is_hilbert_schmidt else FormOperator
 
 
 def wrap_hs(form: Form) -> HSOperator:
