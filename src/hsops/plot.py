@@ -25,7 +25,7 @@ from hsops.kernels._resampling import DiscreteProblem, leaf_map_for
 from hsops.operators._hs_space import as_operator
 from hsops.operators._kinds import MatrixOperator
 from hsops.operators._operator import HSOperator, Operator, form_of
-from hsops.spaces._gauss_rules import Piecewise, Unbounded
+from hsops.spaces._gauss_rules import ClassicalGauss, Piecewise
 from hsops.spaces._space import HilbertSpace, rule_of, with_rule
 from hsops.spaces._vector import Vector
 
@@ -459,7 +459,7 @@ def _axes_for(canvas: _Canvas) -> Axes:
 
 def _is_continuous(space: HilbertSpace) -> bool:
     """Tell whether the elements are functions of one real variable."""
-    return isinstance(rule_of(space), Piecewise | Unbounded)
+    return isinstance(rule_of(space), Piecewise | ClassicalGauss)
 
 
 def _positions(space: HilbertSpace, count: int) -> Array:

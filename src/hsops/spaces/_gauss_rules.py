@@ -3,7 +3,7 @@
 A bounded interval is cut at its breaks into *pieces*. On each piece, a function is the polynomial
 of degree ``n - 1`` through its values at the ``n`` Gauss nodes. Gauss quadrature is exact up to
 degree ``2 n - 1``, so the inner product of two such functions is exactly ``sum(weights * u * v)``.
-An unbounded interval is a single piece.
+The Hermite and Laguerre rules have a single piece.
 
 Refinement is of hp type: it raises the order up to `CELL_ORDER`, and then cuts the pieces on which
 the error is large. The formulas themselves, with their sources, are in ``_quadrature``.
@@ -15,7 +15,7 @@ import math
 from collections.abc import Callable
 from functools import cached_property
 from itertools import pairwise
-from typing import NamedTuple
+from typing import NamedTuple, final
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -24,6 +24,7 @@ from numpy.typing import ArrayLike
 from hsops._arrays import Array, SparseArray, frozen, norms
 from hsops._checks import as_count
 from hsops.errors import ConvergenceWarning, _warn
+from hsops.spaces._interval_rule import IntervalRule
 from hsops.spaces._quadrature import (
     CELL_ORDER,
     cell_edges,
@@ -44,7 +45,8 @@ _HALVINGS = 44
 _TAYLOR_DEGREE = 4
 
 
-class Piecewise(Rule):
+@final
+class Piecewise(IntervalRule):
     """``n`` Gauss nodes on each piece between two ``edges``, for the measure ``weight(x) dx``."""
 
     def __init__(self, edges: Array, n: int, weight: Function | None = None) -> None:
@@ -74,20 +76,8 @@ class Piecewise(Rule):
         self._local_nodes = np.broadcast_to(nodes, (piece_count, self.n))
         self._barycentric = np.broadcast_to(barycentric, (piece_count, self.n))
 
-    @property
-    def order(self) -> int:
-        return self.n
-
-    def key(self) -> tuple[object, ...]:
-        return (*super().key(), self.edges)
-
     def bounding_box(self) -> tuple[Array, Array]:
         return self.edges[0], self.edges[-1]
-
-    def require_inside(self, points: Array, name: str) -> None:
-        a, b = self.edges[[0, -1]]
-        slack = 4 * np.spacing(max(abs(a), abs(b)))
-        require_all((points >= a - slack) & (points <= b + slack), points, name, f"in [{a}, {b}]")
 
     # The weight function.
 
@@ -114,7 +104,6 @@ class Piecewise(Rule):
     # Interpolation.
 
     def basis_on_piece(self, piece: Array | int, t: Array) -> Array:
-        """Evaluate the Lagrange polynomials of a piece at the fractions ``t`` of its length."""
         return lagrange(t, self._local_nodes[piece], self._barycentric[piece])
 
     def local_basis(self, points: Array) -> tuple[Array, Array]:
@@ -122,16 +111,13 @@ class Piecewise(Rule):
         t = (points - self.edges[piece]) / (self.edges[piece + 1] - self.edges[piece])
         return self._node_indices(piece), self.basis_on_piece(piece, t)
 
-    def basis_at(self, subdivision: Piecewise) -> SparseArray:
-        """Return ``basis(subdivision.nodes)``, for a rule whose edges include these.
-
-        It works with offsets within each piece, and so avoids the rounding error in those nodes.
-        """
-        starts = subdivision.edges[:-1]
+    def basis_at(self, cells: Piecewise) -> SparseArray:
+        # Offsets within each piece avoid the rounding error in the nodes of the cells.
+        starts = cells.edges[:-1]
         piece = np.searchsorted(self.edges, starts, side="right") - 1
         offsets = (starts - self.edges[piece])[:, None]
-        offsets = offsets + np.diff(subdivision.edges)[:, None] * subdivision._local_nodes
-        piece = piece.repeat(subdivision.n)
+        offsets = offsets + np.diff(cells.edges)[:, None] * cells._local_nodes
+        piece = piece.repeat(cells.n)
         t = offsets.ravel() / np.diff(self.edges)[piece]
         return self._basis_matrix(self._node_indices(piece), self.basis_on_piece(piece, t))
 
@@ -155,12 +141,6 @@ class Piecewise(Rule):
                 result[:, block] = piece_values[:, piece] @ basis.T
         return result.reshape(values.shape[:-1] + points.shape)
 
-    def _piece_of(self, points: Array) -> Array:
-        return np.asarray(np.searchsorted(self.edges[1:-1], points, side="right"))
-
-    def _node_indices(self, piece: Array) -> Array:
-        return np.asarray(piece[:, None] * self.n + np.arange(self.n))
-
     # Error estimation and refinement.
 
     def highest_modes(self) -> Array:
@@ -180,9 +160,6 @@ class Piecewise(Rule):
     def _finer(self) -> Piecewise:
         midpoints = (self.edges[:-1] + self.edges[1:]) / 2
         return self._with_breaks(midpoints, self.n)
-
-    def coarser(self) -> Piecewise:
-        return self.with_order(max(1, 2 * self.n // 3))
 
     def with_order(self, n: int) -> Piecewise:
         return self._with_breaks([], n)
@@ -221,7 +198,6 @@ class Piecewise(Rule):
         return fractions or [1 / 2]
 
     def cut_at(self, points: ArrayLike) -> Piecewise:
-        """Return the rule with breaks at those points that are inside, and not close to an edge."""
         points = np.ravel(points)
         slack = 2**8 * np.spacing(np.abs(self.edges).max())
         is_new = np.abs(points[:, None] - self.edges).min(axis=1) > slack
@@ -232,14 +208,16 @@ class Piecewise(Rule):
         cuts = _cuts_near_edges(self.edges, self.nodes, values_at)
         return self._with_breaks(cuts, self.n) if cuts else self
 
-    def in_cells(self) -> Piecewise:
-        """Return a subdivision into cells of moderate order, as a rule for inner integrals.
+    def subdivided(self, pieces: Array) -> Piecewise:
+        if self.n > CELL_ORDER:
+            return self.in_cells()
+        return self.cut_at((self.edges[:-1] + self.edges[1:])[pieces] / 2)
 
-        It represents the polynomials of this rule, and has nodes to spare for their products with
-        other functions.
-        """
-        edges = [cell_edges(a, b, self.n) for a, b in pairwise(self.edges)]
-        return self._with_breaks(np.concatenate(edges), min(self.n + 12, CELL_ORDER))
+    def mesh(self) -> Array:
+        return np.unique([cell_edges(a, b, self.n) for a, b in pairwise(self.edges)])
+
+    def in_cells(self) -> Piecewise:
+        return self._with_breaks(self.mesh(), min(self.n + 12, CELL_ORDER))
 
     def _with_breaks(self, breaks: ArrayLike, n: int) -> Piecewise:
         """Return the rule with these additional breaks, and ``n`` nodes on each piece."""
@@ -287,7 +265,7 @@ _FAMILIES = {
 }
 
 
-class Unbounded(Rule):
+class ClassicalGauss(Rule):
     """The Gauss-Hermite or Gauss-Laguerre rule, with weights that sum to 1."""
 
     pointwise = False
@@ -302,7 +280,7 @@ class Unbounded(Rule):
         self.weights = frozen(weights / weights.sum())
 
     @classmethod
-    def checked(cls, name: str, n: int) -> Unbounded:
+    def checked(cls, name: str, n: int) -> ClassicalGauss:
         """Validate a user's ``n``, and return the rule."""
         hint = "Beyond it the outer weights underflow."
         return cls(name, as_count(n, "n", limit=_FAMILIES[name].max_order, hint=hint))
@@ -337,17 +315,17 @@ class Unbounded(Rule):
         return _gauss_modes(self.nodes, (-1.0) ** np.arange(n) * np.exp(logs - logs.max()))
 
     def finer(self) -> Rule:
-        return Unbounded(self._name, min(2 * len(self.nodes), self._family.max_order * 6 // 5))
+        return ClassicalGauss(self._name, min(2 * len(self.nodes), self._family.max_order * 6 // 5))
 
     def refinement_ratio(self) -> float:
         # More nodes also cover a longer interval, so their spacing falls only like 1 / sqrt(n).
         return float(np.sqrt(len(self.finer().nodes) / len(self.nodes)))
 
     def with_order(self, n: int) -> Rule:
-        return Unbounded.checked(self._name, n)
+        return ClassicalGauss.checked(self._name, n)
 
     def refined(self, errors: Array, tol: float) -> Rule:
-        return Unbounded(self._name, min(2 * len(self.nodes), self._family.max_order))
+        return ClassicalGauss(self._name, min(2 * len(self.nodes), self._family.max_order))
 
     def __repr__(self) -> str:
         return f"L2.{self._name}(n={len(self.nodes)})"

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from hsops._arrays import Array, SparseArray, first
 from hsops._checks import as_count, as_numbers, as_real, as_scalar
-from hsops.spaces._gauss_rules import Piecewise, Unbounded
+from hsops.spaces._gauss_rules import ClassicalGauss, Piecewise
 from hsops.spaces._labels import labelled, labels_along, warn_of_conflict
 from hsops.spaces._metric import (
     DiagonalMetric,
@@ -314,7 +314,7 @@ class L2(MetricSpace[Vector]):
         >>> round(hs.L2.hermite().inner(lambda x: x**4, 1), 12)
         3.0
         """
-        return cls._with_rule(Unbounded.checked("hermite", n))
+        return cls._with_rule(ClassicalGauss.checked("hermite", n))
 
     @classmethod
     def laguerre(cls, n: int = 40) -> L2:
@@ -344,7 +344,7 @@ class L2(MetricSpace[Vector]):
         >>> round(hs.L2.laguerre().inner(lambda x: x**3, 1), 10)
         6.0
         """
-        return cls._with_rule(Unbounded.checked("laguerre", n))
+        return cls._with_rule(ClassicalGauss.checked("laguerre", n))
 
     @classmethod
     def tensor(cls, *factors: L2) -> L2:
