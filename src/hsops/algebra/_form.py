@@ -154,6 +154,13 @@ class NodalStep(partial[Form]):
     """A step that needs the values of a kernel at the nodes, which a split kernel does not hold."""
 
 
+class TensorStep(partial[Form]):
+    """A step that makes an operator between tensor products from operators between their factors.
+
+    In a problem with such a step, a tensor product is refined only by refining its factors.
+    """
+
+
 class Recipe:
     """The deferred call ``step(*inputs)``. Each input is an operator, or the recipe of one."""
 
