@@ -1,0 +1,125 @@
+"""The tensor product of any spaces, in which ``<a (x) b, c (x) d> = <a, c> <b, d>``.
+
+Its Gram matrix is the Kronecker product of the factors' Gram matrices, and its coordinates are the
+Kronecker products of their coordinates. `tensor_space` returns a familiar space where there is one:
+`L2.tensor` for spaces of functions, and `Euclidean` for plain or weighted vectors.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from itertools import groupby
+
+from hsops._arrays import Array
+from hsops.spaces._kinds import L2, Euclidean
+from hsops.spaces._labels import labelled
+from hsops.spaces._metric import Metric, PlainMetric, diagonal_metric
+from hsops.spaces._rule import Rule
+from hsops.spaces._space import HilbertSpace, MetricSpace, is_plain, rule_of, with_rule
+from hsops.spaces._tensor_rule import (
+    AxisMap,
+    TensorRule,
+    apply_by_axes,
+    factor_rules,
+    outer_product,
+    tensor_rule,
+)
+from hsops.spaces._vector import Vector
+
+
+def tensor_space(*spaces: HilbertSpace) -> HilbertSpace:
+    """Return the tensor product of some spaces. It does not depend on how they are bracketed."""
+    factors: list[HilbertSpace] = []
+    all_factors = (factor for space in spaces for factor in factors_of(space))
+    for is_euclidean, run in groupby(all_factors, _is_diagonal_euclidean):
+        factors += [_euclidean_product(list(run))] if is_euclidean else run
+    if len(factors) == 1:
+        return factors[0]
+    if all(isinstance(factor, L2) for factor in factors):
+        return L2._with_rule(TensorRule([rule_of(factor) for factor in factors]))
+    return TensorSpace(factors)
+
+
+def factors_of(space: HilbertSpace) -> Sequence[HilbertSpace]:
+    """Return the factors of a tensor product. Any other space is its own only factor."""
+    if isinstance(space, L2) and isinstance(rule := rule_of(space), TensorRule):
+        return [L2._with_rule(factor) for factor in rule.factors]
+    if isinstance(space, TensorSpace):
+        return [factor for part in space._factors for factor in factors_of(part)]
+    return getattr(space, "_tensor_factors", [space])
+
+
+def _is_diagonal_euclidean(space: HilbertSpace) -> bool:
+    return isinstance(space, Euclidean) and space.gram_diagonal is not None
+
+
+def _euclidean_product(factors: Sequence[HilbertSpace]) -> HilbertSpace:
+    if len(factors) == 1:
+        return factors[0]
+    dim = math.prod(factor.dim for factor in factors)
+    space = Euclidean(dim, weights=None if is_plain(*factors) else _product_of_weights(factors))
+    # With its factors at hand, a further product multiplies the weights in the same order however
+    # it is bracketed, and so rounds them alike.
+    vars(space)["_tensor_factors"] = factors
+    labels = [factor._labels for factor in factors if factor._labels is not None]
+    if len(labels) < len(factors) or any(index.nlevels > 1 for index in labels):
+        return space
+    import pandas
+
+    return labelled(space, pandas.MultiIndex.from_product(labels))
+
+
+def _product_of_weights(factors: Sequence[HilbertSpace]) -> Array | None:
+    """Return the weights of a tensor product, or None if its Gram matrix is not diagonal."""
+    diagonals = [X.gram_diagonal for X in factors if X.gram_diagonal is not None]
+    return outer_product(diagonals) if len(diagonals) == len(factors) else None
+
+
+class TensorSpace(MetricSpace[Vector]):
+    """A tensor product of spaces of different kinds, of sequences, or with a full Gram matrix."""
+
+    def __init__(self, factors: Sequence[HilbertSpace]) -> None:
+        self._factors = tuple(factors)
+        self.dim = math.prod(factor.dim for factor in factors)
+        self._rule = tensor_rule([rule_of(factor) for factor in factors])
+        if is_plain(*factors):
+            self._metric = PlainMetric(self.dim)
+        elif (weights := _product_of_weights(factors)) is not None:
+            self._metric = diagonal_metric(weights)
+        else:
+            self._metric = KroneckerMetric(factors)
+
+    def _with_rule(self, rule: Rule) -> HilbertSpace:
+        # Only the finite factors have been merged in the rule, and those never change.
+        rules = (factor for factor in factor_rules(rule) if not factor.finite)
+        factors = [X if rule_of(X).finite else with_rule(X, next(rules)) for X in self._factors]
+        return TensorSpace(factors)
+
+    def _key(self) -> object:
+        return self._factors
+
+    def __repr__(self) -> str:
+        return " (x) ".join(map(repr, self._factors))
+
+
+class KroneckerMetric(Metric):
+    """The metric of a tensor product, which applies that of each factor along its axis."""
+
+    def __init__(self, factors: Sequence[HilbertSpace]) -> None:
+        self._factors = factors
+
+    def whitened(self, values: Array) -> Array:
+        return self._by_axes([factor.whitened for factor in self._factors], values)
+
+    def unwhitened(self, coords: Array) -> Array:
+        return self._by_axes([factor.unwhitened for factor in self._factors], coords)
+
+    def riesz(self, values: Array) -> Array:
+        return self._by_axes([factor.riesz for factor in self._factors], values)
+
+    def riesz_inverse(self, duals: Array) -> Array:
+        return self._by_axes([factor.riesz_inverse for factor in self._factors], duals)
+
+    def _by_axes(self, maps: Sequence[AxisMap], vectors: Array) -> Array:
+        return apply_by_axes(maps, [(factor.dim, factor.dim) for factor in self._factors], vectors)
