@@ -44,6 +44,7 @@ GRADING_DEPTH = 2.0**-31
 #: A singular integral whose estimated relative error exceeds this deserves a warning.
 QUADRATURE_RTOL = 1e-8
 
+_ROUNDING_ULPS = 16  # A singular point this many floats from a jump is taken to lie on it.
 _LAYER_ORDER = 24  # The number of nodes in a layer.
 _INNERMOST_BITS = 8  # The number of binary digits in the nodes of the innermost layer.
 _EXTRAPOLATED_LAYERS = 7  # This many give two estimates for a sum of three geometric series.
@@ -295,8 +296,9 @@ def integrate_singular(
 
     # Each side of each distinct singular point gets a graded rule, if it lies within the mesh.
     is_distinct = np.diff(points, prepend=-np.inf) > 0
-    has_left_side = (points > start) & (points <= end)
-    has_right_side = (points >= start) & (points < end)
+    slack = _ROUNDING_ULPS * np.spacing(np.abs(points))
+    has_left_side = (points > start + slack) & (points <= end + slack)
+    has_right_side = (points >= start - slack) & (points < end - slack)
     is_right, rows, columns = np.nonzero(is_distinct & np.array([has_left_side, has_right_side]))
     if len(rows):
         centre, length = points[rows, columns], radius[rows, columns]
@@ -336,6 +338,8 @@ def _grading_radii(points: Array, mesh: Array, jumps: Array) -> Array:
     """
     to_points = np.abs(points[..., None] - points[:, None])
     to_jumps = np.abs(points[..., None] - jumps)
+    # No rule fits between 0.1 * 3 and a break at 0.3, so in effect the break moves to the point.
+    to_jumps[to_jumps <= _ROUNDING_ULPS * np.spacing(np.abs(points))[..., None]] = 0
     distances = np.concatenate([to_points, to_jumps], axis=-1)
     to_nearest = np.where(distances > 0, distances, np.inf).min(axis=-1)
     mesh_width = np.diff(mesh)[np.searchsorted(mesh[1:-1], points)]
