@@ -2,8 +2,8 @@
 
 A kernel is a function that can only be called, so each test samples it close to the diagonal:
 
-- Is it square-integrable? It is not if it grows like ``|x - y|^-a`` with ``a >= 1/2``. The power is
-  measured from values at distances in geometric progression.
+- How fast does it grow? If it is like ``|x - y|^-a``, it is square-integrable for ``a < 1/2``, and
+  integrable for ``a < 1``. The power is measured at distances in geometric progression.
 - Is it smooth across the diagonal? Its last Legendre coefficients on a segment that crosses the
   diagonal are compared with those on segments that do not.
 - Is it continuous there? Its distance from ``k(y, y)`` must shrink as ``x`` approaches ``y``.
@@ -22,6 +22,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from hsops._arrays import EPS, Array, first
+from hsops.algebra._form import CRITICAL_POWER
 from hsops.spaces._gauss_rules import Piecewise
 from hsops.spaces._quadrature import (
     CELL_ORDER,
@@ -38,7 +39,7 @@ Kernel: TypeAlias = Callable[[Array, Array], Array]
 #: The same, for points with any number of coordinates.
 KernelOnPoints: TypeAlias = Callable[[Points, Points], Array]
 
-_CRITICAL_POWER = 0.497  # The power 1/2, less the error with which it is measured.
+_NONINTEGRABLE_POWER = 0.997  # The power 1, less the error with which it is measured.
 # Where the diagonal is sampled, as fractions of its length. They avoid any likely symmetry.
 _FEW_FRACTIONS = np.array([0.137, 0.319, 0.541, 0.713, 0.859])
 _MANY_FRACTIONS = np.linspace(0.0113, 0.9871, 40)
@@ -86,14 +87,42 @@ def off_diagonal_pairs(Y: Rule, X: Rule) -> tuple[Array, Array]:
     return y[y != x], x[y != x]
 
 
-def require_square_integrable(k: Kernel, Y: Rule, X: Rule) -> None:
-    """Raise ValueError if the kernel grows like ``|x - y|^(-1/2)``, or faster."""
+class Growth(NamedTuple):
+    """The fastest growth ``|x - y|^-power`` of a kernel, and a ``place`` that has it, as text."""
+
+    power: float = 0.0
+    place: str = ""
+
+    def require_integrable(self) -> None:
+        """Raise ValueError if the kernel grows like ``1 / |x - y|``, or faster."""
+        if self.power >= _NONINTEGRABLE_POWER:
+            raise ValueError(
+                f"The kernel is not Hilbert-Schmidt, nor even weakly singular: {self}, and it is "
+                "integrable only for powers above -1. A principal value or a finite part, as for "
+                "Cauchy's kernel 1 / (x - y), gives no compact operator, and is not supported."
+            )
+
+    def require_square_integrable(self) -> None:
+        """Raise ValueError if the kernel grows like ``|x - y|^(-1/2)``, or faster."""
+        self.require_integrable()
+        if self.power >= CRITICAL_POWER:
+            raise ValueError(
+                f"The kernel is not Hilbert-Schmidt: {self}, and its square is integrable only "
+                "for powers above -1/2. Use WeaklySingularOperator, which takes any power above -1."
+            )
+
+    def __str__(self) -> str:
+        return f"on the diagonal, at x = y = {self.place}, it grows like |x - y|^{-self.power:.2f}"
+
+
+def measure_growth(k: Kernel, Y: Rule, X: Rule) -> Growth:
+    """Measure how fast a kernel grows towards its diagonal. The power is 0 if none is found."""
     if isinstance(X, UserRule) and not isinstance(Y, UserRule):
         # The test varies x, so that must be the continuous variable.
-        return require_square_integrable(lambda x, y: k(y, x), X, Y)
+        return measure_growth(lambda x, y: k(y, x), X, Y)
     diagonal = _sample_diagonal(Y, X, _MANY_FRACTIONS)
     if diagonal is None:
-        return
+        return Growth()
     points, length, ulp = diagonal
 
     # Use whole multiples of the ulp, so that no distance is rounded, wherever the interval lies.
@@ -106,7 +135,7 @@ def require_square_integrable(k: Kernel, Y: Rule, X: Rule) -> None:
     try:
         values = k(y, y + np.array([distances, -distances]))  # By point, side, sequence, distance.
     except (ValueError, LookupError):
-        return  # If the kernel fails at the nodes too, the error is reported there.
+        return Growth()  # If the kernel fails at the nodes too, the error is reported there.
 
     # Take differences, so that a large smooth part cannot hide a singular one.
     far, middle, near = np.moveaxis(np.diff(values), -1, 0)
@@ -115,16 +144,10 @@ def require_square_integrable(k: Kernel, Y: Rule, X: Rule) -> None:
     is_geometric = (np.abs(middle - ratios * far) < np.abs(middle) / 2).all(axis=-1)
     # The rounding errors of a formula that cancels grow too, but differently in each sequence.
     sequences_agree = np.ptp(ratios, axis=-1) < ratio / 8
-    too_singular = (ratio >= 2 ** (step * _CRITICAL_POWER)) & is_geometric & sequences_agree
-    if too_singular.any():
-        index = first(too_singular)
-        place = format_point(y.flat[index[0]], length, digits=3)
-        power = -np.log2(ratio[index]) / step
-        raise ValueError(
-            f"The kernel is not Hilbert-Schmidt: on the diagonal, at x = y = {place}, "
-            f"it grows like |x - y|^{power:.2f}, and its square is "
-            "integrable only for powers above -1/2."
-        )
+    grows = (ratio > 1) & is_geometric & sequences_agree
+    powers = np.log2(np.where(grows, ratio, 1)).max(axis=-1) / step
+    (index,) = first(powers > powers.max() - 1e-3)
+    return Growth(float(powers.max()), format_point(y.flat[index], length, digits=3))
 
 
 def is_nonsmooth_on_diagonal(k: Kernel, Y: Rule, X: Rule) -> bool:
@@ -189,9 +212,7 @@ def find_discontinuity(k: KernelOnPoints, X: Rule) -> str | None:
     return describe(is_discontinuous.argmax()) if is_discontinuous.any() else None
 
 
-def sample_with_limits(
-    function: Function, y: Points, x: Points, Y: Piecewise, X: Piecewise
-) -> Array:
+def sample_with_limits(function: Function, y: Points, x: Points, Y: Rule, X: Rule) -> Array:
     """Return ``function(y, x)``, or its limit at points of the diagonal where it is not finite."""
     k = partial(sample, function, "The kernel", allow_infinite=True)
     on_diagonal = y.array == x.array
@@ -227,10 +248,11 @@ def _formula_on_diagonal(k: KernelOnPoints, points: Array) -> Array:
         return np.concatenate([_formula_on_diagonal(k, point) for point in points[:, None]])
 
 
-def _limits(k: KernelOnPoints, points: Array, Y: Piecewise, X: Piecewise) -> Array:
+def _limits(k: KernelOnPoints, points: Array, Y: Rule, X: Rule) -> Array:
     """Return the limits at points of the diagonal, with NaN where the directions disagree."""
     # A ray is a point and a direction. Use those rays that do not leave the rectangle at once.
-    lower, upper = np.transpose([Y.edges[[0, -1]], X.edges[[0, -1]]])
+    y_box, x_box = Y.bounding_box(), X.bounding_box()  # Sample points have none.
+    lower, upper = np.transpose(np.array([y_box or x_box, x_box or y_box]))
     length, centres = np.min(upper - lower), points[:, None, None]
     to_edge = np.where(_DIRECTIONS > 0, upper - centres, centres - lower)
     to_edge = np.where(_DIRECTIONS == 0, length, to_edge).min(axis=-1)

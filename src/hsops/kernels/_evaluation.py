@@ -1,6 +1,6 @@
 """The kernel of an operator at any points, and not only at the nodes.
 
-An operator is ``T = g + H``, where ``g`` is its multiplier and ``H`` is Hilbert-Schmidt. Its kernel
+An operator is ``T = g + H``, where ``g`` is its multiplier and ``H`` is compact. Its kernel
 is that of ``H``. Sums and adjoints take theirs from their parts. For a product it is::
 
     (g + L)(h + R):   g(y) R(y, x) + L(y, x) h(x) + integral of L(y, z) R(z, x) dz
@@ -30,7 +30,7 @@ from hsops.algebra._norms import hs_norm
 from hsops.algebra._rules import without_multiplier
 from hsops.algebra._stored import Factors
 from hsops.errors import ConvergenceWarning, _warn
-from hsops.kernels._galerkin import interval_rule
+from hsops.kernels._galerkin import interval_rule, is_at_points
 from hsops.spaces._gauss_rules import Piecewise
 from hsops.spaces._quadrature import QUADRATURE_RTOL, cell_edges, integrate_singular
 from hsops.spaces._sampling import Points
@@ -114,7 +114,7 @@ def _(T: Product, y: Points, x: Points) -> Array:
         total += kernel(L, y, x) * multiplier_at(R, x)
     if only_multiplies(L) or only_multiplies(R):
         return total
-    if L.split or R.split:
+    if (L.split or R.split) and not is_at_points(L.domain):
         return total + _kernel_of_split_product(T, L, R, y, x)
     z = rule_of(L.domain).at_nodes()
     left = kernel(L, y.new_axis(), z)

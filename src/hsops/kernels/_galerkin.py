@@ -6,7 +6,8 @@ With the Lagrange polynomials ``p_i`` and ``q_j`` of two Gauss rules, and their 
     A[i, j] = double integral of p_i(y) k(y, x) q_j(x) v(y) w(x) dx dy
 
 Its transpose is the matrix of the transposed kernel, so adjoints are exact. Collocation does not
-have that property.
+have that property. If one variable ranges over sample points, its integral is a sum, and the
+method is product integration.
 
 Both intervals are cut into *cells*, on which the polynomials are of low order to rounding. Each
 pair of cells is integrated in one of three ways:
@@ -23,6 +24,7 @@ Equations of the Second Kind, 1997.
 
 import math
 from itertools import pairwise
+from typing import TypeAlias
 
 import numpy as np
 
@@ -31,6 +33,7 @@ from hsops._checks import as_count
 from hsops._native._blas import one_thread
 from hsops.errors import ConvergenceWarning, _warn
 from hsops.kernels._diagonal import Kernel
+from hsops.kernels._product_integration import integrals_on_cell, product_weights
 from hsops.spaces._gauss_rules import Piecewise
 from hsops.spaces._quadrature import (
     CELL_ORDER,
@@ -44,7 +47,11 @@ from hsops.spaces._quadrature import (
     legendre,
     min_exact_distance,
 )
+from hsops.spaces._rule import UserRule
 from hsops.spaces._space import HilbertSpace, rule_of
+
+#: The rule of one variable of a split kernel: an interval, or sample points on the line.
+SplitRule: TypeAlias = Piecewise | UserRule
 
 MAX_SPLIT_NODES = 10_000
 
@@ -54,15 +61,54 @@ def interval_rule(space: HilbertSpace) -> Piecewise:
     rule = rule_of(space)
     if not isinstance(rule, Piecewise):
         raise ValueError(
-            f'singular="diagonal" needs spaces on bounded intervals, as from L2(a, b), but one is '
-            f"{space!r}."
+            "A kernel that is singular on the diagonal needs spaces on bounded intervals, as from "
+            f"L2(a, b), but one is {space!r}. One of its two spaces may instead hold sample "
+            "points of one variable, from L2.from_rule."
         )
     return rule
 
 
+def is_at_points(space: HilbertSpace) -> bool:
+    """Tell whether a space holds values at sample points, so that an integral over it is a sum."""
+    return isinstance(rule_of(space), UserRule)
+
+
+def split_rules(codomain: HilbertSpace, domain: HilbertSpace) -> tuple[SplitRule, SplitRule]:
+    """Return the rules of ``y`` and ``x``, and raise ValueError unless a split kernel has them."""
+    Y, X = rule_of(codomain), rule_of(domain)
+    if isinstance(Y, UserRule) and Y.nodes.ndim == 1:
+        return Y, interval_rule(domain)
+    if isinstance(X, UserRule) and X.nodes.ndim == 1:
+        return interval_rule(codomain), X
+    return interval_rule(codomain), interval_rule(domain)
+
+
 @one_thread()
-def galerkin_matrix(k: Kernel, Y: Piecewise, X: Piecewise) -> Array:
-    """Return the integrals of ``k`` against the products of the two rules' basis functions."""
+def galerkin_matrix(k: Kernel, Y: SplitRule, X: SplitRule) -> Array:
+    """Return the integrals of ``k`` against the products of the two rules' basis functions.
+
+    At most one of the rules may be a list of points.
+    """
+    if isinstance(X, UserRule):
+        return galerkin_matrix(lambda x, y: k(y, x), X, Y).T
+    if isinstance(Y, UserRule):
+        matrix, errors = product_weights(k, Y.nodes, X)
+        _warn_if_inaccurate(errors.max(), np.abs(matrix).sum(axis=1).max())
+        return np.asarray(Y.weights[:, None] * matrix)
+    return _matrix_between_intervals(k, Y, X)
+
+
+def _warn_if_inaccurate(error: float, scale: float) -> None:
+    if error > QUADRATURE_RTOL * scale:
+        _warn(
+            "The integrals across the diagonal have a relative error of about "
+            f"{error / scale:.0e}. The kernel, times any weight function, is too "
+            "singular there, or floats are too sparse to resolve it; they are densest near 0.",
+            ConvergenceWarning,
+        )
+
+
+def _matrix_between_intervals(k: Kernel, Y: Piecewise, X: Piecewise) -> Array:
     node_count = max(len(X.nodes), len(Y.nodes))
     as_count(node_count, 'With singular="diagonal", the number of nodes', limit=MAX_SPLIT_NODES)
     y_cells = Y.in_cells()
@@ -99,13 +145,7 @@ def galerkin_matrix(k: Kernel, Y: Piecewise, X: Piecewise) -> Array:
         cell_basis = y_basis.data[entries].reshape(y_cells.n, Y.n)
         matrix[first_node : first_node + Y.n] += cell_basis.T @ (strip @ x_basis)
 
-    if near_pairs.error > QUADRATURE_RTOL * scale:
-        _warn(
-            "The integrals across the diagonal have a relative error of about "
-            f"{near_pairs.error / scale:.0e}. The kernel, times any weight function, is too "
-            "singular there, or floats are too sparse to resolve it; they are densest near 0.",
-            ConvergenceWarning,
-        )
+    _warn_if_inaccurate(near_pairs.error, scale)
     return matrix
 
 
@@ -236,12 +276,7 @@ def _iterated_integral(
 
     def inner_integrals(y: Array) -> Array:
         """Return a row of integrals over ``x`` for each mode, and a last row with their errors."""
-        moments, errors, _ = integrate_singular(
-            lambda row, x: k(y[row], x) * x_cells.density(x),
-            np.stack(np.broadcast_arrays(y, a, b), axis=-1),
-            np.array([a, b]),
-            basis=lambda x: x_cells.basis_on_piece(j, (x - a) / (b - a)),
-        )
+        moments, errors = integrals_on_cell(k, y, x_cells, j, singular_edges=True)
         return np.vstack([(moments @ modes).T, errors])
 
     def outer_integrand(row: Array, y: Array) -> Array:

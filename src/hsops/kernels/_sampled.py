@@ -6,7 +6,8 @@ With nodes ``y_i`` and ``x_j`` and weights ``v_i`` and ``w_j``, the discrete ope
 
 A smooth kernel takes Nyström's method, in which ``values[i, j] = k(y_i, x_j)``. A split kernel
 takes Galerkin's method, in which ``values[i, j] = A[i, j] / (v_i w_j)`` for the Galerkin matrix
-``A``. That is a local average of the kernel. In both cases the function is kept with the values.
+``A``. That is a local average of the kernel, and at sample points ``y_i`` it is an average over
+``x`` alone. In both cases the function is kept with the values.
 
 Source: K. E. Atkinson, The Numerical Solution of Integral Equations of the Second Kind, 1997.
 """
@@ -14,6 +15,7 @@ Source: K. E. Atkinson, The Numerical Solution of Integral Equations of the Seco
 from __future__ import annotations
 
 from functools import cached_property, partial
+from typing import Self
 
 import numpy as np
 
@@ -24,15 +26,16 @@ from hsops.algebra._entries import kernel_at_nodes, matrix_of_kernel, new_matrix
 from hsops.algebra._form import Form
 from hsops.kernels._diagonal import (
     is_nonsmooth_on_diagonal,
+    measure_growth,
     off_diagonal_pairs,
-    require_square_integrable,
     sample_with_limits,
 )
 from hsops.kernels._evaluation import kernel
-from hsops.kernels._galerkin import galerkin_matrix, interval_rule
+from hsops.kernels._galerkin import galerkin_matrix, is_at_points, split_rules
+from hsops.spaces._gauss_rules import Piecewise
 from hsops.spaces._kinds import Euclidean
 from hsops.spaces._sampling import Function, Points, StoredFunction, sample
-from hsops.spaces._space import HilbertSpace, rule_of
+from hsops.spaces._space import HilbertSpace, rule_of, transfer_adjoint
 
 _SCALARS = Euclidean(1)
 
@@ -40,7 +43,7 @@ _SCALARS = Euclidean(1)
 class Sampled(Form):
     """The integral operator whose kernel is ``function``, and the ``values`` that discretise it."""
 
-    #: Whether the kernel is split, and zero on one side of its diagonal.
+    #: Whether the kernel is split between two intervals, and zero on one side of its diagonal.
     is_volterra = False
 
     def __init__(
@@ -57,6 +60,38 @@ class Sampled(Form):
 
     def apply_adjoint(self, y: Array) -> Array:
         return self.codomain.riesz(y) @ self.values
+
+    def on_spaces(self, X: HilbertSpace, Y: HilbertSpace) -> Sampled:
+        """Return the operator of the same function from ``X`` to ``Y``."""
+        if not self.split:
+            return discretise(self.function, X, Y)
+        if _is_subspace(X, self.domain) and _is_subspace(Y, self.codomain):
+            # The Galerkin matrix on a subspace is the projection of the one that we have.
+            values = transfer_adjoint(self.values, X, self.domain)
+            values = transfer_adjoint(values.T, Y, self.codomain).T
+            T = type(self)(self.function, values, X, Y)
+            T.split, T.is_volterra = True, self.is_volterra
+        else:
+            T = type(self).by_galerkin(self.function, X, Y)
+        T.singularity = self.singularity
+        return T
+
+    @classmethod
+    def by_galerkin(cls, k: Function, domain: HilbertSpace, codomain: HilbertSpace) -> Self:
+        """Return the operator of a kernel whose integrals are split at the diagonal."""
+        _require_memory(domain, codomain)
+        function, (Y, X) = StoredFunction.of(k), split_rules(codomain, domain)
+        y, x = off_diagonal_pairs(Y, X)
+        # The stored function records these first values, to notice later if the kernel has changed.
+        off_diagonal = _sample_kernel(function, y, x)
+        values = galerkin_matrix(partial(_sample_kernel, function.unchecked()), Y, X)
+        values /= Y.weights[:, None]
+        values /= X.weights
+        T = cls(function, values, domain, codomain)
+        T.split = True
+        is_one_sided = not (off_diagonal[x < y].any() and off_diagonal[x > y].any())
+        T.is_volterra = is_one_sided and not (is_at_points(domain) or is_at_points(codomain))
+        return T
 
     def needs_splitting(self) -> bool:
         """Tell whether the kernel is not smooth on the diagonal, and was not declared so."""
@@ -82,9 +117,26 @@ class Sampled(Form):
         return max(in_rows, in_columns)
 
     def __str__(self) -> str:
-        name = getattr(self.function, "__name__", "").strip("<>")
-        text = f"KernelOperator {name}".strip()
+        text = f"KernelOperator {_name_of(self.function)}".strip()
         return f"{text}, split at the diagonal" if self.split else text
+
+
+class WeaklySingular(Sampled):
+    """A split kernel that is integrable, but is not known to be square-integrable."""
+
+    def __str__(self) -> str:
+        return f"WeaklySingularOperator {_name_of(self.function)}".strip()
+
+
+def _name_of(function: Function) -> str:
+    return str(getattr(function, "__name__", "")).strip("<>")
+
+
+def _is_subspace(part: HilbertSpace, whole: HilbertSpace) -> bool:
+    inner, outer = rule_of(part), rule_of(whole)
+    if isinstance(inner, Piecewise) and isinstance(outer, Piecewise):
+        return inner.n <= outer.n and np.array_equal(inner.edges, outer.edges)
+    return part is whole
 
 
 def _row_quadrature_error(T: Form, values: Array) -> float:
@@ -116,25 +168,31 @@ def discretise(
     k: Function, domain: HilbertSpace, codomain: HilbertSpace, split: bool = False
 ) -> Sampled:
     """Return the operator of a user's kernel: by Galerkin's method if ``split``, or Nyström's."""
-    shape = codomain.dim, domain.dim
-    require_memory(shape, "Use fewer nodes, or a MatrixOperator that is matrix-free.")
-    function, X, Y = StoredFunction.of(k), rule_of(domain), rule_of(codomain)
-    require_square_integrable(partial(_sample_kernel, k), Y, X)
-    if not split:
-        values = sample(function, "The kernel", Y.at_nodes().new_axis(), X.points(X.nodes[None]))
-        return Sampled(function, values, domain, codomain)
+    _require_memory(domain, codomain)
+    X, Y = rule_of(domain), rule_of(codomain)
+    measure_growth(partial(_sample_kernel, k), Y, X).require_square_integrable()
+    if split:
+        return Sampled.by_galerkin(k, domain, codomain)
+    function = StoredFunction.of(k)
+    values = sample(function, "The kernel", Y.at_nodes().new_axis(), X.points(X.nodes[None]))
+    return Sampled(function, values, domain, codomain)
 
-    Y, X = interval_rule(codomain), interval_rule(domain)
-    y, x = off_diagonal_pairs(Y, X)
-    # The stored function records these first values, to notice later if the kernel has changed.
-    off_diagonal = _sample_kernel(function, y, x)
-    values = galerkin_matrix(partial(_sample_kernel, function.unchecked()), Y, X)
-    values /= Y.weights[:, None]
-    values /= X.weights
-    T = Sampled(function, values, domain, codomain)
-    T.split = True
-    T.is_volterra = not (off_diagonal[x < y].any() and off_diagonal[x > y].any())
+
+def discretise_weakly_singular(
+    k: Function, domain: HilbertSpace, codomain: HilbertSpace
+) -> WeaklySingular:
+    """Return the operator of a user's kernel that may grow like any power above -1."""
+    growth = measure_growth(partial(_sample_kernel, k), rule_of(codomain), rule_of(domain))
+    growth.require_integrable()
+    T = WeaklySingular.by_galerkin(k, domain, codomain)
+    # The power is only sampled, so it cannot prove that a kernel is square-integrable.
+    T.singularity = max(growth.power, 0.5)
     return T
+
+
+def _require_memory(domain: HilbertSpace, codomain: HilbertSpace) -> None:
+    advice = "Use fewer nodes, or a MatrixOperator that is matrix-free."
+    require_memory((codomain.dim, domain.dim), advice)
 
 
 def function_as_column(f: Function, space: HilbertSpace) -> Sampled:
@@ -175,4 +233,4 @@ def _(T: Sampled) -> Array:
 def _(T: Sampled, y: Points, x: Points) -> Array:
     if not T.split:
         return sample(T.function, "The kernel", y, x, allow_infinite=True)
-    return sample_with_limits(T.function, y, x, interval_rule(T.codomain), interval_rule(T.domain))
+    return sample_with_limits(T.function, y, x, rule_of(T.codomain), rule_of(T.domain))

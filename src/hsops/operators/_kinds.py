@@ -11,7 +11,13 @@ from numpy.typing import ArrayLike
 from hsops._arrays import Array
 from hsops._checks import as_scalar, require_choice
 from hsops.algebra._stored import Diagonal, Factors, Matrix, MatrixLike, read_matrix
-from hsops.kernels._sampled import Constant, Sampled, discretise
+from hsops.kernels._sampled import (
+    Constant,
+    Sampled,
+    WeaklySingular,
+    discretise,
+    discretise_weakly_singular,
+)
 from hsops.operators._inputs import require_space_of_vectors
 from hsops.operators._operator import PUBLIC_CLASSES, FormOperator, HSOperator
 from hsops.spaces._kinds import space_of, space_of_list
@@ -83,8 +89,9 @@ class KernelOperator(FormOperator, HSOperator):
     codomain : HilbertSpace, optional
         The space of functions of ``y``. By default it is the domain.
     singular : {None, "diagonal"}, optional
-        Pass ``"diagonal"`` if ``k`` has a kink, a jump or a weak singularity at ``x = y``. The
-        integrals are then split there. Both spaces must be on bounded intervals.
+        Pass ``"diagonal"`` if ``k`` has a kink, a jump, a logarithm or a power above -1/2 at
+        ``x = y``. The integrals are then split there. Both spaces must be on intervals, or one of
+        them at sample points, from `L2.from_rule`.
     vectorized : bool, optional
         If true, ``k`` takes arrays of points that broadcast, and works entry by entry. If false,
         it is called on one pair of points at a time. By default this is detected.
@@ -92,8 +99,8 @@ class KernelOperator(FormOperator, HSOperator):
     Raises
     ------
     ValueError
-        If ``k`` is NaN or infinite at a pair of nodes. With ``singular="diagonal"``, also if a
-        space is not on a bounded interval, or ``k`` is too singular to be square-integrable.
+        If ``k`` is NaN or infinite at a pair of nodes, or too singular to be square-integrable.
+        With ``singular="diagonal"``, also if the spaces are not as described there.
 
     Warns
     -----
@@ -102,12 +109,13 @@ class KernelOperator(FormOperator, HSOperator):
 
     See Also
     --------
+    WeaklySingularOperator : For a kernel that is not square-integrable, such as Abel's.
     Operator.error, Operator.refine, Operator.kernel, MatrixOperator
 
     Notes
     -----
     The kernel is sampled at the nodes, which is the Nyström method. With ``singular="diagonal"``,
-    the matrix comes from the Galerkin method instead.
+    the matrix comes from the Galerkin method instead, or at sample points from product integration.
 
     The operator keeps ``k``, and calls it again to evaluate the kernel or to refine the spaces. So
     ``k`` must keep giving the same values. A later call raises `ValueError` if it detects a change.
@@ -128,13 +136,94 @@ class KernelOperator(FormOperator, HSOperator):
         singular: Literal["diagonal"] | None = None,
         vectorized: bool | None = None,
     ) -> None:
-        require_space_of_vectors(domain, "domain")
-        if codomain is None:
-            codomain = domain
-        require_space_of_vectors(codomain, "codomain")
+        spaces = _read_spaces(domain, codomain)
         require_choice(singular, "singular", [None, "diagonal"])
-        k = called_as(k, vectorized) if callable(k) else Constant(as_scalar(k, "k"))
-        self._set_form(discretise(k, domain, codomain, split=singular is not None))
+        self._set_form(discretise(_read_kernel(k, vectorized), *spaces, split=singular is not None))
+
+
+class WeaklySingularOperator(FormOperator):
+    """The integral operator of a kernel that grows like ``|x - y|^-a``, for some ``a < 1``.
+
+    It is compact, but does not count as Hilbert-Schmidt, since for ``a >= 1/2`` its kernel is not
+    square-integrable. So it has a `kernel`, eigenvalues and singular values, but no `norm`,
+    `trace` or determinant, and it cannot be projected or compressed.
+
+    Parameters
+    ----------
+    k : callable or float
+        The whole kernel ``k(y, x)``, with its singular factor, as for `KernelOperator`. It may
+        mix powers and logarithms, and may differ on the two sides of the diagonal. The integrals
+        never evaluate it on the diagonal itself.
+    domain : HilbertSpace
+        The space of functions of ``x``, on an interval. Its measure is the ``dx`` of the integral.
+    codomain : HilbertSpace, optional
+        The space of functions of ``y``. By default it is the domain. One of the two spaces may
+        hold values at sample points, from `L2.from_rule`.
+    vectorized : bool, optional
+        If true, ``k`` takes arrays of points that broadcast, and works entry by entry. If false,
+        it is called on one pair of points at a time. By default this is detected.
+
+    Raises
+    ------
+    ValueError
+        If ``k`` grows like ``1 / |x - y|`` or faster, as Cauchy's kernel does, if it is NaN or
+        infinite off the diagonal, or if the spaces are not as described.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the integrals across the diagonal are inaccurate, as they may be for a power near -1.
+
+    See Also
+    --------
+    KernelOperator : For a logarithm or a power above -1/2, which is Hilbert-Schmidt.
+    Operator.solve, Operator.lstsq, Operator.eig
+
+    Notes
+    -----
+    The operator is ``(K u)(y) = integral of k(y, x) u(x) dx``. Its matrix comes from the Galerkin
+    method, or at sample points from product integration. The power is measured, and need not be
+    given. Solutions are usually singular at the ends of the interval, like ``y^(1 - a)``. So pass
+    ``tol`` to `solve`, `lstsq` or `eig`, which grades the mesh towards the ends.
+
+    Kernels with the powers ``a`` and ``b`` have a product with the power ``a + b - 1``. It is an
+    `HSOperator` if that is below 1/2, and so is any product with an `HSOperator`.
+
+    Examples
+    --------
+    Abel's equation of the second kind has the solution ``exp(pi y) erfc(sqrt(pi y))``:
+
+    >>> X = hs.L2(0, 1)
+    >>> A = hs.WeaklySingularOperator(lambda y, x: (x < y) / abs(y - x) ** 0.5, X)
+    >>> u = (hs.Identity(X) + A).solve(1, tol=1e-6)
+    >>> round(u(1), 8)
+    0.28205918
+    """
+
+    def __init__(
+        self,
+        k: Function | float,
+        domain: HilbertSpace,
+        codomain: HilbertSpace | None = None,
+        *,
+        vectorized: bool | None = None,
+    ) -> None:
+        spaces = _read_spaces(domain, codomain)
+        self._set_form(discretise_weakly_singular(_read_kernel(k, vectorized), *spaces))
+
+
+def _read_spaces(
+    domain: HilbertSpace, codomain: HilbertSpace | None
+) -> tuple[HilbertSpace, HilbertSpace]:
+    require_space_of_vectors(domain, "domain")
+    if codomain is None:
+        return domain, domain
+    require_space_of_vectors(codomain, "codomain")
+    return domain, codomain
+
+
+def _read_kernel(k: Function | float, vectorized: bool | None) -> Function:
+    return called_as(k, vectorized) if callable(k) else Constant(as_scalar(k, "k"))
 
 
 class LowRank(FormOperator, HSOperator):
@@ -312,4 +401,11 @@ class Multiplication(FormOperator):
         self._set_form(Diagonal(values[0] if is_constant else values.copy(), X))
 
 
-PUBLIC_CLASSES.update({Matrix: MatrixOperator, Sampled: KernelOperator, Factors: LowRank})
+PUBLIC_CLASSES.update(
+    {
+        Matrix: MatrixOperator,
+        Sampled: KernelOperator,
+        WeaklySingular: WeaklySingularOperator,
+        Factors: LowRank,
+    }
+)
