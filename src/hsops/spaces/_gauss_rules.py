@@ -229,13 +229,16 @@ class Piecewise(IntervalRule):
 
     def __repr__(self) -> str:
         a, *breaks, b = (format_point(edge, np.ptp(self.edges)) for edge in self.edges)
-        arguments = [a, b, f"n={self.n}"]
-        if breaks:
-            shown = ", ".join(breaks) if len(breaks) < 5 else f"{len(breaks)} points"
-            arguments.append(f"breaks=[{shown}]")
+        arguments = [a, b, f"n={self.n}", *format_breaks(breaks)]
         if self.weight is not None:
             arguments.append(f"weight={self.weight.__name__ or 'function'}")
         return f"L2({', '.join(arguments)})"
+
+
+def format_breaks(breaks: list[str]) -> list[str]:
+    """Return the argument that shows these breaks in a repr, or no argument if there are none."""
+    shown = ", ".join(breaks) if len(breaks) < 5 else f"{len(breaks)} points"
+    return [f"breaks=[{shown}]"] if breaks else []
 
 
 def _warn_if_floats_are_sparse(a: float, b: float) -> None:

@@ -89,7 +89,7 @@ def sample(
         index = first(is_invalid(values))
         problem = "NaN" if np.isnan(values[index]) else "infinite"
         point = [points.broadcast_to(values.shape)[index] for points in arguments]
-        raise ValueError(f"{name} is {problem} {_describe_location(point)}")
+        raise ValueError(f"{name} is {problem} {describe_location(point)}")
     return values
 
 
@@ -152,7 +152,7 @@ class StoredFunction:
         values = self._evaluator.evaluate(name, arguments)
         if self._record is None and values.size:
             count = 256 if self._evaluator.takes_arrays else 24
-            positions = np.append(_scattered_positions(values.size, count), _argmin_argmax(values))
+            positions = np.append(scattered_positions(values.size, count), _argmin_argmax(values))
             recorded = [points.pick(values.shape, positions) for points in arguments]
             # Evaluate again, exactly as the later checks will, so that the rounding is the same.
             self._record = recorded, self._evaluator.evaluate(name, recorded)
@@ -252,7 +252,7 @@ class Evaluator:
             check_extremes = verdict is not Verdict.ELEMENTWISE or has_vectors
             if is_unknown and not is_suspect and self._check_budget > 0:
                 count = self._spend_check_budget(values)
-        positions = _scattered_positions(values.size, count)
+        positions = scattered_positions(values.size, count)
         if check_extremes:
             positions = np.append(positions, _argmin_argmax(values))
 
@@ -281,7 +281,7 @@ class Evaluator:
         if self._verdict is None:
             # The number of points must differ from the number of coordinates in a point.
             count = 11 + max(points.array.shape[-1] if points.vector else 0 for points in arguments)
-            positions = np.resize(_scattered_positions(math.prod(shape), count), count)
+            positions = np.resize(scattered_positions(math.prod(shape), count), count)
             columns = [points.pick(shape, positions).array for points in arguments]
             self._verdict = trace(self._function, columns)
         return self._verdict
@@ -350,7 +350,7 @@ def _call_on_each_point(
         try:
             results.append(function(*point))
         except (ArithmeticError, ValueError) as error:
-            raise ValueError(f"{name} fails ({error}) {_describe_location(point)}") from error
+            raise ValueError(f"{name} fails ({error}) {describe_location(point)}") from error
         except TypeError as error:
             raise TypeError(
                 f"{name} fails ({error}). It must take {len(point)} argument(s), either single "
@@ -379,7 +379,7 @@ def _each_point(columns: Sequence[Array], as_numpy: bool) -> Iterator[tuple[Arra
     return zip(*lists, strict=True)
 
 
-def _scattered_positions(size: int, count: int) -> Array:
+def scattered_positions(size: int, count: int) -> Array:
     """Return up to ``count`` indices below ``size``, spaced by the golden ratio to avoid grids."""
     if size <= count:
         return np.arange(size)
@@ -405,7 +405,7 @@ def _format_arguments(point: Sequence[Array]) -> str:
     return f"x = {point[0]}" if len(point) == 1 else f"(y, x) = ({point[0]}, {point[1]})"
 
 
-def _describe_location(point: Sequence[Array]) -> str:
+def describe_location(point: Sequence[Array]) -> str:
     """Return the end of an error message about the value of a function at ``point``."""
     on_diagonal = len(point) == 2 and isinstance(point[0], float) and np.array_equal(*point)
     if on_diagonal:
