@@ -45,6 +45,7 @@ from hsops.kernels._resampling import DiscreteProblem
 from hsops.kernels._sampled import Sampled
 from hsops.spaces._gauss_rules import Piecewise
 from hsops.spaces._kinds import Euclidean
+from hsops.spaces._product import ProductRule
 from hsops.spaces._quadrature import CELL_ORDER
 from hsops.spaces._sampling import Points
 from hsops.spaces._space import HilbertSpace, rule_of, transfer
@@ -290,7 +291,9 @@ class NystromFormula:
 
 def has_nystrom_formula(S: Form) -> bool:
     """Tell whether an equation with ``S`` determines its solution between the nodes."""
-    return S.domain == S.codomain and rule_of(S.domain).refinable and not S.multiplier_unknown
+    rule = rule_of(S.domain)
+    has_points = rule.refinable and not isinstance(rule, ProductRule)
+    return S.domain == S.codomain and has_points and not S.multiplier_unknown
 
 
 def has_variable_multiplier(S: Form) -> bool:

@@ -48,7 +48,8 @@ from hsops.kernels._resampling import (
     remake_cached,
 )
 from hsops.spaces._gauss_rules import Piecewise
-from hsops.spaces._rule import Indices
+from hsops.spaces._product import ProductRule
+from hsops.spaces._rule import Indices, Rule
 from hsops.spaces._space import HilbertSpace, rule_of
 
 Result = TypeVar("Result")
@@ -268,7 +269,9 @@ def _compare_on_other_spaces(
     if not within_size_limits(problem):
         return error, True
     if not problem.spaces:
-        raise CannotRemake("a function in it is not resolved, and a ProductSpace cannot be refined")
+        raise CannotRemake(
+            "a function in it is not resolved, and none of its spaces can be refined"
+        )
 
     def error_from(space_map: SpaceMap) -> float:
         fine_result = computation.compute(*remake(space_map))
@@ -431,7 +434,12 @@ class _ResultEstimator(Generic[Result]):
 
 def _weighted_by_piece(errors: Array, space: HilbertSpace) -> Array:
     """Scale the error at each node to what it would add to the norm, if it filled its piece."""
-    rule = rule_of(space)
+    return np.asarray(errors * np.sqrt(_piece_weights(rule_of(space))))
+
+
+def _piece_weights(rule: Rule) -> Array:
+    """Return, for each node, the measure of the piece that holds it."""
+    if isinstance(rule, ProductRule):
+        return np.concatenate([_piece_weights(factor) for factor in rule.factors])
     nodes_per_piece = rule.n if isinstance(rule, Piecewise) else 1
-    piece_weights = rule.weights.reshape(-1, nodes_per_piece).sum(axis=1)
-    return np.asarray(errors * np.sqrt(piece_weights.repeat(nodes_per_piece)))
+    return np.asarray(rule.weights.reshape(-1, nodes_per_piece).sum(axis=1).repeat(nodes_per_piece))

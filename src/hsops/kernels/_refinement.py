@@ -12,7 +12,7 @@ Second Kind, 1997.
 """
 
 from collections.abc import Callable, Collection, Iterator, Mapping
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias, cast
 
 import numpy as np
 
@@ -27,7 +27,9 @@ from hsops.kernels._error_estimates import (
     warn_of_unknown_error,
 )
 from hsops.kernels._resampling import MAX_ENTRIES, DiscreteProblem, finer
-from hsops.spaces._space import HilbertSpace, rule_of, with_rule
+from hsops.spaces._product import ProductRule
+from hsops.spaces._rule import FactoredRule
+from hsops.spaces._space import HilbertSpace, factors_of, rule_of, with_rule
 
 #: Estimates an error by refining all the spaces of a problem except those that it is given.
 Estimator: TypeAlias = Callable[[DiscreteProblem, Collection[HilbertSpace]], ErrorEstimate]
@@ -40,6 +42,7 @@ ROUNDING_LEVEL = 1e-11
 # The limits apply to the finer of the two spaces that are compared.
 _MAX_NODES = 2**20
 _MAX_NODES_IF_SPLIT = 5000
+_MAX_NODES_IN_PRODUCT = 2**22  # The other two limits apply to each of its factors.
 
 
 class Refinement(NamedTuple):
@@ -142,13 +145,19 @@ def within_size_limits(
     max_nodes: float = np.inf,
 ) -> bool:
     """Tell whether the spaces, after any ``replacements``, can be refined for a comparison."""
-    replacements = replacements or {}
+    replace = problem.replacing(replacements or {})
     for T in problem.T, *problem.leaves:
-        X, Y = (finer(replacements.get(space, space)) for space in (T.domain, T.codomain))
-        nodes = max((space.dim for space in (X, Y) if rule_of(space).refinable), default=0)
+        X, Y = finer(replace(T.domain)), finer(replace(T.codomain))
+        independent = [*problem.independent_spaces(X), *problem.independent_spaces(Y)]
+        nodes = max((space.dim for space in independent if rule_of(space).refinable), default=0)
         if nodes > min(max_nodes, _MAX_NODES_IF_SPLIT if T.split else _MAX_NODES):
             return False
-        if T.stored and X.dim * Y.dim > MAX_ENTRIES:
+        products = [space for space in (X, Y) if problem.factors_to_refine(space)]
+        if any(space.dim > _MAX_NODES_IN_PRODUCT for space in products):
+            return False
+        # Between products, what an operator stores may belong to a leaf on their factors.
+        has_matrix = T.dense if products else T.stored
+        if has_matrix and X.dim * Y.dim > MAX_ENTRIES:
             return False
     return True
 
@@ -186,10 +195,22 @@ def _local_errors(
         if indicator.scale:
             sources.append((function, indicator, estimate.scale / indicator.scale))
     for T, source, factor in sources:
-        if T.codomain == space:
-            yield source.y_errors * factor
-        if T.domain == space:
-            yield source.x_errors * factor
+        for whole, errors in (T.codomain, source.y_errors), (T.domain, source.x_errors):
+            for X, errors_on_X in _errors_by_space(problem, whole, errors):
+                if space == X:
+                    yield errors_on_X * factor
+
+
+def _errors_by_space(
+    problem: DiscreteProblem, whole: HilbertSpace, errors: Array
+) -> Iterator[tuple[HilbertSpace, Array]]:
+    """Share the errors at the refined nodes of a space among the independent spaces in it."""
+    if not problem.factors_to_refine(whole):
+        yield whole, errors
+        return
+    rule = cast(FactoredRule, rule_of(problem.comparison_space(whole)))
+    for factor, its_errors in zip(factors_of(whole), rule.errors_on_factors(errors), strict=True):
+        yield from _errors_by_space(problem, factor, its_errors)
 
 
 def _diagnose(problem: DiscreteProblem, estimate: ErrorEstimate) -> str:
@@ -202,7 +223,11 @@ def _diagnose(problem: DiscreteProblem, estimate: ErrorEstimate) -> str:
         variable, space, errors = "y", problem.T.codomain, estimate.y_errors
     else:
         variable, space, errors = "x", problem.T.domain, estimate.x_errors
-    nodes = rule_of(finer(problem.cut_at_hidden_features(space))).nodes
+    if isinstance(rule_of(space), ProductRule):  # Its nodes are not points, so take a factor's.
+        space, errors = max(
+            _errors_by_space(problem, space, errors), key=lambda pair: pair[1].max()
+        )
+    nodes = rule_of(problem.comparison_space(space)).nodes
     place = np.round(nodes[errors.argmax()], 4)
     return (
         f"The error is largest near {variable} = {place}, where the kernel may be singular, or not "

@@ -6,11 +6,15 @@ The operator is then *remade*, by replaying its recipe on the new leaves.
 
 `DiscreteProblem` holds the operators of one problem with all that they were made from, and remakes
 them together.
+
+A Cartesian product of spaces is refined through its factors. So is a tensor product, if the problem
+has operators on those factors. A leaf on the whole space, such as the identity, then still fits the
+leaves on the factors. A space that is not refined through factors is called *independent*.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import suppress
 from functools import cache, cached_property, partial, singledispatch
 from typing import TypeAlias
@@ -20,15 +24,24 @@ import numpy as np
 from hsops._arrays import Array
 from hsops.algebra._compound import Adjoint
 from hsops.algebra._entries import kernel_at_nodes
-from hsops.algebra._form import Form, NodalStep, Tape, replay, replay_once, tape
+from hsops.algebra._form import Form, NodalStep, Step, Tape, TensorStep, replay, replay_once, tape
 from hsops.algebra._rules import recipe_of
 from hsops.algebra._stored import Dense, Diagonal, Factors, Sparse
 from hsops.kernels._evaluation import kernel
 from hsops.kernels._galerkin import interval_rule
 from hsops.kernels._sampled import Sampled, discretise
 from hsops.spaces._gauss_rules import Piecewise, find_jumps
-from hsops.spaces._rule import Indices
-from hsops.spaces._space import HilbertSpace, rule_of, transfer, transfer_adjoint, with_rule
+from hsops.spaces._product import ProductRule
+from hsops.spaces._rule import Indices, Rule, TensorRule
+from hsops.spaces._space import (
+    HilbertSpace,
+    factors_of,
+    rule_of,
+    transfer,
+    transfer_adjoint,
+    with_factors,
+    with_rule,
+)
 
 #: Gives the space that replaces another, which may be the same one.
 SpaceMap: TypeAlias = Callable[[HilbertSpace], HilbertSpace]
@@ -54,8 +67,10 @@ def coarser(space: HilbertSpace) -> HilbertSpace:
 
 
 def resample(T: Form, space_map: SpaceMap) -> Form:
-    """Return ``T`` with each space in it replaced. Stored values are interpolated."""
-    return replay(tape(recipe_of(T, recompute=False)), partial(_map_leaf, cache(space_map)))
+    """Return ``T`` with each independent space in it replaced. Stored values are interpolated."""
+    problem = DiscreteProblem(T)
+    leaf_map = leaf_map_for(partial(problem.map_space, space_map))
+    return problem.remake(leaf_map, recompute=False)[0]
 
 
 def leaf_map_for(space_map: SpaceMap) -> LeafMap:
@@ -167,22 +182,31 @@ def _is_subspace(part: HilbertSpace, whole: HilbertSpace) -> bool:
 def _(T: Diagonal, X: HilbertSpace, Y: HilbertSpace) -> Form:
     if not T.g.ndim:
         return Diagonal(T.g, X)
-    old, new = rule_of(T.domain), rule_of(X)
+    return Diagonal(_transfer_multiplier(T.g, rule_of(T.domain), rule_of(X)), X)
+
+
+def _transfer_multiplier(values: Array, old: Rule, new: Rule) -> Array:
+    """Return the values of a multiplier at other nodes. Unlike an element, it need not decay."""
+    if not old.refinable:
+        return values
+    if isinstance(old, ProductRule):
+        parts = map(_transfer_multiplier, old.split(values), old.factors, new.factors)
+        return np.concatenate(list(parts))
     if isinstance(old, Indices):
-        is_unknown = new.nodes >= len(T.g)
-        g = T.g[np.minimum(new.nodes, len(T.g) - 1)]
+        is_unknown = new.nodes >= len(values)
+        g = values[np.minimum(new.nodes, len(values) - 1)]
     else:
         # Far into a tail, the interpolating polynomial means nothing, and may be huge.
         is_unknown = (new.weights < 1e-10 * new.weights.max()) & (not old.pointwise)
-        g = old.transfer(T.g, new)
-        g = np.where(is_unknown, g.clip(T.g.min(), T.g.max()), g)
+        g = old.transfer(values, new)
+        g = np.where(is_unknown, g.clip(values.min(), values.max()), g)
     may_be_unbounded = old.nodes.ndim == 1 and not isinstance(old, Piecewise)
     if may_be_unbounded:
         for side in 1, -1:  # The left tail is treated as the mirror image of a right one.
             old_nodes, new_nodes = side * old.nodes[::side], side * new.nodes
             beyond = is_unknown & (new_nodes > max(old_nodes.max(), 0))
-            g[beyond] = _extrapolate_multiplier(old_nodes, T.g[::side], new_nodes[beyond])
-    return Diagonal(g, X)
+            g[beyond] = _extrapolate_multiplier(old_nodes, values[::side], new_nodes[beyond])
+    return g
 
 
 def _extrapolate_multiplier(nodes: Array, g: Array, points: Array) -> Array:
@@ -221,10 +245,34 @@ class DiscreteProblem:
         self.functions = [S for S in inputs if isinstance(S, Sampled) and S.approximate]
         #: The inputs that the user gave as values at the nodes, with no function behind them.
         self.nodal_data = [S for S in inputs if not isinstance(S, Sampled)]
-        self._all_spaces = [X for S in (*forms, *inputs) for X in (S.domain, S.codomain)]
-        #: The spaces that can be refined, each listed once.
+        self._has_tensor_step = any(isinstance(step, TensorStep) for step in self._steps())
+        whole_spaces = (X for S in (*forms, *inputs) for X in (S.domain, S.codomain))
+        self._all_spaces = [Z for X in whole_spaces for Z in self.independent_spaces(X)]
+        #: The independent spaces that can be refined, each listed once.
         self.spaces = list(dict.fromkeys(X for X in self._all_spaces if rule_of(X).refinable))
         self._cut_spaces: dict[HilbertSpace, HilbertSpace] = {}
+
+    def _steps(self) -> Iterator[Step]:
+        entries = (entry for entries in self._full_tapes for entry in entries)
+        return (entry[0] for entry in entries if isinstance(entry, tuple))
+
+    def factors_to_refine(self, space: HilbertSpace) -> tuple[HilbertSpace, ...]:
+        """Return the factors through which a space is refined. An independent space has none."""
+        rule = rule_of(space)
+        is_independent = isinstance(rule, TensorRule) and not self._has_tensor_step
+        return factors_of(space) if rule.refinable and not is_independent else ()
+
+    def independent_spaces(self, space: HilbertSpace) -> list[HilbertSpace]:
+        """Return the independent spaces that a space is made of, which may be itself alone."""
+        factors = self.factors_to_refine(space)
+        return [Z for factor in factors for Z in self.independent_spaces(factor)] or [space]
+
+    def map_space(self, space_map: SpaceMap, space: HilbertSpace) -> HilbertSpace:
+        """Return a space with ``space_map`` applied to the independent spaces in it."""
+        factors = self.factors_to_refine(space)
+        if not factors:
+            return space_map(space)
+        return with_factors(space, [self.map_space(space_map, factor) for factor in factors])
 
     def remake(self, leaf_map: LeafMap, *, recompute: bool = True) -> list[Form]:
         """Return the operators on other spaces.
@@ -236,7 +284,15 @@ class DiscreteProblem:
 
     def with_spaces(self, replacements: Mapping[HilbertSpace, HilbertSpace]) -> DiscreteProblem:
         """Return the same problem with some of its spaces replaced."""
-        return DiscreteProblem(*self.remake(leaf_map_for(lambda X: replacements.get(X, X))))
+        return DiscreteProblem(*self.remake(leaf_map_for(self.replacing(replacements))))
+
+    def replacing(self, replacements: Mapping[HilbertSpace, HilbertSpace]) -> SpaceMap:
+        """Return the map that replaces some spaces, and with a product its factors."""
+        independent: dict[HilbertSpace, HilbertSpace] = {}
+        for pair in replacements.items():
+            old, new = map(self.independent_spaces, pair)
+            independent.update(zip(old, new, strict=True))
+        return partial(self.map_space, lambda X: independent.get(X, X))
 
     def cut_at_jumps(self) -> DiscreteProblem:
         """Put breaks where a function of one variable jumps, such as a right-hand side.
@@ -265,13 +321,7 @@ class DiscreteProblem:
 
     def needs_splitting(self) -> bool:
         """Tell whether a kernel is not smooth on the diagonal, and should be declared so."""
-        steps = (
-            entry[0]
-            for entries in self._full_tapes
-            for entry in entries
-            if isinstance(entry, tuple)
-        )
-        if any(isinstance(step, NodalStep) for step in steps):
+        if any(isinstance(step, NodalStep) for step in self._steps()):
             return False  # Bounds cannot be applied to a split kernel, so the advice would fail.
         return any(S.needs_splitting() for S in self.functions)
 
@@ -288,13 +338,19 @@ class DiscreteProblem:
         """
         if self.at_size_limit:
             return leaf_map_for(coarser)
+        return leaf_map_for(partial(self.comparison_space, fixed=fixed))
 
-        def refine(space: HilbertSpace) -> HilbertSpace:
-            if space in fixed or space not in self.spaces:
-                return space
-            return finer(self.cut_at_hidden_features(space))
+    def comparison_space(
+        self, space: HilbertSpace, fixed: Collection[HilbertSpace] = ()
+    ) -> HilbertSpace:
+        """Return the finer space on which errors are measured."""
 
-        return leaf_map_for(refine)
+        def refine(X: HilbertSpace) -> HilbertSpace:
+            if X in fixed or X not in self.spaces:
+                return X
+            return finer(self.cut_at_hidden_features(X))
+
+        return self.map_space(refine, space)
 
     def cut_at_hidden_features(self, space: HilbertSpace) -> HilbertSpace:
         """Add breaks where a function has a jump, a kink or a layer between an edge and a node."""
@@ -302,11 +358,21 @@ class DiscreteProblem:
             rule = rule_of(space)
             for function in self.functions:
                 for S in function, Adjoint(function):
-                    if S.codomain == space:
+                    for values_at in self._slices_along(space, S):
                         with suppress(ValueError):  # A function may fail so near an edge.
-                            rule = rule.cut_at_hidden_features(partial(_slices_in_y, S))
+                            rule = rule.cut_at_hidden_features(values_at)
             self._cut_spaces[space] = with_rule(space, rule)
         return self._cut_spaces[space]
+
+    def _slices_along(self, space: HilbertSpace, S: Form) -> Iterator[Callable[[Array], Array]]:
+        """Yield slices of a kernel as functions on ``space``, its codomain or a factor of that."""
+        slices, rule = partial(_slices_in_y, S), rule_of(S.codomain)
+        if S.codomain == space:
+            yield slices
+        elif isinstance(rule, TensorRule):
+            for axis, factor in enumerate(self.factors_to_refine(S.codomain)):
+                if factor == space:
+                    yield partial(rule.values_on_lines, slices, axis)
 
 
 def _leaves_on(tapes: list[Tape]) -> list[Form]:

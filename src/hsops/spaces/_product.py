@@ -2,30 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import cast
+from typing import NoReturn, cast
 
 import numpy as np
 
-from hsops._arrays import Array
-from hsops.spaces._metric import (
-    BlockMetric,
-    Metric,
-    diagonal_metric,
-)
-from hsops.spaces._rule import (
-    Indices,
-    ProductIndices,
-    Rule,
-)
+from hsops._arrays import Array, frozen
+from hsops.spaces._metric import BlockMetric, Metric, diagonal_metric
+from hsops.spaces._rule import FactoredRule, Indices, Rule
 from hsops.spaces._space import (
     HilbertSpace,
     MetricSpace,
+    factors_of,
     require_space,
     rule_of,
+    with_rule,
 )
 from hsops.spaces._vector import Vector, VectorLike
+
+_NO_POINTS = (
+    "A product of function spaces has no points at which to evaluate a function or a kernel. Pass "
+    "a tuple with one function for each factor; for a rectangle, use L2.tensor."
+)
 
 
 class ProductSpace(MetricSpace["ProductVector"]):
@@ -50,7 +49,7 @@ class ProductSpace(MetricSpace["ProductVector"]):
 
     Notes
     -----
-    A product is never refined, even if its factors could be.
+    A product is refined by refining its factors. Equal factors stay equal.
 
     Examples
     --------
@@ -79,7 +78,10 @@ class ProductSpace(MetricSpace["ProductVector"]):
     @cached_property
     def _rule(self) -> Rule:
         rules = [rule_of(factor) for factor in self._factors]
-        return Indices(self.dim) if all(rule.finite for rule in rules) else ProductIndices(rules)
+        return Indices(self.dim) if all(rule.finite for rule in rules) else ProductRule(rules)
+
+    def _with_rule(self, rule: Rule) -> ProductSpace:
+        return ProductSpace(*map(with_rule, factors_of(self), rule.factors))
 
     def values_of(self, x: VectorLike, name: str = "x") -> Array:
         if not isinstance(x, tuple | list):
@@ -121,3 +123,62 @@ class ProductVector(Vector):
 
     def __repr__(self) -> str:
         return repr(tuple(self))
+
+
+def summands_of(space: HilbertSpace) -> list[HilbertSpace]:
+    """Return the factors of a `ProductSpace` and of any within it, or else the space alone."""
+    if not isinstance(space, ProductSpace):
+        return [space]
+    return [summand for factor in factors_of(space) for summand in summands_of(factor)]
+
+
+def split_values(values: Array, space: HilbertSpace) -> list[Array]:
+    """Return views of the values that belong to each summand of a space."""
+    ends = np.cumsum([summand.dim for summand in summands_of(space)])
+    return np.split(values, ends[:-1], axis=-1)
+
+
+class ProductRule(FactoredRule):
+    """The rule of a product with a factor of infinite dimension.
+
+    Its nodes are positions in the concatenated values. They are not points of any one set, so a
+    function cannot be evaluated at them.
+    """
+
+    def __init__(self, factors: Sequence[Rule]) -> None:
+        super().__init__(factors)
+        self.weights = frozen(np.concatenate([factor.weights for factor in factors]))
+        self.nodes = frozen(np.arange(len(self.weights)))
+        self.exact = not self.refinable  # A user's rule is the measure itself.
+
+    def points(self, array: Array) -> NoReturn:
+        raise TypeError(_NO_POINTS)
+
+    def local_basis(self, points: Array) -> NoReturn:
+        raise TypeError(_NO_POINTS)
+
+    def split(self, values: Array) -> list[Array]:
+        """Return the values of each factor."""
+        ends = np.cumsum([len(factor.weights) for factor in self.factors])
+        return np.split(values, ends[:-1], axis=-1)
+
+    def transfer(self, values: Array, other: Rule) -> Array:
+        parts = zip(self.factors, other.factors, self.split(values), strict=True)
+        return np.concatenate([old.transfer(part, new) for old, new, part in parts], axis=-1)
+
+    def transfer_transposed(self, duals: Array, other: Rule) -> Array:
+        parts = zip(self.factors, other.factors, cast(ProductRule, other).split(duals), strict=True)
+        return np.concatenate([old.transfer_transposed(d, new) for old, new, d in parts], axis=-1)
+
+    def highest_modes(self) -> Array:
+        from scipy.linalg import block_diag
+
+        return np.asarray(block_diag(*(factor.highest_modes() for factor in self.factors)))
+
+    def probe(self) -> Array:
+        # Equal parts would hide the errors of blocks that cancel, as in [K, -K].
+        parts = [factor.probe() / (k + 1) ** 0.5 for k, factor in enumerate(self.factors)]
+        return np.concatenate(parts)
+
+    def errors_on_factors(self, errors: Array) -> list[Array]:
+        return self.split(errors)

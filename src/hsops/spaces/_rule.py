@@ -5,7 +5,7 @@ are 1 at ``x_j`` and 0 at the other nodes. The values ``v`` stand for the functi
 ``sum(v[j] * l_j)``, whose integral is ``sum(w * v)``.
 
 This module has the interface, the rules on discrete sets, and tensor products of rules. The rules
-on intervals are in ``_gauss_rules``.
+on intervals are in ``_gauss_rules``, and that of a Cartesian product is in ``_product``.
 """
 
 from __future__ import annotations
@@ -14,7 +14,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial, reduce
-from typing import NoReturn
+from typing import Self
 
 import numpy as np
 
@@ -34,14 +34,15 @@ class Rule(ABC):
     #: Whether the maximum norm is a meaningful measure of error, as it is on a bounded set. It is
     #: false for sequences, for unbounded sets, and under a weight that nearly vanishes.
     pointwise = True
-    #: Whether the nodes are plain indices, so that the rule itself approximates nothing. It is true
-    #: for R^n and for a product of spaces.
+    #: Whether the nodes are plain indices, as in R^n, so that the rule itself approximates nothing.
     exact = False
     #: Whether the space has finite dimension before it is discretised. A product of spaces does
     #: only if all its factors do.
     finite = False
     #: Whether the same set has a rule of higher resolution.
     refinable = True
+    #: The rules that this one is made of, if it is a `FactoredRule`.
+    factors: tuple[Rule, ...] = ()
 
     @property
     def order(self) -> int:
@@ -257,31 +258,6 @@ class Truncation(Indices):
         return f"Sequences({self._n})"
 
 
-class ProductIndices(Indices):
-    """Positions in the concatenated values of a product of function spaces.
-
-    They are not points of any one set, so a function cannot be evaluated at them.
-    """
-
-    finite = False
-
-    def __init__(self, factors: list[Rule]) -> None:
-        super().__init__(sum(len(rule.nodes) for rule in factors))
-        self._factors = factors
-
-    def highest_modes(self) -> Array:
-        from scipy.linalg import block_diag
-
-        return np.asarray(block_diag(*(rule.highest_modes() for rule in self._factors)))
-
-    def points(self, array: Array) -> NoReturn:
-        raise TypeError(
-            "A product of function spaces has no points at which to evaluate a function or a "
-            "kernel. Pass a tuple with one function for each factor; for a rectangle, use "
-            "L2.tensor."
-        )
-
-
 class UserRule(Rule):
     """The nodes and weights given to ``L2.from_rule``.
 
@@ -317,31 +293,57 @@ class UserRule(Rule):
         return f"L2.from_rule({len(self.nodes)} nodes{where}, total weight {self.weights.sum():g})"
 
 
-class TensorRule(Rule):
+# Rules that are made of other rules.
+
+
+class FactoredRule(Rule):
+    """The rule of a Cartesian or tensor product, whose resolution is that of its factors."""
+
+    def __init__(self, factors: Sequence[Rule]) -> None:
+        self.factors = tuple(factors)
+        self.pointwise = all(factor.pointwise for factor in factors)
+        self.refinable = any(factor.refinable for factor in factors)
+
+    @abstractmethod
+    def errors_on_factors(self, errors: Array) -> list[Array]:
+        """Turn an error at each of these nodes into one at each node of each factor."""
+
+    def key(self) -> tuple[object, ...]:
+        return tuple(factor.key() for factor in self.factors)
+
+    def finer(self) -> Self:
+        return type(self)([factor.finer() for factor in self.factors])
+
+    def refinement_ratio(self) -> float:
+        return min(factor.refinement_ratio() for factor in self.factors)
+
+    def coarser(self) -> Self:
+        return type(self)([factor.coarser() for factor in self.factors])
+
+    def with_order(self, n: int) -> Self:
+        return type(self)([factor.with_order(n) for factor in self.factors])
+
+
+class TensorRule(FactoredRule):
     """The tensor product of one-dimensional rules. The last coordinate varies fastest."""
 
     def __init__(self, factors: Sequence[Rule]) -> None:
-        self._factors = factors
+        super().__init__(factors)
         count = math.prod(len(factor.nodes) for factor in factors)
         as_count(count, "The number of nodes", limit=MAX_NODES)
         grid = np.meshgrid(*(factor.nodes for factor in factors), indexing="ij")
         self.nodes = frozen(np.stack(grid, axis=-1).reshape(count, len(factors)))
         self.weights = frozen(reduce(np.kron, (factor.weights for factor in factors)))
-        self.pointwise = all(factor.pointwise for factor in factors)
-        self.refinable = any(factor.refinable for factor in factors)
         if not self.weights.min() > 0:
             raise ValueError("The product of the factors' outer weights underflows. Lower n.")
 
     @property
     def order(self) -> int:
-        return math.prod(factor.order for factor in self._factors)
-
-    def key(self) -> tuple[object, ...]:
-        return tuple(factor.key() for factor in self._factors)
+        return math.prod(factor.order for factor in self.factors)
 
     def bounding_box(self) -> tuple[Array, Array] | None:
         intervals = []
-        for factor in self._factors:
+        for factor in self.factors:
             interval = factor.bounding_box()
             if interval is None:
                 return None
@@ -350,13 +352,13 @@ class TensorRule(Rule):
         return lower, upper
 
     def require_inside(self, points: Array, name: str) -> None:
-        for axis, factor in enumerate(self._factors):
+        for axis, factor in enumerate(self.factors):
             factor.require_inside(points[..., axis], f"Coordinate {axis} of {name}")
 
     def local_basis(self, points: Array) -> tuple[Array, Array]:
         count = len(points)
         indices, basis_values = np.zeros((count, 1), np.intp), np.ones((count, 1))
-        for factor, coordinate in zip(self._factors, points.T, strict=True):
+        for factor, coordinate in zip(self.factors, points.T, strict=True):
             # At each point, take the Kronecker product with the basis of this factor.
             factor_indices, factor_values = factor.local_basis(coordinate)
             indices = indices[:, :, None] * len(factor.nodes) + factor_indices[:, None]
@@ -364,52 +366,67 @@ class TensorRule(Rule):
             indices, basis_values = indices.reshape(count, -1), basis_values.reshape(count, -1)
         return indices, basis_values
 
+    def transfer(self, values: Array, other: Rule) -> Array:
+        pairs = zip(self.factors, other.factors, strict=True)
+        maps = [partial(old.transfer, other=new) for old, new in pairs]
+        return values if other is self else _along_each_axis(maps, values, self.factors)
+
+    def transfer_transposed(self, duals: Array, other: Rule) -> Array:
+        pairs = zip(self.factors, other.factors, strict=True)
+        maps = [partial(old.transfer_transposed, other=new) for old, new in pairs]
+        return duals if other is self else _along_each_axis(maps, duals, other.factors)
+
     def highest_modes(self) -> Array:
         """Return the modes of each factor, times random signs along the other coordinates."""
-        signs = [random_signs(len(factor.nodes))[None] for factor in self._factors]
+        signs = [random_signs(len(factor.nodes))[None] for factor in self.factors]
         modes = [
             reduce(np.kron, [*signs[:axis], factor.highest_modes(), *signs[axis + 1 :]])
-            for axis, factor in enumerate(self._factors)
+            for axis, factor in enumerate(self.factors)
         ]
         return np.vstack(modes)
 
-    def finer(self) -> Rule:
-        return TensorRule([factor.finer() for factor in self._factors])
-
-    def refinement_ratio(self) -> float:
-        return min(factor.refinement_ratio() for factor in self._factors)
-
-    def coarser(self) -> Rule:
-        return TensorRule([factor.coarser() for factor in self._factors])
-
-    def with_order(self, n: int) -> Rule:
-        return TensorRule([factor.with_order(n) for factor in self._factors])
+    def errors_on_factors(self, errors: Array) -> list[Array]:
+        return _largest_along_each_axis(errors, self.factors)
 
     def refined(self, errors: Array, tol: float) -> Rule:
-        grid = errors.reshape([len(factor.finer().nodes) for factor in self._factors])
-        factors = []
-        for axis, factor in enumerate(self._factors):
-            worst_errors = np.moveaxis(grid, axis, 0).reshape(grid.shape[axis], -1).max(axis=1)
-            factors.append(factor.refined(worst_errors, tol))
-        return TensorRule(factors)
+        worst_errors = _largest_along_each_axis(errors, [factor.finer() for factor in self.factors])
+        pairs = zip(self.factors, worst_errors, strict=True)
+        return TensorRule([factor.refined(worst, tol) for factor, worst in pairs])
 
     def cut_at_hidden_features(self, values_at: Callable[[Array], Array]) -> Rule:
-        # Each factor examines the functions on lines parallel to its axis, through a few nodes.
+        factors = tuple(
+            factor.cut_at_hidden_features(partial(self.values_on_lines, values_at, axis))
+            for axis, factor in enumerate(self.factors)
+        )
+        return self if factors == self.factors else TensorRule(factors)
+
+    def values_on_lines(self, values_at: Callable[[Array], Array], axis: int, t: Array) -> Array:
+        """Evaluate functions on lines through a few nodes, with a row for each ``t`` on an axis."""
         anchors = self.nodes[np.linspace(0, len(self.nodes) - 1, 11).astype(int)]
-        ndim = len(self._factors)
-
-        def values_on_lines(axis: int, t: Array) -> Array:
-            points = np.where(np.arange(ndim) == axis, t[:, None, None], anchors)
-            return values_at(points.reshape(-1, ndim)).reshape(len(t), -1)
-
-        factors = [
-            factor.cut_at_hidden_features(partial(values_on_lines, axis))
-            for axis, factor in enumerate(self._factors)
-        ]
-        return self if factors == list(self._factors) else TensorRule(factors)
+        ndim = len(self.factors)
+        points = np.where(np.arange(ndim) == axis, t[:, None, None], anchors)
+        return values_at(points.reshape(-1, ndim)).reshape(len(t), -1)
 
     def __repr__(self) -> str:
-        return f"L2.tensor({', '.join(map(repr, self._factors))})"
+        return f"L2.tensor({', '.join(map(repr, self.factors))})"
+
+
+def _along_each_axis(
+    maps: Sequence[Callable[[Array], Array]], values: Array, factors: Sequence[Rule]
+) -> Array:
+    """Apply the tensor product of some maps to values on the grid of the ``factors``."""
+    stack_shape = values.shape[:-1]
+    grid = values.reshape(math.prod(stack_shape), *(len(factor.nodes) for factor in factors))
+    for apply in maps:  # Each map moves its axis to the end, so the order is restored at last.
+        grid = apply(np.moveaxis(grid, 1, -1))
+    return grid.reshape(*stack_shape, math.prod(grid.shape[1:]))
+
+
+def _largest_along_each_axis(errors: Array, factors: Sequence[Rule]) -> list[Array]:
+    """Return, for each node of each factor, the largest error among the nodes that share it."""
+    grid = errors.reshape([len(factor.nodes) for factor in factors])
+    axes = set(range(grid.ndim))
+    return [grid.max(axis=tuple(axes - {axis})) for axis in range(grid.ndim)]
 
 
 def random_signs(count: int) -> Array:

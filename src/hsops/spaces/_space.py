@@ -8,6 +8,7 @@ subclass supplies an isometry, from which the metric is derived. The built-in sp
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Generic, cast
 
@@ -20,7 +21,7 @@ from hsops._checks import as_real, require_memory
 from hsops.errors import SpaceMismatchError
 from hsops.spaces._labels import in_order_of, labelled, labels_along, warn_of_conflict
 from hsops.spaces._metric import Metric, PlainMetric, isometry_metric
-from hsops.spaces._rule import Indices, Rule
+from hsops.spaces._rule import FactoredRule, Indices, Rule
 from hsops.spaces._sampling import called_as, sample
 from hsops.spaces._vector import Vector, VectorLike
 
@@ -484,6 +485,11 @@ class HilbertSpace(ABC, Generic[Element]):
         """Return the space with another rule. A space that can be refined overrides this."""
         return self
 
+    @cached_property
+    def _factors(self) -> tuple[HilbertSpace[object], ...]:
+        """The spaces of which this one is the Cartesian or tensor product, if it is either."""
+        return tuple(map(self._with_rule, self._rule.factors))
+
     def _key(self) -> object:
         """Return the data that decide whether two spaces of one type are equal."""
         return _attributes(self)
@@ -553,6 +559,19 @@ def rule_of(space: HilbertSpace[object]) -> Rule:
 def with_rule(space: HilbertSpace, rule: Rule) -> HilbertSpace:
     """Return the space on the same set at another resolution."""
     return space if rule is rule_of(space) else space._with_rule(rule)
+
+
+def factors_of(space: HilbertSpace) -> tuple[HilbertSpace, ...]:
+    """Return the factors of a Cartesian or tensor product. Any other space has none."""
+    return cast(tuple[HilbertSpace, ...], space._factors)
+
+
+def with_factors(space: HilbertSpace, factors: Sequence[HilbertSpace]) -> HilbertSpace:
+    """Return a Cartesian or tensor product with its factors at other resolutions."""
+    if all(new == old for new, old in zip(factors, factors_of(space), strict=True)):
+        return space
+    rule_class = type(cast(FactoredRule, rule_of(space)))
+    return with_rule(space, rule_class([rule_of(factor) for factor in factors]))
 
 
 def transfer(values: Array, old: HilbertSpace, new: HilbertSpace) -> Array:
