@@ -1,0 +1,151 @@
+"""The forms of a matrix of operators, and of one entry of any operator between products.
+
+A block operator takes ``(x_1, ..., x_n)`` to ``(y_1, ..., y_m)``, where::
+
+    y_i = sum over j of T_ij x_j
+
+The factors of a product are orthogonal to each other. So the adjoint has the blocks ``T_ji*``, and
+the matrices on values and on orthonormal coordinates are both made of those of the blocks.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from itertools import accumulate, pairwise
+from typing import TypeAlias
+
+import numpy as np
+
+from hsops._arrays import Array
+from hsops.algebra._compound import Evaluation, Expression
+from hsops.algebra._entries import new_matrix
+from hsops.algebra._form import Form
+from hsops.algebra._multipliers import Entries, entries_of, from_entries
+from hsops.algebra._stored import Factors
+from hsops.spaces._product import ProductSpace, summands_of
+from hsops.spaces._space import HilbertSpace, rule_of
+
+#: Operators in rows of equal length. Those in a row share a codomain, and in a column a domain.
+Grid: TypeAlias = Sequence[Sequence[Form]]
+
+# A block operator with dense blocks counts as dense if they fill this fraction of it, or if it has
+# no more than this many entries.
+_DENSE_FRACTION = 1 / 5
+_SMALL_SIZE = 2**18
+
+
+class Block(Expression):
+    """A matrix of operators, its ``rows``. A zero block has rank 0, and so still has its spaces."""
+
+    def __init__(self, rows: Grid) -> None:
+        domains, codomains = [T.domain for T in rows[0]], [row[0].codomain for row in rows]
+        super().__init__([T for row in rows for T in row], _joined(domains), _joined(codomains))
+        self.rows: Grid = tuple(map(tuple, rows))
+        #: The number of rows and of columns of blocks.
+        self.layout = len(codomains), len(domains)
+        #: Where each row of blocks lies among the values of the codomain, and each column among
+        #: those of the domain.
+        self.row_slices, self.column_slices = _slices(codomains), _slices(domains)
+        self.multiplier = from_entries(self._multiplier_entries(), self.domain, self.codomain)
+
+        size, held = self.shape[0] * self.shape[1], sum(T.stored for T in self.parts)
+        if held and (held >= _DENSE_FRACTION * size or size <= _SMALL_SIZE):
+            self.stored = max(size, self.stored)
+
+    def _multiplier_entries(self) -> Entries:
+        # A block may lie between products itself, and then has several rows and columns here.
+        tops = [0, *accumulate(len(summands_of(row[0].codomain)) for row in self.rows)]
+        lefts = [0, *accumulate(len(summands_of(T.domain)) for T in self.rows[0])]
+        return {
+            (tops[i] + row, lefts[j] + column): g
+            for i, j, T in self.nonzero_blocks()
+            for (row, column), g in entries_of(T.multiplier, T.domain).items()
+        }
+
+    def nonzero_blocks(self) -> Iterator[tuple[int, int, Form]]:
+        """Yield each block that is not zero by construction, after its row and its column."""
+        for i, row in enumerate(self.rows):
+            yield from ((i, j, T) for j, T in enumerate(row) if not is_zero_block(T))
+
+    def builder(self) -> Callable[..., Form]:
+        return partial(_from_flat_list, self.layout[1])
+
+    def evaluation(self, x: Array, adjoint: bool) -> Evaluation:
+        image = np.zeros((*x.shape[:-1], self.shape[1] if adjoint else self.shape[0]))
+        for i, j, T in self.nonzero_blocks():
+            rows, columns = self.row_slices[i], self.column_slices[j]
+            source, target = (rows, columns) if adjoint else (columns, rows)
+            image[..., target] += yield T, x[..., source], adjoint
+        return image
+
+    def __str__(self) -> str:
+        return "{} x {} blocks".format(*self.layout)
+
+
+def is_zero_block(T: Form) -> bool:
+    """Tell whether an operator is zero on these spaces and on any others."""
+    return isinstance(T, Factors) and not T.rank and not T.approximate
+
+
+def from_grid(rows: Grid) -> Form:
+    """Return the operator with these blocks. If there is only one, it is that block."""
+    return rows[0][0] if len(rows) == len(rows[0]) == 1 else Block(rows)
+
+
+def _from_flat_list(width: int, *blocks: Form) -> Form:
+    return Block([blocks[start : start + width] for start in range(0, len(blocks), width)])
+
+
+def _joined(spaces: Sequence[HilbertSpace]) -> HilbertSpace:
+    return ProductSpace(*spaces) if len(spaces) > 1 else spaces[0]
+
+
+def _slices(spaces: Sequence[HilbertSpace]) -> list[slice]:
+    edges = accumulate((space.dim for space in spaces), initial=0)
+    return [slice(start, stop) for start, stop in pairwise(edges)]
+
+
+@new_matrix.register
+def _(T: Block) -> Array:
+    M = np.zeros(T.shape)
+    for i, j, block in T.nonzero_blocks():
+        M[T.row_slices[i], T.column_slices[j]] = new_matrix(block)
+    return M
+
+
+class Entry(Expression):
+    """The block of ``T`` from summand ``column`` of its domain to summand ``row`` of its codomain.
+
+    It serves for an operator that does not hold its blocks, such as an inverse. Only its action
+    and its multiplier are known.
+    """
+
+    def __init__(self, row: int, column: int, T: Form) -> None:
+        Xs, Ys = summands_of(T.domain), summands_of(T.codomain)
+        super().__init__([T], Xs[column], Ys[row])
+        self.T, self._position = T, (row, column)
+        self._rows, self._columns = _slices(Ys)[row], _slices(Xs)[column]
+        if rule_of(self.domain).finite or rule_of(self.codomain).finite:
+            self.split, self.singularity = False, 0.0  # Its kernel has no diagonal.
+        elif T.multiplier_unknown:
+            self.multiplier = T.multiplier
+        else:
+            self.multiplier = entries_of(T.multiplier, T.domain).get(self._position)
+
+    def builder(self) -> Callable[..., Form]:
+        return partial(_entry_of, *self._position)
+
+    def evaluation(self, x: Array, adjoint: bool) -> Evaluation:
+        source, target = (self._rows, self._columns) if adjoint else (self._columns, self._rows)
+        padded = np.zeros((*x.shape[:-1], self.T.shape[0] if adjoint else self.T.shape[1]))
+        padded[..., source] = x
+        image = yield self.T, padded, adjoint
+        return image[..., target].copy()
+
+    def __str__(self) -> str:
+        return str(self.T) if self.shape == self.T.shape else f"a block of {self.T}"
+
+
+def _entry_of(row: int, column: int, T: Form) -> Form:
+    return T if isinstance(T, Entry) else Entry(row, column, T)
