@@ -11,15 +11,16 @@ from numpy.typing import ArrayLike
 
 from hsops._arrays import Array, Shape, norm
 from hsops._checks import as_count, as_real, as_scalar, require_memory
+from hsops.algebra._block import Block
 from hsops.algebra._form import Form
 from hsops.equations._solve import as_columns
 from hsops.errors import _warn
 from hsops.kernels._sampled import Constant, function_as_column
 from hsops.spaces._labels import in_order_of, labels_along
-from hsops.spaces._product import ProductSpace
+from hsops.spaces._product import ProductRule, ProductSpace
 from hsops.spaces._rule import MAX_NODES
 from hsops.spaces._sampling import Points
-from hsops.spaces._space import HilbertSpace, require_space, rule_of
+from hsops.spaces._space import HilbertSpace, factors_of, require_space, rule_of
 from hsops.spaces._vector import Vector, VectorLike
 
 # Spaces, tolerances, counts and points.
@@ -114,17 +115,21 @@ def right_hand_sides(T: Form, f: VectorLike, name: str) -> Form:
     if not (is_element(f, Y) or isinstance(f, tuple)):
         return as_columns(np.atleast_2d(read_columns(f, name, Y, T.shape)), Y)
 
-    values = Y.values_of(f, name)
-    if callable(f) and not isinstance(f, Vector):
+    return _as_column(f, Y.values_of(f, name), Y)
+
+
+def _as_column(f: object, values: Array, Y: HilbertSpace) -> Form:
+    """Return a valid element ``f``, which has these values, as an operator with one column."""
+    rule = rule_of(Y)
+    if isinstance(rule, ProductRule) and (isinstance(f, tuple | list) or np.isscalar(f)):
+        parts = f if isinstance(f, tuple | list) else [f] * len(rule.factors)
+        return Block([[F] for F in map(_as_column, parts, rule.split(values), factors_of(Y))])
+    if callable(f) and not isinstance(f, Vector) and not rule.finite:
         return function_as_column(f, Y)
-    if np.isscalar(f) and not rule_of(Y).pointwise:
+    if np.isscalar(f) and not rule.pointwise:
         # Keep a constant as a function where interpolation would not reproduce it, as in a tail.
         return function_as_column(Constant(values[0]), Y)
-    F = as_columns(values[None], Y)
-    if isinstance(f, tuple):
-        # Its functions are not kept, but the check of accuracy can see if the nodes resolve them.
-        F.approximate = any(callable(part) and not isinstance(part, Vector) for part in f)
-    return F
+    return as_columns(values[None], Y)
 
 
 def laid_out_like(f: object, solutions: Array) -> Array:
