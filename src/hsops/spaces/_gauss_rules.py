@@ -213,6 +213,10 @@ class Piecewise(IntervalRule):
             return self.in_cells()
         return self.cut_at((self.edges[:-1] + self.edges[1:])[pieces] / 2)
 
+    @property
+    def order_on_cells(self) -> int:
+        return min(self.n, CELL_ORDER)
+
     def mesh(self) -> Array:
         return np.unique([cell_edges(a, b, self.n) for a, b in pairwise(self.edges)])
 

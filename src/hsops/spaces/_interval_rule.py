@@ -84,6 +84,11 @@ class IntervalRule(Rule):
 
     # Cells.
 
+    @property
+    @abstractmethod
+    def order_on_cells(self) -> int:
+        """How many nodes determine a basis function on one cell."""
+
     @abstractmethod
     def mesh(self) -> Array:
         """Return the edges of the cells. They are finite, and include all the finite ``edges``."""
