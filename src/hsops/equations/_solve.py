@@ -40,7 +40,7 @@ from hsops.kernels._evaluation import (
     multiplier_at,
     split_integrals,
 )
-from hsops.kernels._galerkin import interval_rule
+from hsops.kernels._galerkin import interval_rule, is_at_points
 from hsops.kernels._resampling import DiscreteProblem
 from hsops.kernels._sampled import Sampled
 from hsops.spaces._gauss_rules import Piecewise
@@ -308,7 +308,8 @@ def _integral_at(T: Form, u: Array, y: Points) -> Array:
     """
     match T:
         case Sampled() | Adjoint(T=Sampled()):
-            return _split_integral_at(T, u, y) if T.split else _gauss_integral_at(T, u, y)
+            is_split = T.split and not is_at_points(T.domain)
+            return _split_integral_at(T, u, y) if is_split else _gauss_integral_at(T, u, y)
         case Adjoint(T=Product() as product):
             return _integral_at(Product(*map(adjoint, reversed(product.parts))), u, y)
         case Sum() if T.depth <= MAX_DEPTH:

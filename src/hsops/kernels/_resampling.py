@@ -28,8 +28,7 @@ from hsops.algebra._form import Form, NodalStep, Step, Tape, TensorStep, replay,
 from hsops.algebra._rules import recipe_of
 from hsops.algebra._stored import Dense, Diagonal, Factors, Sparse
 from hsops.kernels._evaluation import kernel
-from hsops.kernels._galerkin import interval_rule
-from hsops.kernels._sampled import Sampled, discretise
+from hsops.kernels._sampled import Sampled
 from hsops.spaces._gauss_rules import Piecewise, find_jumps
 from hsops.spaces._product import ProductRule
 from hsops.spaces._rule import Indices, Rule, TensorRule
@@ -163,19 +162,7 @@ def _(T: Factors, X: HilbertSpace, Y: HilbertSpace) -> Form:
 
 @resample_leaf.register
 def _(T: Sampled, X: HilbertSpace, Y: HilbertSpace) -> Form:
-    if not (T.split and _is_subspace(X, T.domain) and _is_subspace(Y, T.codomain)):
-        return discretise(T.function, X, Y, T.split)
-    # The Galerkin matrix on a subspace is the projection of the one that we have.
-    values = transfer_adjoint(T.values, X, T.domain)
-    values = transfer_adjoint(values.T, Y, T.codomain).T
-    projection = Sampled(T.function, values, X, Y)
-    projection.split, projection.is_volterra = True, T.is_volterra
-    return projection
-
-
-def _is_subspace(part: HilbertSpace, whole: HilbertSpace) -> bool:
-    part_rule, whole_rule = interval_rule(part), interval_rule(whole)
-    return part_rule.n <= whole_rule.n and np.array_equal(part_rule.edges, whole_rule.edges)
+    return T.on_spaces(X, Y)
 
 
 @resample_leaf.register
