@@ -5,7 +5,8 @@ An integral operator maps ``u`` to ``y -> integral of k(y, x) u(x) dx``. Its ker
 ``x = y``. Each module imports only from those above it in this list:
 
 - `_diagonal` tests how a kernel behaves near ``x = y``.
-- `_galerkin` integrates a split kernel.
+- `_product_integration` integrates a split kernel over ``x``, at given points ``y``.
+- `_galerkin` integrates it over both variables.
 - `_evaluation` evaluates the kernel of any operator between the nodes.
 - `_sampled` discretises a user's kernel.
 - `_resampling` makes an operator again on other spaces.
