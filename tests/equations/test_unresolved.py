@@ -327,7 +327,7 @@ def test_the_functions_in_a_pair_must_be_resolved():
             0.5
         )
 
-    with expect_warning("unknown.*more nodes"):
+    with expect_warning("do not resolve.*Pass tol"):
         value(X)
     assert value(hs.L2(0, 1, 256)) == pytest.approx(np.sin(150) / 2)
 
