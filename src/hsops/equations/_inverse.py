@@ -25,7 +25,7 @@ from hsops.algebra._form import Form, walk
 from hsops.algebra._rules import combine, record_recipe, split_low_rank
 from hsops.algebra._spectral import orthonormal_rows
 from hsops.algebra._stored import Diagonal, Factors
-from hsops.equations._solvers import Solver
+from hsops.equations._solver import Solver
 from hsops.equations._volterra import SubdividedSolver, solver_allowing_growth
 from hsops.errors import ConvergenceWarning, SingularError, _warn
 from hsops.kernels._accuracy import AlgebraicError
