@@ -14,7 +14,7 @@ Source: K. E. Atkinson, The Numerical Solution of Integral Equations of the Seco
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, singledispatch
 from typing import TypeVar, cast
 
 import numpy as np
@@ -139,7 +139,7 @@ class Inverse(Compound):
         """Raise SingularError if ``S`` has no bounded inverse, or its matrix is singular."""
         if self._is_checked:
             return
-        _require_bounded_inverse(self.S)
+        require_bounded_inverse(self.S)
         if self._rounding_condition > _SINGULAR_CONDITION:
             if DiscreteProblem(self.S).needs_splitting():  # As in a Volterra equation that grows.
                 advice = f"{SPLIT_ADVICE} If that is no help: {_USE_LSTSQ}"
@@ -171,7 +171,8 @@ class Inverse(Compound):
         return f"inverse of ({self.S})" if self.depth < 5 else "inverse"
 
 
-def _require_bounded_inverse(S: Form) -> None:
+@singledispatch
+def require_bounded_inverse(S: Form) -> None:
     """Raise SingularError for an operator that has no inverse, however fine its spaces are."""
     if S.shape[0] != S.shape[1]:
         raise SingularError(f"{S!r} has shape {S.shape}, so it has no inverse. {_USE_LSTSQ}")

@@ -18,7 +18,7 @@ Source: K. E. Atkinson, The Numerical Solution of Integral Equations of the Seco
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, singledispatch
 from typing import NamedTuple
 
 import numpy as np
@@ -274,7 +274,7 @@ class NystromFormula:
         if not len(y.array):
             return np.empty(points.shape)
         f = 0 if self.f is None else kernel(self.f, y, Points(np.zeros((), np.intp)))
-        Hu = apply_to_real_and_imag(partial(_integral_at, self.S, y=y), self.u)
+        Hu = apply_to_real_and_imag(partial(integral_at, self.S, y=y), self.u)
         values: Array = (f - Hu) / (multiplier_at(self.S, y) - self.shift)
         return values.reshape(points.shape)
 
@@ -301,7 +301,8 @@ def has_variable_multiplier(S: Form) -> bool:
     return S.multiplier is not None and S.multiplier.ndim > 0
 
 
-def _integral_at(T: Form, u: Array, y: Points) -> Array:
+@singledispatch
+def integral_at(T: Form, u: Array, y: Points) -> Array:
     """Return ``(H u)(y)`` for ``T = g + H``, at a flat list of points.
 
     It is computed from the kernel function if there is one, and is otherwise interpolated.
@@ -311,12 +312,12 @@ def _integral_at(T: Form, u: Array, y: Points) -> Array:
             is_split = T.split and not is_at_points(T.domain)
             return _split_integral_at(T, u, y) if is_split else _gauss_integral_at(T, u, y)
         case Adjoint(T=Product() as product):
-            return _integral_at(Product(*map(adjoint, reversed(product.parts))), u, y)
+            return integral_at(Product(*map(adjoint, reversed(product.parts))), u, y)
         case Sum() if T.depth <= MAX_DEPTH:
             total = np.zeros(y.shape)
             for coefficient, term in T.terms:
                 if coefficient and not only_multiplies(term):
-                    total += coefficient * _integral_at(term, u, y)
+                    total += coefficient * integral_at(term, u, y)
             return total
         case Product() if T.depth <= MAX_DEPTH and not any(S.multiplier_unknown for S in T.parts):
             return _product_integral_at(T, u, y)
@@ -330,7 +331,7 @@ def _product_integral_at(T: Product, u: Array, y: Points) -> Array:
     total = np.zeros(y.shape)
     for k, factor in reversed(list(enumerate(T.parts))):
         if k <= last_needed:
-            total = multiplier_at(factor, y) * total + _integral_at(factor, u, y)
+            total = multiplier_at(factor, y) * total + integral_at(factor, u, y)
         u = factor.apply(u)
     return total
 
