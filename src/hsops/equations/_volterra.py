@@ -28,8 +28,9 @@ from hsops.equations._solvers import LU, Solver, solver_for
 from hsops.kernels._galerkin import interval_rule
 from hsops.kernels._resampling import DiscreteProblem
 from hsops.kernels._sampled import Sampled
+from hsops.spaces._gauss_rules import Piecewise
 from hsops.spaces._quadrature import CELL_ORDER
-from hsops.spaces._space import transfer, with_rule
+from hsops.spaces._space import rule_of, transfer, with_rule
 
 _MAX_GROWTH = 1e5  # Within one piece.
 _MAX_NODES = 3300  # Enough pieces for a solution that spans the whole range of floats.
@@ -63,6 +64,8 @@ def solver_allowing_growth(S: Form) -> Solver:
 def may_grow_fast(S: Form) -> bool:
     """Tell whether ``S`` is made of Volterra kernels that are large relative to its multiplier."""
     if not S.split or S.multiplier is None or S.domain != S.codomain:
+        return False
+    if not isinstance(rule_of(S.domain), Piecewise):
         return False
     for T in leaves(S):
         if not (isinstance(T, Diagonal) or (isinstance(T, Sampled) and T.is_volterra)):
