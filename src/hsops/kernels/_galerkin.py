@@ -10,10 +10,11 @@ have that property. If one variable ranges over sample points, its integral is a
 method is product integration.
 
 Both intervals are cut into *cells*, on which the polynomials are of low order to rounding. Each
-pair of cells is integrated in one of three ways:
+pair of cells is integrated in one of four ways:
 
 - A pair far from the diagonal takes the tensor Gauss rule.
-- A near pair is integrated along the lines ``y - x = t``, on which the kernel is smooth, and then
+- A near pair needs no grading if the kernel has only a kink or a jump; see `_smooth_sides`.
+- Any other near pair is integrated along the lines ``y - x = t``, on which the kernel is smooth, and then
   over ``t``, on a mesh that is graded geometrically towards 0.
 - A singular weight function is not smooth on those lines. Such a pair is integrated over ``x`` and
   then over ``y``, with a graded mesh in each, which costs more.
@@ -34,6 +35,7 @@ from hsops._native._blas import one_thread
 from hsops.errors import ConvergenceWarning, _warn
 from hsops.kernels._diagonal import Kernel
 from hsops.kernels._product_integration import integrals_on_cell, product_weights
+from hsops.kernels._smooth_sides import smooth_blocks
 from hsops.spaces._gauss_rules import Piecewise
 from hsops.spaces._quadrature import (
     CELL_ORDER,
@@ -160,14 +162,14 @@ class _NearPairs:
         self._k, self._y_cells, self._x_cells, self._t_rule = k, y_cells, x_cells, t_rule
         self._singular_in_x = x_cells.singular_pieces()
         self._singular_in_y = y_cells.singular_pieces()
-        #: The blocks that were computed along with their mirror images in the diagonal.
-        self._mirrored: dict[tuple[int, int], Array] = {}
+        #: The blocks that need no grading, or were computed along with their mirror images.
+        self._known = smooth_blocks(k, x_cells) if x_cells is y_cells else {}
         self.error = 0.0
 
     def integrate(self, i: int, j: int) -> Array:
         """Return the block of integrals over cell ``i`` in ``y`` and cell ``j`` in ``x``."""
-        if (i, j) in self._mirrored:
-            return self._mirrored.pop((i, j))
+        if (i, j) in self._known:
+            return self._known.pop((i, j))
         k, y_cells, x_cells = self._k, self._y_cells, self._x_cells
         if self._singular_in_y[i] or self._singular_in_x[j]:
             block, error = _iterated_integral(k, y_cells, i, x_cells, j)
@@ -177,7 +179,7 @@ class _NearPairs:
             if has_mirror_image and i == j:
                 block = block + blocks[1].T
             elif has_mirror_image:
-                self._mirrored[j, i] = blocks[1].T
+                self._known[j, i] = blocks[1].T
         self.error += error
         return block
 
