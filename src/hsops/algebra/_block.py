@@ -18,13 +18,19 @@ from typing import TypeAlias
 import numpy as np
 
 from hsops._arrays import Array
-from hsops.algebra._compound import Evaluation, Expression
+from hsops.algebra._compound import Evaluation, Expression, parts_of
 from hsops.algebra._entries import new_matrix
-from hsops.algebra._form import Form
-from hsops.algebra._multipliers import Entries, entries_of, from_entries
-from hsops.algebra._stored import Factors
+from hsops.algebra._form import Form, walk
+from hsops.algebra._multipliers import (
+    Entries,
+    MultiplierMatrix,
+    constant_if_possible,
+    entries_of,
+    from_entries,
+)
+from hsops.algebra._stored import Diagonal, Factors
 from hsops.spaces._product import ProductSpace, summands_of
-from hsops.spaces._space import HilbertSpace, rule_of
+from hsops.spaces._space import HilbertSpace, factors_of, rule_of
 
 #: Operators in rows of equal length. Those in a row share a codomain, and in a column a domain.
 Grid: TypeAlias = Sequence[Sequence[Form]]
@@ -55,8 +61,8 @@ class Block(Expression):
 
     def _multiplier_entries(self) -> Entries:
         # A block may lie between products itself, and then has several rows and columns here.
-        tops = [0, *accumulate(len(summands_of(row[0].codomain)) for row in self.rows)]
-        lefts = [0, *accumulate(len(summands_of(T.domain)) for T in self.rows[0])]
+        tops = _first_summands([row[0].codomain for row in self.rows])
+        lefts = _first_summands([T.domain for T in self.rows[0]])
         return {
             (tops[i] + row, lefts[j] + column): g
             for i, j, T in self.nonzero_blocks()
@@ -91,6 +97,48 @@ def is_zero_block(T: Form) -> bool:
 def from_grid(rows: Grid) -> Form:
     """Return the operator with these blocks. If there is only one, it is that block."""
     return rows[0][0] if len(rows) == len(rows[0]) == 1 else Block(rows)
+
+
+def grid_of(T: Form) -> Grid:
+    """Return the blocks of a block operator or a diagonal one. Any other is its own only block."""
+    if isinstance(T, Block):
+        return T.rows
+    # The parts of values that have a recipe could not be computed again.
+    if not (isinstance(T, Diagonal) and isinstance(T.domain, ProductSpace)) or T.recipe:
+        return [[T]]
+    spaces = factors_of(T.domain)
+    rows: list[list[Form]] = [[Factors.zero(X, Y) for X in spaces] for Y in spaces]
+    for k, part in enumerate(_slices(spaces)):
+        g = constant_if_possible(T.g[part]) if T.g.ndim else T.g
+        if g.any():
+            rows[k][k] = Diagonal(g, spaces[k])
+            rows[k][k].precision = T.precision
+    return rows
+
+
+def has_blocks(T: Form) -> bool:
+    """Tell whether an expression holds a block operator."""
+    return any(isinstance(part, Block) for part in walk(T, parts_of))
+
+
+def form_of_multiplier(g: MultiplierMatrix) -> Form:
+    """Return the block operator that is a matrix of functions."""
+
+    def build(X: HilbertSpace, Y: HilbertSpace, top: int, left: int) -> Form:
+        if not (isinstance(X, ProductSpace) or isinstance(Y, ProductSpace)):
+            entry = g.entries.get((top, left))
+            return Factors.zero(X, Y) if entry is None else Diagonal(entry, X)
+        Xs, Ys = (factors_of(Z) if isinstance(Z, ProductSpace) else [Z] for Z in (X, Y))
+        columns = list(zip(Xs, _first_summands(Xs), strict=True))
+        rows = zip(Ys, _first_summands(Ys), strict=True)
+        return from_grid([[build(Z, W, top + i, left + j) for Z, j in columns] for W, i in rows])
+
+    return build(g.domain, g.codomain, 0, 0)
+
+
+def _first_summands(spaces: Sequence[HilbertSpace]) -> list[int]:
+    """Return the number of the first summand of each space, within the product of them all."""
+    return list(accumulate((len(summands_of(space)) for space in spaces[:-1]), initial=0))
 
 
 def _from_flat_list(width: int, *blocks: Form) -> Form:

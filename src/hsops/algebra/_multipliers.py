@@ -119,7 +119,7 @@ def apply_multiplier(g: Multiplier, u: Array) -> Array:
 
 def multiplier_of_diagonal(g: Array, space: HilbertSpace) -> Multiplier | None:
     """Return the multiplier of the operator that multiplies the values by ``g``."""
-    if rule_of(space).finite:
+    if rule_of(space).finite:  # In finite dimensions every operator is compact.
         return None
     if g.ndim and isinstance(space, ProductSpace):
         return from_entries(entries_of(g, space), space, space)
