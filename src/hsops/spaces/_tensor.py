@@ -15,15 +15,14 @@ from hsops._arrays import Array
 from hsops.spaces._kinds import L2, Euclidean
 from hsops.spaces._labels import labelled
 from hsops.spaces._metric import Metric, PlainMetric, diagonal_metric
-from hsops.spaces._rule import Rule
-from hsops.spaces._space import HilbertSpace, MetricSpace, is_plain, rule_of, with_rule
+from hsops.spaces._product import ProductSpace
+from hsops.spaces._rule import Indices, Rule
+from hsops.spaces._space import HilbertSpace, MetricSpace, factors_of, is_plain, rule_of, with_rule
 from hsops.spaces._tensor_rule import (
     AxisMap,
     TensorRule,
     apply_by_axes,
-    factor_rules,
     outer_product,
-    tensor_rule,
 )
 from hsops.spaces._vector import Vector
 
@@ -31,37 +30,39 @@ from hsops.spaces._vector import Vector
 def tensor_space(*spaces: HilbertSpace) -> HilbertSpace:
     """Return the tensor product of some spaces. It does not depend on how they are bracketed."""
     factors: list[HilbertSpace] = []
-    all_factors = (factor for space in spaces for factor in factors_of(space))
-    for is_euclidean, run in groupby(all_factors, _is_diagonal_euclidean):
-        factors += [_euclidean_product(list(run))] if is_euclidean else run
+    all_factors = [factor for space in spaces for factor in _tensor_factors(space)]
+    for is_finite, group in groupby(all_factors, lambda space: rule_of(space).finite):
+        run = list(group)
+        factors += [_finite_product(run)] if is_finite else run
     if len(factors) == 1:
         return factors[0]
+    rule = TensorRule([rule_of(factor) for factor in factors])
     if all(isinstance(factor, L2) for factor in factors):
-        return L2._with_rule(TensorRule([rule_of(factor) for factor in factors]))
-    return TensorSpace(factors)
+        return L2._with_rule(rule)
+    return TensorSpace(factors, rule)
 
 
-def factors_of(space: HilbertSpace) -> Sequence[HilbertSpace]:
-    """Return the factors of a tensor product. Any other space is its own only factor."""
-    if isinstance(space, L2) and isinstance(rule := rule_of(space), TensorRule):
-        return [L2._with_rule(factor) for factor in rule.factors]
-    if isinstance(space, TensorSpace):
-        return [factor for part in space._factors for factor in factors_of(part)]
-    return getattr(space, "_tensor_factors", [space])
+def _tensor_factors(space: HilbertSpace) -> list[HilbertSpace]:
+    """Return the factors of a tensor product and of any within it, or else the space alone."""
+    factors = () if isinstance(space, ProductSpace) else factors_of(space)
+    return [inner for factor in factors for inner in _tensor_factors(factor)] or [space]
 
 
-def _is_diagonal_euclidean(space: HilbertSpace) -> bool:
-    return isinstance(space, Euclidean) and space.gram_diagonal is not None
-
-
-def _euclidean_product(factors: Sequence[HilbertSpace]) -> HilbertSpace:
+def _finite_product(factors: Sequence[HilbertSpace]) -> HilbertSpace:
+    """Return the tensor product of spaces of finite dimension, whose points are plain indices."""
     if len(factors) == 1:
         return factors[0]
     dim = math.prod(factor.dim for factor in factors)
+    if all(isinstance(X, Euclidean) and X.gram_diagonal is not None for X in factors):
+        return _euclidean_product(factors, dim)
+    return TensorSpace(factors, Indices(dim))
+
+
+def _euclidean_product(factors: Sequence[HilbertSpace], dim: int) -> HilbertSpace:
     space = Euclidean(dim, weights=None if is_plain(*factors) else _product_of_weights(factors))
     # With its factors at hand, a further product multiplies the weights in the same order however
     # it is bracketed, and so rounds them alike.
-    vars(space)["_tensor_factors"] = factors
+    space._factors = tuple(factors)
     labels = [factor._labels for factor in factors if factor._labels is not None]
     if len(labels) < len(factors) or any(index.nlevels > 1 for index in labels):
         return space
@@ -79,10 +80,12 @@ def _product_of_weights(factors: Sequence[HilbertSpace]) -> Array | None:
 class TensorSpace(MetricSpace[Vector]):
     """A tensor product of spaces of different kinds, of sequences, or with a full Gram matrix."""
 
-    def __init__(self, factors: Sequence[HilbertSpace]) -> None:
+    _factors: tuple[HilbertSpace, ...]
+
+    def __init__(self, factors: Sequence[HilbertSpace], rule: Rule) -> None:
         self._factors = tuple(factors)
         self.dim = math.prod(factor.dim for factor in factors)
-        self._rule = tensor_rule([rule_of(factor) for factor in factors])
+        self._rule = rule
         if is_plain(*factors):
             self._metric = PlainMetric(self.dim)
         elif (weights := _product_of_weights(factors)) is not None:
@@ -91,10 +94,7 @@ class TensorSpace(MetricSpace[Vector]):
             self._metric = KroneckerMetric(factors)
 
     def _with_rule(self, rule: Rule) -> HilbertSpace:
-        # Only the finite factors have been merged in the rule, and those never change.
-        rules = (factor for factor in factor_rules(rule) if not factor.finite)
-        factors = [X if rule_of(X).finite else with_rule(X, next(rules)) for X in self._factors]
-        return TensorSpace(factors)
+        return TensorSpace(list(map(with_rule, self._factors, rule.factors)), rule)
 
     def _key(self) -> object:
         return self._factors

@@ -24,7 +24,7 @@ import numpy as np
 
 from hsops._arrays import Array, SparseArray, frozen, is_sparse
 from hsops._checks import as_count
-from hsops.spaces._rule import MAX_NODES, Indices, Rule, random_signs
+from hsops.spaces._rule import MAX_NODES, FactoredRule, Rule, random_signs
 from hsops.spaces._sampling import Points
 
 #: A linear map on the vectors along the last axis of an array.
@@ -35,24 +35,27 @@ RowsAt: TypeAlias = "Callable[[Array], Array | SparseArray]"
 _BLOCK_SIZE = 2**21  # The number of entries in a temporary array, in an evaluation at many points.
 
 
-class TensorRule(Rule):
+class TensorRule(FactoredRule):
     """The tensor product of some rules, none of which is a tensor product itself."""
 
     def __init__(self, factors: Sequence[Rule]) -> None:
-        self.factors = tuple(factors)
+        super().__init__(factors)
         #: The number of nodes of each factor.
         self.sizes = [len(factor.weights) for factor in factors]
         as_count(math.prod(self.sizes), "The number of nodes", limit=MAX_NODES)
-        self.weights = frozen(outer_product([factor.weights for factor in factors]))
-        self.pointwise = all(factor.pointwise for factor in factors)
         self.exact = all(factor.exact for factor in factors)
-        self.refinable = any(factor.refinable for factor in factors)
-        if not self.weights.min() > 0:
+        if not math.prod(factor.weights.min() for factor in factors) > 0:
             raise ValueError("The product of the factors' outer weights underflows. Lower n.")
+
+    # A rule on which two results are only compared may never need these two large arrays.
+
+    @cached_property
+    def weights(self) -> Array:  # type: ignore[override]
+        return frozen(outer_product([factor.weights for factor in self.factors]))
 
     @cached_property
     def nodes(self) -> Array:  # type: ignore[override]
-        return frozen(self._nodes_at(np.arange(len(self.weights))))
+        return frozen(self._nodes_at(np.arange(math.prod(self.sizes))))
 
     def _nodes_at(self, positions: Array) -> Array:
         """Return ``nodes[positions]``, without building the list of all nodes."""
@@ -60,12 +63,13 @@ class TensorRule(Rule):
         pairs = zip(self.factors, indices, strict=True)
         return np.column_stack([factor.nodes[index] for factor, index in pairs])
 
+    def some_nodes(self, count: int) -> Array:
+        positions = np.linspace(0, math.prod(self.sizes) - 1, count).astype(int)
+        return self._nodes_at(np.unique(positions))
+
     @property
     def order(self) -> int:
         return math.prod(factor.order for factor in self.factors)
-
-    def key(self) -> tuple[object, ...]:
-        return tuple(factor.key() for factor in self.factors)
 
     def bounding_box(self) -> tuple[Array, Array] | None:
         intervals = []
@@ -117,7 +121,7 @@ class TensorRule(Rule):
     def transfer(self, values: Array, other: Rule) -> Array:
         if other is self:
             return values
-        pairs = list(zip(self.factors, factor_rules(other), strict=True))
+        pairs = list(zip(self.factors, other.factors, strict=True))
         maps = [partial(old.transfer, other=new) for old, new in pairs]
         shapes = [(len(new.weights), len(old.weights)) for old, new in pairs]
         return apply_by_axes(maps, shapes, values)
@@ -125,7 +129,7 @@ class TensorRule(Rule):
     def transfer_transposed(self, duals: Array, other: Rule) -> Array:
         if other is self:
             return duals
-        pairs = list(zip(self.factors, factor_rules(other), strict=True))
+        pairs = list(zip(self.factors, other.factors, strict=True))
         maps = [partial(old.transfer_transposed, other=new) for old, new in pairs]
         shapes = [(len(old.weights), len(new.weights)) for old, new in pairs]
         return apply_by_axes(maps, shapes, duals)
@@ -144,43 +148,36 @@ class TensorRule(Rule):
     def probe(self) -> Array:
         return outer_product([factor.probe() for factor in self.factors])
 
-    def finer(self) -> TensorRule:
-        return TensorRule([factor.finer() for factor in self.factors])
-
-    def refinement_ratio(self) -> float:
-        return min(factor.refinement_ratio() for factor in self.factors)
-
-    def coarser(self) -> Rule:
-        return TensorRule([factor.coarser() for factor in self.factors])
-
-    def with_order(self, n: int) -> Rule:
-        return TensorRule([factor.with_order(n) for factor in self.factors])
+    def errors_on_factors(self, errors: Array) -> list[Array]:
+        return _largest_along_each_axis(errors, self.sizes)
 
     def refined(self, errors: Array, tol: float) -> Rule:
-        grid = errors.reshape([len(factor.finer().nodes) for factor in self.factors])
-        factors = []
-        for axis, factor in enumerate(self.factors):
-            worst_errors = np.moveaxis(grid, axis, 0).reshape(grid.shape[axis], -1).max(axis=1)
-            factors.append(factor.refined(worst_errors, tol))
-        return TensorRule(factors)
+        finer_sizes = [len(factor.finer().weights) for factor in self.factors]
+        pairs = zip(self.factors, _largest_along_each_axis(errors, finer_sizes), strict=True)
+        return TensorRule([factor.refined(worst, tol) for factor, worst in pairs])
 
     def cut_at_hidden_features(self, values_at: Callable[[Array], Array]) -> Rule:
-        # Each factor examines the functions on lines parallel to its axis, through a few nodes.
-        anchors = self._nodes_at(np.linspace(0, len(self.weights) - 1, 11).astype(int))
-        columns = np.arange(anchors.shape[1])
-
-        def values_on_lines(column: Array, t: Array) -> Array:
-            points = np.where(columns == column, t[:, None, None], anchors)
-            return values_at(points.reshape(-1, len(columns))).reshape(len(t), -1)
-
         factors = tuple(
-            factor.cut_at_hidden_features(partial(values_on_lines, column))
-            for factor, column in zip(self.factors, self._coordinates(columns), strict=True)
+            factor.cut_at_hidden_features(partial(self.values_on_lines, values_at, axis))
+            for axis, factor in enumerate(self.factors)
         )
         return self if factors == self.factors else TensorRule(factors)
 
+    def values_on_lines(self, values_at: Callable[[Array], Array], axis: int, t: Array) -> Array:
+        """Evaluate functions on lines through a few nodes, with a row for each ``t`` on an axis."""
+        anchors = self.some_nodes(11)
+        columns = np.arange(anchors.shape[1])
+        points = np.where(columns == self._coordinates(columns)[axis], t[:, None, None], anchors)
+        return values_at(points.reshape(-1, len(columns))).reshape(len(t), -1)
+
     def __repr__(self) -> str:
         return f"L2.tensor({', '.join(map(repr, self.factors))})"
+
+
+def _largest_along_each_axis(errors: Array, sizes: Sequence[int]) -> list[Array]:
+    """Return, for each node of each factor, the largest error among the nodes that share it."""
+    grid, axes = errors.reshape(sizes), set(range(len(sizes)))
+    return [grid.max(axis=tuple(axes - {axis})) for axis in range(len(sizes))]
 
 
 def factor_rules(rule: Rule) -> Sequence[Rule]:
@@ -188,26 +185,13 @@ def factor_rules(rule: Rule) -> Sequence[Rule]:
     return rule.factors if isinstance(rule, TensorRule) else [rule]
 
 
-def tensor_rule(rules: Sequence[Rule]) -> Rule:
-    """Return the tensor product of any rules. It does not depend on how they are bracketed."""
-    factors: list[Rule] = []
-    for is_finite, run in _runs_of_factors(rules):
-        factors += [Indices(math.prod(len(rule.weights) for rule in run))] if is_finite else run
-    return TensorRule(factors) if len(factors) > 1 else factors[0]
-
-
-def _runs_of_factors(rules: Sequence[Rule]) -> list[tuple[bool, list[Rule]]]:
-    """Cut the factors of all the rules into runs, and tell whether those in a run are finite."""
-    factors = [factor for rule in rules for factor in factor_rules(rule)]
-    return [(finite, list(run)) for finite, run in groupby(factors, lambda rule: rule.finite)]
-
-
 def split_points(points: Points, rules: Sequence[Rule]) -> list[Points]:
-    """Return the point of each rule that a point of their `tensor_rule` consists of."""
-    remaining = points.array if points.vector else points.array[..., None]
-    columns = iter(np.moveaxis(remaining, -1, 0))
+    """Return the point of each rule that a point of their tensor product consists of."""
+    columns = iter(np.moveaxis(points.array, -1, 0) if points.vector else [points.array])
+    factors = [factor for rule in rules for factor in factor_rules(rule)]
     coordinates: list[Array] = []
-    for is_finite, run in _runs_of_factors(rules):
+    for is_finite, group in groupby(factors, lambda rule: rule.finite):
+        run = list(group)
         if is_finite:
             sizes = [len(rule.weights) for rule in run]
             coordinates += np.unravel_index(next(columns).astype(np.intp), sizes)
