@@ -23,6 +23,7 @@ from hsops._arrays import Array, SparseArray
 from hsops._checks import require_memory
 from hsops.algebra._compound import Adjoint, Product, Sum, leaves, parts_of
 from hsops.algebra._form import Form, fold, walk
+from hsops.algebra._kronecker import Kronecker
 from hsops.algebra._stored import Dense, Diagonal, Factors, Sparse
 from hsops.spaces._space import HilbertSpace, is_plain
 
@@ -87,6 +88,11 @@ def _(T: Factors) -> Array:
 def _(T: Adjoint) -> Array:
     # The kernel of an adjoint is the transpose of the kernel.
     return matrix_of_kernel(kernel_at_nodes(T.T).T, T.domain)
+
+
+@new_matrix.register
+def _(T: Kronecker) -> Array:
+    return reduce(np.kron, (matrix(A).astype(np.float64, copy=False) for A in T.parts))
 
 
 @new_matrix.register

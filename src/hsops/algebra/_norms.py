@@ -2,8 +2,9 @@
 
 If ``A`` and ``B`` are the matrices of ``T`` and ``S`` in orthonormal coordinates, then
 ``<T, S> = sum(A * B)``, the norm of ``T`` is the Frobenius norm of ``A``, and the trace of ``T`` is
-that of ``A``. A sparse operator supplies its stored entries, and a low-rank one its factors. Any
-other that is not dense is applied to every unit vector, a block at a time.
+that of ``A``. A sparse operator supplies its stored entries, and a low-rank one its factors. For a
+tensor product, each of the three is the product of those of its factors. Any other operator that is
+not dense is applied to every unit vector, a block at a time.
 """
 
 from __future__ import annotations
@@ -24,9 +25,17 @@ from hsops.algebra._entries import (
     unit_vectors,
 )
 from hsops.algebra._form import Form
+from hsops.algebra._kronecker import Kronecker, SeparableTerm, as_separable, scaled_product
 from hsops.algebra._rules import combine, split_low_rank
-from hsops.algebra._stored import Factors
+from hsops.algebra._separable_sums import multiplied_out, norm_by_factors, split_separable
+from hsops.algebra._stored import Diagonal, Factors
 from hsops.errors import ConvergenceWarning, _warn
+
+# A norm from a sum of squares loses as many digits as the terms cancel. These are the least sums,
+# relative to the terms, at which it is used. The second holds where the alternative takes minutes.
+_MIN_SQUARE = 1e-4
+_MIN_SQUARE_IF_SLOW = 1e-8
+_SLOW_ENTRIES = 2**26
 
 
 @singledispatch
@@ -34,24 +43,59 @@ def hs_norm(T: Form) -> float:
     """Return the Hilbert-Schmidt norm."""
     if T.dense:
         return norm(coords(T))
-    low_rank, rest = split_low_rank(T)
-    sparse = None if rest is None else sparse_coords(rest)
-    if rest is None or sparse is None:
+    low_rank, rest = split_low_rank(multiplied_out(T))
+    if rest is None and isinstance(low_rank, Factors):
+        return hs_norm(low_rank)
+    rest_norm = None if rest is None else structured_norm(rest)
+    if rest is None or rest_norm is None:
         return _norm_by_blocks(T)
-    sparse_norm = norm(sparse.data)
     if low_rank is None:
-        return sparse_norm
+        return rest_norm
 
     # |S + L|^2 = |S|^2 + 2 <L, S> + |L|^2, scaled so that the squares cannot overflow.
     low_rank_norm = hs_norm(low_rank)
-    scale = math.hypot(sparse_norm, low_rank_norm) or 1.0
+    scale = math.hypot(rest_norm, low_rank_norm) or 1.0
     cross_term = 2 * inner(combine([(1 / scale, low_rank)]), rest) / scale
-    square = (sparse_norm / scale) ** 2 + cross_term + (low_rank_norm / scale) ** 2
-    if square < 1e-4 and sparse_norm:  # The two parts nearly cancel, so this formula loses digits.
+    square = (rest_norm / scale) ** 2 + cross_term + (low_rank_norm / scale) ** 2
+    is_slow = T.stored and math.prod(T.shape) > _SLOW_ENTRIES
+    if square < (_MIN_SQUARE_IF_SLOW if is_slow else _MIN_SQUARE) and rest_norm:
         if math.prod(T.shape) <= MAX_COMPUTED_ENTRIES:
             return _norm_by_blocks(T)
         _warn(f"This norm is uncertain by {scale * 1e-8:.1e}: terms cancel.", ConvergenceWarning)
     return scale * math.sqrt(max(square, 0))
+
+
+@singledispatch
+def structured_norm(T: Form) -> float | None:
+    """Return the norm if the structure gives it without a product for each column, or else None."""
+    sparse = sparse_coords(T)
+    return None if sparse is None else norm(sparse.data)
+
+
+@structured_norm.register
+def _(T: Kronecker) -> float:
+    return SeparableTerm(1.0, T.parts).product_of(hs_norm)
+
+
+@structured_norm.register
+def _(T: Sum) -> float | None:
+    sparse = sparse_coords(T)
+    if sparse is not None:
+        return norm(sparse.data)
+    if len(T.terms) == 1:
+        term_norm = structured_norm(T.parts[0])
+        return None if term_norm is None else abs(T.coefficients[0]) * term_norm
+    terms, rest = split_separable(T)
+    if rest is not None:
+        return None
+    result = norm_by_factors(terms)
+    if result is not None:
+        return result
+    # The factors are large and matrix-free, so only their inner products are at hand.
+    scale = sum(abs(term.product_of(hs_norm)) for term in terms) or 1.0
+    scaled = combine([(1 / scale, T)])
+    square = inner(scaled, scaled)
+    return scale * math.sqrt(square) if square >= _MIN_SQUARE_IF_SLOW else None
 
 
 @hs_norm.register
@@ -74,11 +118,21 @@ def _norm_by_blocks(T: Form) -> float:
 
 def inner(T: Form, S: Form) -> float:
     """Return the Hilbert-Schmidt inner product."""
+    return _inner_of_sums(multiplied_out(T), multiplied_out(S))
+
+
+def _inner_of_sums(T: Form, S: Form) -> float:
     for A, B in (T, S), (S, T):
         if isinstance(A, Factors):  # For a rank-one term, <v (x) u, B> = <v, B u>.
             return float(np.sum(A.codomain.riesz(A.V) * B.apply(A.U)))
         if isinstance(A, Sum):
-            return sum(coefficient * inner(term, B) for coefficient, term in A.terms)
+            return sum(coefficient * _inner_of_sums(term, B) for coefficient, term in A.terms)
+    return inner_of_terms(S, T) if isinstance(S, Kronecker) else inner_of_terms(T, S)
+
+
+@singledispatch
+def inner_of_terms(T: Form, S: Form) -> float:
+    """Return the inner product of two operators, neither of which is a sum or of low rank."""
     if T.dense and S.dense:
         return float(np.einsum("ij,ij", coords(T), coords(S), dtype=np.float64))
 
@@ -93,12 +147,24 @@ def inner(T: Form, S: Form) -> float:
     return math.fsum(np.sum(block_of_T * block_of_S) for block_of_T, block_of_S in blocks)
 
 
+@inner_of_terms.register
+def _(T: Kronecker, S: Form) -> float:
+    if isinstance(S, Diagonal) and not S.g.ndim:
+        return float(S.g) * trace_of_term(T)
+    other = as_separable(S)
+    if other is None or not other.is_like(SeparableTerm(1.0, T.parts)):
+        return inner_of_terms.dispatch(Form)(T, S)
+    return scaled_product(list(map(inner, T.parts, other.factors)))
+
+
 def trace(T: Form) -> float:
     """Return the trace."""
-    return sum(coefficient * _trace_of_term(term) for coefficient, term in terms_of(T))
+    return sum(c * trace_of_term(term) for c, term in terms_of(multiplied_out(T)))
 
 
-def _trace_of_term(T: Form) -> float:
+@singledispatch
+def trace_of_term(T: Form) -> float:
+    """Return the trace of an operator that is not a sum."""
     if isinstance(T, Factors):
         return float(np.sum(T.V * T.domain.riesz(T.U)))
     # The matrices on values and on coordinates are similar, so either gives the trace.
@@ -108,3 +174,10 @@ def _trace_of_term(T: Form) -> float:
     if sparse is not None:
         return float(sparse.trace())
     return math.fsum(np.trace(T.apply(units)[:, indices]) for indices, units in unit_vectors(T))
+
+
+@trace_of_term.register
+def _(T: Kronecker) -> float:
+    if any(A.shape[0] != A.shape[1] for A in T.parts):
+        return trace_of_term.dispatch(Form)(T)
+    return SeparableTerm(1.0, T.parts).product_of(trace)

@@ -78,11 +78,17 @@ class Triplets(NamedTuple):
 
 def leading_triplets(T: Form, k: int) -> Triplets:
     """Return the ``k`` leading singular triplets."""
-    return _accurate_at_tiny_weights(T, _leading_triplets(T, k))
+    return _accurate_at_tiny_weights(T, discrete_triplets(T, k))
 
 
 @singledispatch
-def _leading_triplets(T: Form, k: int) -> Triplets:
+def discrete_triplets(T: Form, k: int) -> Triplets:
+    """Return the triplets to an accuracy in norm. A form with a direct formula registers it."""
+    return triplets_from_action(T, k)
+
+
+def triplets_from_action(T: Form, k: int) -> Triplets:
+    """Return the triplets by LAPACK or ARPACK, which make no use of any structure."""
     if not prefers_lapack(min(T.shape), k, T.dense):
         with suppress(NotSeparated):
             return _triplets_by_arpack(T, k)
@@ -90,7 +96,7 @@ def _leading_triplets(T: Form, k: int) -> Triplets:
     return Triplets(U.T, values, Vt).first(k)
 
 
-@_leading_triplets.register
+@discrete_triplets.register
 def _(T: Factors, k: int) -> Triplets:
     # If k exceeds the rank, pad with zero terms. QR then completes the orthonormal bases.
     padding = ((0, max(0, k - T.rank)), (0, 0))
@@ -99,7 +105,7 @@ def _(T: Factors, k: int) -> Triplets:
     return Triplets((left.Q @ U[:, :k]).T, values[:k], Vt[:k] @ right.Q.T)
 
 
-@_leading_triplets.register
+@discrete_triplets.register
 def _(T: Diagonal, k: int) -> Triplets:
     g = np.broadcast_to(T.g, T.shape[0])
     indices = np.argsort(-np.abs(g), kind="stable")[:k]
