@@ -34,7 +34,7 @@ from hsops.kernels._accuracy import (
     compute_checked,
 )
 from hsops.kernels._evaluation import kernel
-from hsops.kernels._galerkin import galerkin_matrix, interval_rule
+from hsops.kernels._galerkin import double_integral, interval_rule
 from hsops.kernels._trace_and_norm import kernel_trace, require_trace_class
 from hsops.spaces._sampling import Points
 from hsops.spaces._space import rule_of
@@ -149,7 +149,6 @@ def _trace_corrections(S: Form) -> tuple[float, float]:
     def integrand(y: Array, x: Array) -> Array:
         return np.asarray(kernel(H, Points(y), Points(x)) * kernel(H, Points(x), Points(y)))
 
-    # The basis functions add up to 1, so the entries of the Galerkin matrix add up to the integral.
     rule = interval_rule(H.domain)
-    trace_of_square = float(galerkin_matrix(integrand, rule, rule).sum())
+    trace_of_square = double_integral(integrand, rule, rule)
     return first, trace_of_square - inner(H, adjoint(H))

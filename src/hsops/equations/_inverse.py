@@ -42,7 +42,7 @@ from hsops.kernels._trace_and_norm import (
     multiply_expansions,
     scale_terms,
 )
-from hsops.spaces._gauss_rules import Piecewise
+from hsops.spaces._interval_rule import IntervalRule
 from hsops.spaces._rule import Indices, UserRule
 from hsops.spaces._sampling import Points
 from hsops.spaces._space import HilbertSpace, rule_of, with_rule
@@ -199,7 +199,7 @@ def _find_zero(g: Array, space: HilbertSpace) -> str | None:
         return f"{rule.nodes[np.abs(g).argmin()]}"
     if not g.ndim or isinstance(rule, Indices | UserRule):  # It has no values between the nodes.
         return None
-    if not isinstance(rule, Piecewise):
+    if not isinstance(rule, IntervalRule):
         # In several variables, a change of sign may be a jump at a break, and not a zero.
         if rule.nodes.ndim == 1 and g.min() < 0 < g.max():
             sign_changes = np.flatnonzero(np.diff(np.sign(g)))
@@ -312,7 +312,7 @@ def _iterated_column(S: Form, x: float) -> tuple[HilbertSpace, Array]:
             "resolvent may have no more than six digits; applying it with @ is not affected.",
             ConvergenceWarning,
         )
-        distances = np.ptp(rule.edges) * 4.0 ** -np.arange(1, 15)  # A mesh graded towards x.
+        distances = np.ptp(rule.bounding_box()) * 4.0 ** -np.arange(1, 15)  # Graded towards x.
         rule = rule.with_order(min(rule.n, 16)).cut_at(x + np.append(-distances, distances))
     resampled = resample(S, lambda space: with_rule(X, rule) if space == X else space)
     inverse = Inverse(resampled).subdivided

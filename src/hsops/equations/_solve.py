@@ -43,7 +43,7 @@ from hsops.kernels._evaluation import (
 from hsops.kernels._galerkin import interval_rule, is_at_points
 from hsops.kernels._resampling import DiscreteProblem
 from hsops.kernels._sampled import Sampled
-from hsops.spaces._gauss_rules import Piecewise
+from hsops.spaces._interval_rule import IntervalRule
 from hsops.spaces._kinds import Euclidean
 from hsops.spaces._product import ProductRule
 from hsops.spaces._quadrature import CELL_ORDER
@@ -149,7 +149,7 @@ def _initial_inverse(factorisations: FactorisationCache, tol: float | None) -> I
     """Return the inverse on the user's spaces. Raise an error if no refinement could succeed."""
     S = factorisations.T
     rule = rule_of(S.domain)
-    is_unbounded = not (rule.pointwise or isinstance(rule, Piecewise))
+    is_unbounded = not (rule.pointwise or isinstance(rule, IntervalRule))
     if tol is not None and has_variable_multiplier(S) and is_unbounded:
         raise ValueError(
             f"The Multiplication in {S!r} is known only at the nodes, and tol would need it "
@@ -282,7 +282,7 @@ class NystromFormula:
         """Return the relative distance, at a few points, to the interpolant of ``values``."""
         rule = rule_of(self.S.domain)
         finer_nodes = rule.finer().nodes
-        count = 2 * len(rule.edges) + 6 if isinstance(rule, Piecewise) else 64
+        count = 2 * len(rule.edges) + 6 if isinstance(rule, IntervalRule) else 64
         chosen = np.unique(np.linspace(0, len(finer_nodes) - 1, count).astype(int))
         points = rule.points(finer_nodes[chosen])
         distance = largest(self.evaluate(points).real - rule.interpolate(values, points))

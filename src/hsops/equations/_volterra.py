@@ -28,8 +28,7 @@ from hsops.equations._solvers import LU, Solver, solver_for
 from hsops.kernels._galerkin import interval_rule
 from hsops.kernels._resampling import DiscreteProblem
 from hsops.kernels._sampled import Sampled
-from hsops.spaces._gauss_rules import Piecewise
-from hsops.spaces._quadrature import CELL_ORDER
+from hsops.spaces._interval_rule import IntervalRule
 from hsops.spaces._space import rule_of, transfer, with_rule
 
 _MAX_GROWTH = 1e5  # Within one piece.
@@ -49,9 +48,7 @@ def solver_allowing_growth(S: Form) -> Solver:
         if not unstable.any():
             break
         X = solver.S.domain
-        rule = interval_rule(X)
-        midpoints = (rule.edges[:-1] + rule.edges[1:]) / 2
-        subdivided = rule.in_cells() if rule.n > CELL_ORDER else rule.cut_at(midpoints[unstable])
+        subdivided = interval_rule(X).subdivided(unstable)
         if not X.dim < len(subdivided.nodes) <= _MAX_NODES:
             break
         problem = DiscreteProblem(solver.S).with_spaces({X: with_rule(X, subdivided)})
@@ -65,7 +62,7 @@ def may_grow_fast(S: Form) -> bool:
     """Tell whether ``S`` is made of Volterra kernels that are large relative to its multiplier."""
     if not S.split or S.multiplier is None or S.domain != S.codomain:
         return False
-    if not isinstance(rule_of(S.domain), Piecewise):
+    if not isinstance(rule_of(S.domain), IntervalRule):
         return False
     for T in leaves(S):
         if not (isinstance(T, Diagonal) or (isinstance(T, Sampled) and T.is_volterra)):

@@ -47,7 +47,7 @@ from hsops.kernels._resampling import (
     leaf_map_for,
     remake_cached,
 )
-from hsops.spaces._gauss_rules import Piecewise
+from hsops.spaces._interval_rule import IntervalRule
 from hsops.spaces._product import ProductRule
 from hsops.spaces._rule import Indices, Rule
 from hsops.spaces._space import HilbertSpace, rule_of
@@ -441,5 +441,7 @@ def _piece_weights(rule: Rule) -> Array:
     """Return, for each node, the measure of the piece that holds it."""
     if isinstance(rule, ProductRule):
         return np.concatenate([_piece_weights(factor) for factor in rule.factors])
-    nodes_per_piece = rule.n if isinstance(rule, Piecewise) else 1
-    return np.asarray(rule.weights.reshape(-1, nodes_per_piece).sum(axis=1).repeat(nodes_per_piece))
+    nodes_per_piece = rule.n if isinstance(rule, IntervalRule) else 1
+    decay = rule.envelope(rule.nodes) ** 2  # An error cannot fill a tail without decaying.
+    totals = (rule.weights * decay).reshape(-1, nodes_per_piece).sum(axis=1)
+    return np.asarray(totals.repeat(nodes_per_piece) / decay)

@@ -23,7 +23,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from hsops._arrays import EPS, Array, first
 from hsops.algebra._form import CRITICAL_POWER
-from hsops.spaces._gauss_rules import Piecewise
+from hsops.spaces._interval_rule import IntervalRule
 from hsops.spaces._quadrature import (
     CELL_ORDER,
     QUADRATURE_RTOL,
@@ -152,7 +152,7 @@ def measure_growth(k: Kernel, Y: Rule, X: Rule) -> Growth:
 
 def is_nonsmooth_on_diagonal(k: Kernel, Y: Rule, X: Rule) -> bool:
     """Tell whether polynomials fit the kernel far worse across the diagonal than next to it."""
-    if not (isinstance(Y, Piecewise) and isinstance(X, Piecewise)):
+    if not (isinstance(Y, IntervalRule) and isinstance(X, IntervalRule)):
         return False
     diagonal = _sample_diagonal(Y, X, _FEW_FRACTIONS)
     if diagonal is None:
@@ -251,9 +251,10 @@ def _formula_on_diagonal(k: KernelOnPoints, points: Array) -> Array:
 def _limits(k: KernelOnPoints, points: Array, Y: Rule, X: Rule) -> Array:
     """Return the limits at points of the diagonal, with NaN where the directions disagree."""
     # A ray is a point and a direction. Use those rays that do not leave the rectangle at once.
-    y_box, x_box = Y.bounding_box(), X.bounding_box()  # Sample points have none.
-    lower, upper = np.transpose(np.array([y_box or x_box, x_box or y_box]))
-    length, centres = np.min(upper - lower), points[:, None, None]
+    intervals = [rule for rule in (Y, X) if isinstance(rule, IntervalRule)]  # Not sample points.
+    lower, upper = np.transpose([rule.edges[[0, -1]] for rule in intervals])
+    boxes = np.array([rule.bounding_box() for rule in intervals])
+    length, centres = np.diff(boxes).min(), points[:, None, None]
     to_edge = np.where(_DIRECTIONS > 0, upper - centres, centres - lower)
     to_edge = np.where(_DIRECTIONS == 0, length, to_edge).min(axis=-1)
     point, direction = np.nonzero(to_edge > length / 2**10)
@@ -261,9 +262,9 @@ def _limits(k: KernelOnPoints, points: Array, Y: Rule, X: Rule) -> Array:
     # The distances along a ray double. They are exact floats, but not round numbers, at which
     # rounding errors would look like a regular sequence.
     farthest = np.minimum(to_edge[point, direction] / 2, length / 2)
-    ulp = np.spacing(np.abs([lower, upper]).max())
-    count = int(np.clip(np.log2(farthest.min(initial=length) / ulp), 12, _MAX_DISTANCES))
-    nearest = np.ceil(farthest / np.e / 2.0 ** (count - 2) / ulp)[:, None] * ulp
+    ulp = np.spacing(np.maximum(np.abs(boxes).max(), np.abs(points[point])))
+    count = int(np.clip(np.log2((farthest / ulp).min(initial=np.inf)), 12, _MAX_DISTANCES))
+    nearest = (np.ceil(farthest / np.e / 2.0 ** (count - 2) / ulp) * ulp)[:, None]
     offsets = _DIRECTIONS[direction].T[..., None] * nearest * 2.0 ** np.arange(count)
     y, x = points[point, None] + offsets
     values = k(Points(y), Points(x))

@@ -116,7 +116,8 @@ def relative_tail(T: Form) -> float:
     if isinstance(T, Diagonal):
         if not T.g.ndim:
             return 0.0
-        g = T.domain.whitened(T.g)
+        rule = rule_of(T.domain)
+        g = T.domain.whitened(T.g * rule.envelope(rule.nodes))
         return _largest_norm(x_modes @ g[:, None]) / (norm(g) or 1.0)
     # An extra last row in each product takes a step of the power method, to estimate the norm.
     start = np.random.default_rng(0).standard_normal(T.shape[1])

@@ -17,7 +17,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial, singledispatch
-from itertools import pairwise
 
 import numpy as np
 
@@ -31,8 +30,8 @@ from hsops.algebra._rules import without_multiplier
 from hsops.algebra._stored import Factors
 from hsops.errors import ConvergenceWarning, _warn
 from hsops.kernels._galerkin import interval_rule, is_at_points
-from hsops.spaces._gauss_rules import Piecewise
-from hsops.spaces._quadrature import QUADRATURE_RTOL, cell_edges, integrate_singular
+from hsops.spaces._interval_rule import IntervalRule
+from hsops.spaces._quadrature import QUADRATURE_RTOL, integrate_singular
 from hsops.spaces._sampling import Points
 from hsops.spaces._space import HilbertSpace, rule_of
 
@@ -77,7 +76,7 @@ def _interpolate_columns(columns: Array, Y: HilbertSpace, y: Points, x: Points) 
 def multiplier_at(T: Form, points: Points) -> Array:
     """Return the multiplier of an operator at any points, or 0 if it has none."""
     g = np.asarray(0.0 if T.multiplier is None else T.multiplier)
-    return rule_of(T.domain).interpolate(g, points) if g.ndim else g
+    return rule_of(T.domain).interpolate_bounded(g, points) if g.ndim else g
 
 
 @kernel.register
@@ -138,7 +137,8 @@ def _kernel_of_split_product(T: Form, L: Form, R: Form, y: Points, x: Points) ->
         return np.asarray(left * right)
 
     def root_mean_square() -> float:
-        return hs_norm(without_multiplier(T)) / T.domain.norm(1) / T.codomain.norm(1)
+        x_norm, y_norm = (X.norm(rule_of(X).probe()) for X in (T.domain, T.codomain))
+        return hs_norm(without_multiplier(T)) / x_norm / y_norm
 
     rule = interval_rule(L.domain)
     values = split_integrals(integrand, singularities, rule, T.nesting, root_mean_square)
@@ -149,7 +149,7 @@ def _kernel_of_split_product(T: Form, L: Form, R: Form, y: Points, x: Points) ->
 def split_integrals(
     integrand: Callable[[Array, Array], Array],
     singularities: Array,
-    rule: Piecewise,
+    rule: IntervalRule,
     nesting: int,
     typical_value: Callable[[], float],
 ) -> Array:
@@ -161,7 +161,7 @@ def split_integrals(
         Takes indices of rows and points ``z``, which broadcast together.
     singularities : array
         Each row holds the points at which that integrand is not smooth.
-    rule : Piecewise
+    rule : IntervalRule
         Gives the interval, its breaks and its weight function.
     nesting : int
         How many such integrals lie inside one another, with this one. It predicts the cost.
@@ -175,8 +175,8 @@ def split_integrals(
             f"{count:,} values of this product need {nesting} nested integrals each, "
             f"beyond the limit of {MAX_EVALUATIONS:.0e} evaluations. Apply it with @ instead."
         )
-    edges = rule.edges
-    mesh = np.unique([cell_edges(a, b, rule.n) for a, b in pairwise(edges)])
+    mesh = rule.mesh()
+    edges = rule.edges.clip(mesh[0], mesh[-1])
     has_singular_weight = rule.singular_pieces()
     singular_edges = np.union1d(edges[:-1][has_singular_weight], edges[1:][has_singular_weight])
     points = np.hstack([singularities, np.tile(singular_edges, (count, 1))])

@@ -37,6 +37,7 @@ from hsops.kernels._diagonal import Kernel
 from hsops.kernels._product_integration import integrals_on_cell, product_weights
 from hsops.kernels._smooth_sides import smooth_blocks
 from hsops.spaces._gauss_rules import Piecewise
+from hsops.spaces._interval_rule import IntervalRule
 from hsops.spaces._quadrature import (
     CELL_ORDER,
     GRADING_DEPTH,
@@ -53,19 +54,19 @@ from hsops.spaces._rule import UserRule
 from hsops.spaces._space import HilbertSpace, rule_of
 
 #: The rule of one variable of a split kernel: an interval, or sample points on the line.
-SplitRule: TypeAlias = Piecewise | UserRule
+SplitRule: TypeAlias = IntervalRule | UserRule
 
 MAX_SPLIT_NODES = 10_000
 
 
-def interval_rule(space: HilbertSpace) -> Piecewise:
-    """Return the rule of a space on a bounded interval, and raise ValueError for any other."""
+def interval_rule(space: HilbertSpace) -> IntervalRule:
+    """Return the rule of a space on an interval, and raise ValueError for any other."""
     rule = rule_of(space)
-    if not isinstance(rule, Piecewise):
+    if not isinstance(rule, IntervalRule):
         raise ValueError(
-            "A kernel that is singular on the diagonal needs spaces on bounded intervals, as from "
-            f"L2(a, b), but one is {space!r}. One of its two spaces may instead hold sample "
-            "points of one variable, from L2.from_rule."
+            "A kernel that is singular on the diagonal needs spaces on bounded intervals, "
+            f"half-lines or the line, as from L2(a, b), but one is {space!r}. One of its two "
+            "spaces may instead hold sample points of one variable, from L2.from_rule."
         )
     return rule
 
@@ -100,6 +101,17 @@ def galerkin_matrix(k: Kernel, Y: SplitRule, X: SplitRule) -> Array:
     return _matrix_between_intervals(k, Y, X)
 
 
+def double_integral(f: Kernel, Y: SplitRule, X: SplitRule) -> float:
+    """Integrate a function that is not smooth on the diagonal over the whole rectangle."""
+
+    # The envelope, which is 1 on a bounded interval, is a sum of the basis functions.
+    def without_envelopes(y: Array, x: Array) -> Array:
+        return np.asarray(f(y, x) / Y.envelope(y) / X.envelope(x))
+
+    matrix = galerkin_matrix(without_envelopes, Y, X) * X.envelope(X.nodes)
+    return float(np.sum(matrix.sum(axis=1) * Y.envelope(Y.nodes)))
+
+
 def _warn_if_inaccurate(error: float, scale: float) -> None:
     if error > QUADRATURE_RTOL * scale:
         _warn(
@@ -110,7 +122,7 @@ def _warn_if_inaccurate(error: float, scale: float) -> None:
         )
 
 
-def _matrix_between_intervals(k: Kernel, Y: Piecewise, X: Piecewise) -> Array:
+def _matrix_between_intervals(k: Kernel, Y: IntervalRule, X: IntervalRule) -> Array:
     node_count = max(len(X.nodes), len(Y.nodes))
     as_count(node_count, 'With singular="diagonal", the number of nodes', limit=MAX_SPLIT_NODES)
     y_cells = Y.in_cells()
@@ -124,7 +136,7 @@ def _matrix_between_intervals(k: Kernel, Y: Piecewise, X: Piecewise) -> Array:
         # product of two needs few more nodes than one does.
         t_rule = legendre(CELL_ORDER + 4)
     else:
-        t_rule = legendre(min(X.n, x_cells.n) + min(Y.n, y_cells.n))
+        t_rule = legendre(X.order_on_cells + Y.order_on_cells)
 
     near_pairs = _NearPairs(k, y_cells, x_cells, t_rule)
     a, b = x_cells.edges[:-1], x_cells.edges[1:]
@@ -137,9 +149,10 @@ def _matrix_between_intervals(k: Kernel, Y: Piecewise, X: Piecewise) -> Array:
         far = np.repeat(~is_near, x_cells.n)
         values = k(y_cells.nodes[rows, None], x_cells.nodes[None, far])
         strip[:, far] = y_cells.weights[rows, None] * values * x_cells.weights[far]
+        importance = Y.envelope(d) * X.envelope(d)  # Far out in a tail, the basis is small.
         for j in np.flatnonzero(is_near).tolist():
-            strip[:, _nodes_of_cell(x_cells, j)] = near_pairs.integrate(i, j)
-        scale += np.abs(strip).sum()
+            strip[:, _nodes_of_cell(x_cells, j)] = near_pairs.integrate(i, j, importance)
+        scale += importance * np.abs(strip).sum()
 
         # Each of these rows of y_basis has an entry for each node of the piece that holds the cell.
         entries = slice(rows.start * Y.n, rows.stop * Y.n)
@@ -166,7 +179,7 @@ class _NearPairs:
         self._known = smooth_blocks(k, x_cells) if x_cells is y_cells else {}
         self.error = 0.0
 
-    def integrate(self, i: int, j: int) -> Array:
+    def integrate(self, i: int, j: int, importance: Array | float) -> Array:
         """Return the block of integrals over cell ``i`` in ``y`` and cell ``j`` in ``x``."""
         if (i, j) in self._known:
             return self._known.pop((i, j))
@@ -180,7 +193,7 @@ class _NearPairs:
                 block = block + blocks[1].T
             elif has_mirror_image:
                 self._known[j, i] = blocks[1].T
-        self.error += error
+        self.error += float(importance * error)
         return block
 
 

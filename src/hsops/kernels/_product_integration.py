@@ -21,12 +21,13 @@ import numpy as np
 from hsops._arrays import Array
 from hsops.kernels._diagonal import Kernel
 from hsops.spaces._gauss_rules import Piecewise
+from hsops.spaces._interval_rule import IntervalRule
 from hsops.spaces._quadrature import integrate_singular
 
 _BATCH_SIZE = 64  # How many points are integrated together on one cell. It bounds the memory.
 
 
-def product_weights(k: Kernel, y: Array, X: Piecewise) -> tuple[Array, Array]:
+def product_weights(k: Kernel, y: Array, X: IntervalRule) -> tuple[Array, Array]:
     """Return the product weights, with a row for each point of ``y``, and the error of each row."""
     cells = X.in_cells()
     basis, has_singular_weight = X.basis_at(cells), cells.singular_pieces()
@@ -40,7 +41,7 @@ def product_weights(k: Kernel, y: Array, X: Piecewise) -> tuple[Array, Array]:
         for start in range(0, len(near), _BATCH_SIZE):
             rows = near[start : start + _BATCH_SIZE]
             on_cell[rows], error = integrals_on_cell(k, y[rows], cells, j, has_singular_weight[j])
-            errors[rows] += error
+            errors[rows] += error * X.envelope(b)  # Far out in a tail, the basis is small.
 
         # Only the basis functions of the piece that holds the cell are non-zero on it.
         cell_basis = basis[nodes]

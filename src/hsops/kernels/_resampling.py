@@ -29,7 +29,8 @@ from hsops.algebra._rules import recipe_of
 from hsops.algebra._stored import Dense, Diagonal, Factors, Sparse
 from hsops.kernels._evaluation import kernel
 from hsops.kernels._sampled import Sampled
-from hsops.spaces._gauss_rules import Piecewise, find_jumps
+from hsops.spaces._gauss_rules import find_jumps
+from hsops.spaces._interval_rule import IntervalRule
 from hsops.spaces._product import ProductRule
 from hsops.spaces._rule import Indices, Rule, TensorRule
 from hsops.spaces._space import (
@@ -185,9 +186,9 @@ def _transfer_multiplier(values: Array, old: Rule, new: Rule) -> Array:
     else:
         # Far into a tail, the interpolating polynomial means nothing, and may be huge.
         is_unknown = (new.weights < 1e-10 * new.weights.max()) & (not old.pointwise)
-        g = old.transfer(values, new)
+        g = old.transfer(values * old.envelope(old.nodes), new) / new.envelope(new.nodes)
         g = np.where(is_unknown, g.clip(values.min(), values.max()), g)
-    may_be_unbounded = old.nodes.ndim == 1 and not isinstance(old, Piecewise)
+    may_be_unbounded = old.nodes.ndim == 1 and not isinstance(old, IntervalRule)
     if may_be_unbounded:
         for side in 1, -1:  # The left tail is treated as the mirror image of a right one.
             old_nodes, new_nodes = side * old.nodes[::side], side * new.nodes
@@ -290,7 +291,7 @@ class DiscreteProblem:
         for S in self.functions:
             Y = S.codomain
             rule = rule_of(replacements.get(Y, Y))
-            if S.shape[1] == 1 and isinstance(rule, Piecewise):
+            if S.shape[1] == 1 and isinstance(rule, IntervalRule):
                 with np.errstate(all="ignore"), suppress(ValueError):  # It may have a pole.
                     cut_rule = rule.cut_at(find_jumps(rule.nodes, partial(_only_column, S)))
                     if len(cut_rule.edges) > len(rule.edges):

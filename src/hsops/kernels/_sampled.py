@@ -32,10 +32,11 @@ from hsops.kernels._diagonal import (
 )
 from hsops.kernels._evaluation import kernel
 from hsops.kernels._galerkin import galerkin_matrix, is_at_points, split_rules
-from hsops.spaces._gauss_rules import Piecewise
+from hsops.spaces._interval_rule import IntervalRule
 from hsops.spaces._kinds import Euclidean
 from hsops.spaces._sampling import Function, Points, StoredFunction, sample
 from hsops.spaces._space import HilbertSpace, rule_of, transfer_adjoint
+from hsops.spaces._tails import with_vanishing_tails
 
 _SCALARS = Euclidean(1)
 
@@ -134,7 +135,7 @@ def _name_of(function: Function) -> str:
 
 def _is_subspace(part: HilbertSpace, whole: HilbertSpace) -> bool:
     inner, outer = rule_of(part), rule_of(whole)
-    if isinstance(inner, Piecewise) and isinstance(outer, Piecewise):
+    if isinstance(inner, IntervalRule) and isinstance(outer, IntervalRule):
         return inner.n <= outer.n and np.array_equal(inner.edges, outer.edges)
     return part is whole
 
@@ -170,6 +171,7 @@ def discretise(
     """Return the operator of a user's kernel: by Galerkin's method if ``split``, or Nyström's."""
     _require_memory(domain, codomain)
     X, Y = rule_of(domain), rule_of(codomain)
+    k = with_vanishing_tails(k, Y, X)
     measure_growth(partial(_sample_kernel, k), Y, X).require_square_integrable()
     if split:
         return Sampled.by_galerkin(k, domain, codomain)
@@ -182,7 +184,9 @@ def discretise_weakly_singular(
     k: Function, domain: HilbertSpace, codomain: HilbertSpace
 ) -> WeaklySingular:
     """Return the operator of a user's kernel that may grow like any power above -1."""
-    growth = measure_growth(partial(_sample_kernel, k), rule_of(codomain), rule_of(domain))
+    X, Y = rule_of(domain), rule_of(codomain)
+    k = with_vanishing_tails(k, Y, X)
+    growth = measure_growth(partial(_sample_kernel, k), Y, X)
     growth.require_integrable()
     T = WeaklySingular.by_galerkin(k, domain, codomain)
     # The power is only sampled, so it cannot prove that a kernel is square-integrable.

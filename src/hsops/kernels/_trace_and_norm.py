@@ -34,10 +34,10 @@ from hsops.algebra._stored import Diagonal, Factors
 from hsops.kernels._accuracy import Computation, Difference, compute_checked
 from hsops.kernels._diagonal import find_discontinuity
 from hsops.kernels._evaluation import kernel
-from hsops.kernels._galerkin import galerkin_matrix, interval_rule
+from hsops.kernels._galerkin import double_integral, interval_rule
 from hsops.kernels._resampling import DiscreteProblem
 from hsops.kernels._sampled import Sampled
-from hsops.spaces._gauss_rules import Piecewise
+from hsops.spaces._interval_rule import IntervalRule
 from hsops.spaces._kinds import Euclidean
 from hsops.spaces._sampling import Points
 from hsops.spaces._space import HilbertSpace, rule_of, transfer
@@ -245,7 +245,7 @@ class _Trace(Computation[_TraceResult]):
     def difference(self, coarse: _TraceResult, fine: _TraceResult) -> Difference:
         scale = max(coarse.scale, fine.scale) or 1.0
         changes = np.abs(fine.diagonal - transfer(coarse.diagonal, coarse.space, fine.space))
-        at_nodes = changes * fine.space.norm(1) / scale
+        at_nodes = changes * fine.space.norm(rule_of(fine.space).probe()) / scale
         return Difference(abs(fine.trace - coarse.trace) / scale, at_nodes)
 
 
@@ -256,7 +256,7 @@ def kernel_norm(T: Form) -> float:
     """Integrate the squared kernel on ever finer spaces, until the result converges."""
     if not T.approximate:
         return hs_norm(T)
-    on_intervals = all(isinstance(rule_of(X), Piecewise) for X in (T.domain, T.codomain))
+    on_intervals = all(isinstance(rule_of(X), IntervalRule) for X in (T.domain, T.codomain))
     is_nonsmooth = T.split or any(isinstance(S, Sampled) and S.needs_splitting() for S in leaves(T))
     split = on_intervals and is_nonsmooth
     return compute_checked(_Norm(T, split), T, tol=_REQUIRED_RTOL if split else 1e-13)
@@ -272,7 +272,7 @@ class _Norm(Computation[float]):
         self._split, self._noise = split, cancellation_noise(T)
         if split or T.nesting:
             self.max_nodes = 512
-        elif isinstance(rule_of(T.domain), Piecewise):  # Local refinement needs fewer nodes.
+        elif isinstance(rule_of(T.domain), IntervalRule):  # Local refinement needs fewer nodes.
             self.max_nodes = 2**11
         else:
             self.max_nodes = 2**12
@@ -304,6 +304,5 @@ def _norm_by_split_quadrature(T: Form) -> float:
     def square(y: Array, x: Array) -> Array:
         return (kernel(T, Points(y), Points(x)) / scale) ** 2
 
-    # The basis functions add up to 1, so the entries of the Galerkin matrix add up to the integral.
-    integral = galerkin_matrix(square, interval_rule(T.codomain), interval_rule(T.domain)).sum()
+    integral = double_integral(square, interval_rule(T.codomain), interval_rule(T.domain))
     return scale * math.sqrt(integral)

@@ -157,6 +157,10 @@ class ProductRule(FactoredRule):
     def local_basis(self, points: Array) -> NoReturn:
         raise TypeError(_NO_POINTS)
 
+    def envelope(self, points: Array) -> Array:
+        parts = [np.broadcast_to(f.envelope(f.nodes), len(f.weights)) for f in self.factors]
+        return np.asarray(np.concatenate(parts)[points])
+
     def split(self, values: Array) -> list[Array]:
         """Return the values of each factor."""
         ends = np.cumsum([len(factor.weights) for factor in self.factors])

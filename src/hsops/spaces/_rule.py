@@ -22,6 +22,7 @@ from hsops._arrays import Array, SparseArray, first, frozen
 from hsops._checks import as_count, as_real
 from hsops.errors import ConvergenceWarning, _warn
 from hsops.spaces._sampling import Points
+from hsops.spaces._tangent_map import TangentMap
 
 MAX_NODES = 10**8
 
@@ -56,6 +57,20 @@ class Rule(ABC):
     def bounding_box(self) -> tuple[Array, Array] | None:
         """Return two corners of a box that holds most of the measure; None on a discrete set."""
         return None
+
+    def unbounded_axes(self) -> dict[int, TangentMap]:
+        """Return the change of variable of each coordinate whose measure is infinite."""
+        return {}
+
+    def envelope(self, points: Array) -> Array | float:
+        """Return the factor by which the basis functions decay at infinity, or 1 if they do not.
+
+        A bounded function, such as a multiplier, is an element of the space only with this factor.
+        """
+        maps = self.unbounded_axes()
+        if maps and self.nodes.ndim == 1:
+            return maps[0].envelope(points)
+        return math.prod(map.envelope(points[..., axis]) for axis, map in maps.items())
 
     # Points of the underlying set.
 
@@ -103,6 +118,11 @@ class Rule(ABC):
         for block in self._blocks(len(flat)):
             result[:, block] = (self.basis(flat[block]) @ columns).T
         return result.reshape(values.shape[:-1] + points.shape)
+
+    def interpolate_bounded(self, values: Array, points: Points) -> Array:
+        """Interpolate a function that need not decay at infinity, such as a multiplier."""
+        decaying = self.interpolate(values * self.envelope(self.nodes), points)
+        return np.asarray(decaying / self.envelope(points.array))
 
     def warn_if_far_out(self, points: Points) -> None:
         """Warn if a point lies so far into a tail that interpolation there is unstable."""
@@ -351,6 +371,13 @@ class TensorRule(FactoredRule):
         lower, upper = np.transpose(intervals)
         return lower, upper
 
+    def unbounded_axes(self) -> dict[int, TangentMap]:
+        maps, first_axis = {}, 0
+        for factor in self.factors:
+            maps |= {first_axis + axis: map for axis, map in factor.unbounded_axes().items()}
+            first_axis += factor.nodes[0].size
+        return maps
+
     def require_inside(self, points: Array, name: str) -> None:
         for axis, factor in enumerate(self.factors):
             factor.require_inside(points[..., axis], f"Coordinate {axis} of {name}")
@@ -384,6 +411,9 @@ class TensorRule(FactoredRule):
             for axis, factor in enumerate(self.factors)
         ]
         return np.vstack(modes)
+
+    def probe(self) -> Array:
+        return reduce(np.kron, (factor.probe() for factor in self.factors))
 
     def errors_on_factors(self, errors: Array) -> list[Array]:
         return _largest_along_each_axis(errors, self.factors)
