@@ -8,6 +8,7 @@ Newton steps need no line search. If they do not converge, the caller goes on wi
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -48,14 +49,18 @@ class DenseTable:
     ) -> None:
         self.network, self.control, self._slack = network, control, slack
         m, n = self._shape = network.prior.shape
-        #: The supplies as last measured, and the flows as last written.
+        #: The supplies as last measured.
         self.supply = network.supply if slack is None else slack.prior
-        self.flow = np.empty((m, n))
         #: The rows have no potentials until `start_from`.
         self.potentials = np.concatenate([np.full(m, np.nan), np.zeros(n)])
         edge_data = np.atleast_2d(network.prior, network.variance, network.lower, network.upper)
         self._cells = CellPasses(*map(native, edge_data))
         self._blocks = RowBlocks(m, m * n)
+
+    @cached_property
+    def flow(self) -> Array:
+        """The flows as last written. They are allocated late, to reuse the memory of a solver."""
+        return np.empty(self._shape)
 
     def _split(self, values: Array) -> Pair:
         """Return the values of the rows, and those of the columns."""
@@ -64,11 +69,11 @@ class DenseTable:
     def start_from(self, potentials: Array | None) -> float:
         """Take some potentials, or find some. Return the share of the cells that is free there."""
         if potentials is None:
-            return self.balance_rows() / self.flow.size
+            return self.balance_rows() / self.network.prior.size
         self.potentials[:] = potentials
         a, b = self._split(self.potentials)
         counts = self._blocks.map(lambda rows: count_free(self._cells, rows.start, rows.stop, a, b))
-        return sum(counts) / self.flow.size
+        return sum(counts) / self.network.prior.size
 
     def balance_rows(self) -> int:
         """Bring each row near its supply, and return the number of free cells."""

@@ -72,13 +72,16 @@ class _WorkingSet:
         if not balanced:
             return False
 
+        tolerance = solver.tolerance
+        del solver  # Fresh memory costs page faults, so let the flows take that of its workspace.
+
         # The listed flows have digits that the potentials have lost, so they replace those cells.
         residual, flow = table.measure(write=True).residual, subproblem.edges.flow()
         change = table.flow.take(self._places) - flow
         changed = np.flatnonzero(change)
         table.flow.put(self._places[changed], flow[changed])
         at_tails, at_heads = subproblem.edges.sum_at_ends(change[changed], changed)
-        return bool(np.all(np.abs(residual + (at_tails - at_heads)) <= 2 * solver.tolerance))
+        return bool(np.all(np.abs(residual + (at_tails - at_heads)) <= 2 * tolerance))
 
     def _select(self) -> Subproblem | None:
         """Select the cells, unless they would be half of the table."""
