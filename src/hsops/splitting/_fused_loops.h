@@ -31,12 +31,26 @@ typedef struct {
     const double *v, *e, *f, *u;
     double *row_sums, *column_sums;
     bool clip_first, integer;
+    bool unit_weights; /* Whether e and f are all ones. `sweep` sets it. */
 } Sweep;
+
+INLINE bool all_ones(const double *weights, ptrdiff_t length)
+{
+    bool ones = true;
+    for (ptrdiff_t k = 0; k < length; k++)
+        ones &= weights[k] == 1;
+    return ones;
+}
+
+INLINE Lanes e_from(Sweep s, ptrdiff_t j)
+{
+    return s.unit_weights ? broadcast(1) : load(s.e, j, false);
+}
 
 /* Add WIDTH entries of the point, from column j on, to the sums of their row and their columns. */
 INLINE void add_to_sums(Sweep s, Lanes point, ptrdiff_t j, double f_i, Lanes *sums, Lanes *squares)
 {
-    *sums += point * load(s.e, j, false);
+    *sums += point * e_from(s, j);
     *squares += point * point;
     store(s.column_sums, j, load(s.column_sums, j, false) + point * f_i, false);
 }
@@ -48,7 +62,7 @@ INLINE double sweep_typed(Sweep s, bool single, bool single_bounds)
     for (ptrdiff_t i = 0; i < s.Z.rows; i++) {
         void *cells = row_address(s.Z, i);
         const void *lowers = row_address(s.lower, i), *uppers = row_address(s.upper, i);
-        double v_i = s.v[i], f_i = s.f[i];
+        double v_i = s.v[i], f_i = s.unit_weights ? 1 : s.f[i];
         Lanes sums = broadcast(0), squares = broadcast(0);
         for (ptrdiff_t j = 0; j < whole; j += WIDTH) {
             read_ahead(cells, j, single);
@@ -56,7 +70,7 @@ INLINE double sweep_typed(Sweep s, bool single, bool single_bounds)
             Lanes z = load(cells, j, single);
             if (s.clip_first)
                 z = lanes_into_box(z, lower, upper, s.integer);
-            z -= v_i * load(s.e, j, false) + f_i * load(s.u, j, false);
+            z -= v_i * e_from(s, j) + f_i * load(s.u, j, false);
             store(cells, j, z, single);
             if (!single)
                 add_to_sums(s, lanes_into_box(z, lower, upper, s.integer), j, f_i, &sums, &squares);
@@ -86,9 +100,17 @@ INLINE double sweep_typed(Sweep s, bool single, bool single_bounds)
 
 INLINE double sweep_body(Sweep s)
 {
+    s.unit_weights = false;
     if (s.lower.single)
         return sweep_typed(s, true, true);
-    return s.Z.single ? sweep_typed(s, true, false) : sweep_typed(s, false, false);
+    if (!s.Z.single)
+        return sweep_typed(s, false, false);
+    /* Arithmetic, and not memory, limits the speed in float32. A constant saves the products. */
+    if (all_ones(s.e, s.Z.columns) && all_ones(s.f, s.Z.rows)) {
+        s.unit_weights = true;
+        return sweep_typed(s, true, false);
+    }
+    return sweep_typed(s, true, false);
 }
 DISPATCH(double, sweep, (Sweep s), (s))
 
@@ -228,11 +250,7 @@ static void start_queue(Queue *q, double *workspace)
 {
     ptrdiff_t m = q->A.f.length, n = q->A.e.length;
     q->admitted = q->finished = 0;
-    q->unit_weights = true;
-    for (ptrdiff_t j = 0; j < n; j++)
-        q->unit_weights &= q->A.e.vector[j] == 1;
-    for (ptrdiff_t i = 0; i < m; i++)
-        q->unit_weights &= q->A.f.vector[i] == 1;
+    q->unit_weights = all_ones(q->A.e.vector, n) && all_ones(q->A.f.vector, m);
 
     void *unused = aligned_lanes(workspace);
     for (Group *g = q->groups; g < q->groups + GROUPS; g++) {
