@@ -1,10 +1,9 @@
 /* Passes over a C-contiguous m x n matrix W. _scaling_loops.py says what each computes. */
-#include <float.h>
 #include <math.h>
 #include <stdint.h>
 #include <string.h>
 
-#include "hsops/_native/dispatch.h"
+#include "hsops/_native/lanes.h"
 
 /* How the weight of a row follows from its coefficient c and its product with v. */
 enum row_weight { GIVEN, TIMES_PRODUCT, OVER_PRODUCT };
@@ -91,16 +90,19 @@ INLINE double larger(double a, double b) { return a > b ? a : b; }
 INLINE int maxima_body(const double *W, ptrdiff_t m, ptrdiff_t n, double *y, double *restrict x)
 {
     for (ptrdiff_t i = 0; i < m; i++, W += n) {
+        Lanes in_lanes = broadcast(-INFINITY);
+        ptrdiff_t j = 0;
+        for (; j + WIDTH <= n; j += WIDTH) {
+            Lanes cells = load(W, j, false);
+            in_lanes = lanes_max(cells, in_lanes);
+            store(x, j, lanes_max(cells, load(x, j, false)), false);
+        }
         double most = -INFINITY;
-#pragma omp simd reduction(max : most) simdlen(8)
-        for (ptrdiff_t j = 0; j < n; j++) {
+        for (int k = 0; k < WIDTH; k++)
+            most = larger(LANE(in_lanes, k), most);
+        for (; j < n; j++) {
             most = larger(W[j], most);
             x[j] = larger(W[j], x[j]);
-        }
-        if (most == -DBL_MAX) { /* Clang starts the reduction there, and not at minus infinity. */
-            most = -INFINITY;
-            for (ptrdiff_t j = 0; j < n; j++)
-                most = larger(W[j], most);
         }
         y[i] = most;
     }
