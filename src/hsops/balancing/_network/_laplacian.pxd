@@ -38,3 +38,5 @@ cdef class LaplacianSolver:
 
 @cython.locals(b=Vector, tolerance=double)
 cpdef tuple schur_pcg(tail, head, weight, rhs, residual_weights, forcing, Py_ssize_t max_steps)
+
+cdef double _weighted_norm(const double[::1] x, const double[::1] weights) noexcept nogil

@@ -131,11 +131,7 @@ class LaplacianSolver:
 
     def solve(self, bipartite: bool, forcing: float) -> None:
         """Reduce the weighted residual by the factor ``forcing``, or as far as possible."""
-        squared_norm = 0.0
-        for v in range(len(self.rhs)):
-            weighted = self.rhs[v] * self.cg.weights[v]
-            squared_norm += weighted * weighted
-        tolerance = forcing * sqrt(squared_norm)
+        tolerance = forcing * _weighted_norm(self.rhs, self.cg.weights)
         if bipartite and not self._ill_conditioned:
             max_steps = min(MAX_STEPS, len(self.rhs) + 10)
             self._ill_conditioned = not self._schur.solve(self.cg, self.rhs, tolerance, max_steps)
@@ -161,12 +157,15 @@ def schur_pcg(
     forcing: float,
     max_steps: int,
 ) -> tuple[Array, bool]:
-    """Solve one system on a bipartite graph, with the arguments and results of `cholesky_pcg`."""
+    """Solve one system on a bipartite graph, with the arguments and results of `cholesky_pcg`.
+
+    This lets the tests reach `SchurComplement`, whose methods only compiled code can call.
+    """
     schur = SchurComplement(_checked_laplacian(tail, head, weight, len(rhs)), len(rhs))
     cg = ConjugateGradients(len(rhs))
     np.asarray(cg.weights)[:] = residual_weights
-    tolerance = forcing * np.sqrt(np.square(rhs * residual_weights).sum())
     b = native(rhs)
+    tolerance = forcing * _weighted_norm(b, cg.weights)
     with cython.nogil:
         converged = schur.solve(cg, b, tolerance, max_steps)
     return np.asarray(cg.solution), converged
@@ -190,8 +189,17 @@ def cholesky_pcg(
     matrix = _checked_laplacian(tail, head, weight, len(rhs))
     strong_edges = _ground_weak_edges(*matrix.edges(), len(rhs), weak_share)
     factor = ApproximateCholesky(*strong_edges, len(rhs) + 1)
-    tolerance = forcing * np.sqrt(np.square(rhs * residual_weights).sum())
+    require_length(len(rhs), residual_weights)
+    tolerance = forcing * _weighted_norm(native(rhs), native(residual_weights))
     return pcg(matrix, factor, rhs, residual_weights, tolerance, max_steps)
+
+
+def _weighted_norm(x: Array, weights: Array) -> float:
+    squared_norm = 0.0
+    for v in range(len(x)):
+        weighted = x[v] * weights[v]
+        squared_norm += weighted * weighted
+    return sqrt(squared_norm)
 
 
 def _checked_laplacian(tail: Array, head: Array, weight: Array, node_count: int) -> Laplacian:
