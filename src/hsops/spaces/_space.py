@@ -592,7 +592,7 @@ def transfer_adjoint(values: Array, old: HilbertSpace, new: HilbertSpace) -> Arr
 
 def is_plain(*spaces: HilbertSpace[object]) -> bool:
     """Tell whether the inner product of each space is the dot product of the values."""
-    return all(isinstance(space._metric, PlainMetric) for space in spaces)
+    return {type(space._metric) for space in spaces} <= {PlainMetric}
 
 
 def require_space(space: object, name: str) -> None:

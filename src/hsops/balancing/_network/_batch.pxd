@@ -11,10 +11,12 @@ cdef class BatchSolver:
     cdef DualState _state
     cdef SemismoothNewton _newton
     cdef double _target_rounding, _data_rounding
-    cdef double[::1] _prior, _z, _variance, _lower, _upper, _least, _most, _imbalance, _block_scale
+    cdef double[::1] _prior, _variance, _lower, _upper, _least, _most, _imbalance, _block_scale
     cdef double[:, ::1] _sums
+    cdef int[:, ::1] _ends
     cdef int[::1] _tail, _head, _blocks
 
+    cdef _set_atol(self, const double[:] atol)
     cpdef solve(
         self,
         const double[:, :, :] prior,

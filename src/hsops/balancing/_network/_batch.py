@@ -40,16 +40,22 @@ class BatchSolver:
         # The current problem.
         self._prior, z, variance = np.empty(edges), np.empty(edges), np.empty(edges)
         lower, upper = np.empty(edges), np.empty(edges)
-        self._z, self._variance, self._lower, self._upper = z, variance, lower, upper
+        self._variance, self._lower, self._upper = variance, lower, upper
         self._state = DualState(graph, z, variance, lower, upper, rtol)
-        np.asarray(self._state.atol)[:] = atol
+        self._set_atol(atol)
         self._newton = SemismoothNewton(self._state)
         # The range of each node's outflow, the edges that are not fixed, and their blocks.
         self._sums = np.empty((4, nodes))
         self._least, self._most = self._sums[0], self._sums[1]
-        self._tail, self._head = np.empty(edges + 1, INDEX), np.empty(edges + 1, INDEX)
+        self._ends = np.empty((2, edges + 1), INDEX)
+        self._tail, self._head = self._ends[0], self._ends[1]
         self._blocks = np.empty(nodes, INDEX)
         self._imbalance, self._block_scale = self._sums[2], self._sums[3]
+
+    def _set_atol(self, atol: Array) -> None:
+        _require_fit(len(atol) == self._graph.node_count)
+        for v in range(len(atol)):
+            self._state.atol[v] = atol[v]
 
     def solve(
         self,
@@ -97,7 +103,7 @@ class BatchSolver:
 
     def _solve_current(self, max_steps: int) -> bool:
         for k in range(self._graph.edge_count):
-            self._z[k] = self._prior[k]
+            self._state.z[k] = self._prior[k]
             if self._variance[k] == 0:
                 self._lower[k] = self._upper[k] = self._prior[k]
         if not self._share_rounding_errors():

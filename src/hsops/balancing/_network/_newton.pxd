@@ -15,6 +15,7 @@ cdef class SemismoothNewton:
     cdef readonly Py_ssize_t steps
     cdef object _should_continue
     cdef LaplacianSolver _system
+    cdef int[:, ::1] _labels
     cdef int[::1] _singletons, _groups, _components
     cdef double[:, ::1] _rows
     cdef double[::1] _tolerance, _share, _residual, _component_sums, _direction

@@ -36,9 +36,8 @@ Callback = Callable[[bool], bool]
 _BAND = 1e14  # The ratio of variances that one linear system can resolve.
 _BAND_STEP = 1e7  # The ratio between one band and the next, which overlaps it.
 _UNEVEN = 1e4  # The ratio of scales from which the error of one node shows in another.
-_EXACT_UP_TO = (
-    128  # Up to this many nodes, an exact Newton step costs little more than a rough one.
-)
+#: Up to this many nodes, an exact Newton step costs little more than a rough one.
+_EXACT_UP_TO = 128
 
 
 class SemismoothNewton:
@@ -55,8 +54,8 @@ class SemismoothNewton:
         self.potentials = Potentials(n)
         self._system = LaplacianSolver(n, self.state.graph.edge_count)
         #: Labels for each node: itself; its group, which moves as one node; and its component.
-        self._singletons = np.arange(n, dtype=INDEX)
-        self._groups, self._components = np.empty(n, INDEX), np.empty(n, INDEX)
+        self._singletons, self._labels = np.arange(n, dtype=INDEX), np.empty((2, n), INDEX)
+        self._groups, self._components = self._labels[0], self._labels[1]
         self._rows = np.empty((5, n))
         #: For each group: its tolerance, that as a share of its component's, and the part of its
         #: residual that can be met within its component.

@@ -14,9 +14,8 @@ from hsops._arrays import Array
 from hsops.balancing._network._cell_passes import CellPasses
 
 _MAX_STEPS = 30
-_FEW_FREE = (
-    16  # A row with at most this many free cells is near enough for a working set to take over.
-)
+#: A row with at most this many free cells is near enough for a working set to take over.
+_FEW_FREE = 16
 
 
 class _Offset:
