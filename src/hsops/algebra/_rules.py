@@ -1,8 +1,9 @@
 """The rules of the algebra: which form an adjoint, a sum or a product takes.
 
-Terms of the same kind are merged, and a product with a low-rank factor is low-rank. Anything else
-is kept as an unevaluated expression. So a sparse, matrix-free or low-rank operator is not made
-dense unless it meets a dense one, and the function behind a kernel is never lost.
+Terms of the same kind are merged, a product with a low-rank factor is low-rank, and two tensor
+products are multiplied factor by factor. Anything else is kept as an unevaluated expression. So a
+sparse, matrix-free or low-rank operator is not made dense unless it meets a dense one, and the
+function behind a kernel is never lost.
 """
 
 from __future__ import annotations
@@ -26,10 +27,12 @@ from hsops.algebra._compound import (
     terms_of,
 )
 from hsops.algebra._entries import matrix
-from hsops.algebra._form import Form, Recipe, Step, fold
+from hsops.algebra._form import Form, Recipe, Step, TensorStep, fold
+from hsops.algebra._kronecker import Kronecker, KroneckerDiagonal, as_separable, scaled_product
 from hsops.algebra._spectral import leading_triplets
 from hsops.algebra._stored import Dense, Diagonal, Factors, Sparse
 from hsops.spaces._space import HilbertSpace
+from hsops.spaces._tensor import tensor_space
 
 _MAX_EAGER_LENGTH = 32  # An expression up to this length is simplified after every operation.
 
@@ -45,6 +48,8 @@ def adjoint(T: Form) -> Form:
             return record_recipe(T.with_factors(T.U, T.V, T.codomain, T.domain), adjoint, T)
         case Sum():
             return Sum(T.coefficients, *map(adjoint, T.parts))
+        case Kronecker():
+            return Kronecker(*map(adjoint, T.parts))
     return Adjoint(T)
 
 
@@ -201,6 +206,10 @@ def _compose_pair(left: Form, right: Form) -> Form:
 
 def _product(A: Form, B: Form) -> Form:
     """Multiply out ``A @ B`` if that keeps the structure, and otherwise return it unevaluated."""
+    left, right = as_separable(A), as_separable(B)
+    if left and right and left.domains == right.codomains:  # The mixed-product rule.
+        product = tensor_product(*map(compose, left.factors, right.factors))
+        return combine([(left.coefficient * right.coefficient, product)])
     X, Y = spaces_of_factors([A, B])
     dense_is_cheap = Y.dim * X.dim <= max(2**20, A.stored + B.stored)
     merged: Form
@@ -226,6 +235,31 @@ def power(T: Form, exponent: int) -> Form:
     half = power(T, exponent // 2)
     square = compose(half, half)
     return compose(square, T) if exponent % 2 else square
+
+
+def tensor_product(*operators: Form) -> Form:
+    """Return the tensor product. That of multiplications is a multiplication."""
+    coefficients: list[float] = []
+    factors: list[Form] = []
+    for T in operators:
+        coefficient, its_factors = as_separable(T) or (1.0, (T,))
+        coefficients.append(coefficient)
+        factors += its_factors
+
+    diagonals = [A for A in factors if isinstance(A, Diagonal)]
+    product: Form
+    if len(diagonals) < len(factors):
+        product = Kronecker(*factors)
+    elif not any(A.g.ndim for A in diagonals):
+        g = scaled_product([float(A.g) for A in diagonals])
+        product = Diagonal(g, tensor_space(*(A.domain for A in factors)))
+    elif all(A.domain.gram_diagonal is not None for A in factors):
+        product = record_recipe(KroneckerDiagonal(*diagonals), TensorStep(tensor_product), *factors)
+    else:
+        product = Kronecker(*factors)
+    if any(map(_is_zero, factors)):
+        return Factors.zero(product.domain, product.codomain)
+    return combine([(scaled_product(coefficients), product)])
 
 
 # Recipes.
