@@ -38,6 +38,7 @@ _NEAR_DEPTHS = 0.93 * 4.0 ** np.arange(-3, 5)
 _SHELL_DEPTHS = 0.93 * 2.0 ** np.linspace(10, 18, 32, endpoint=False)
 _MAX_SHELL_RATIO = 0.7  # This is the ratio for the power -0.56.
 _NEGLIGIBLE = 1e-12  # The size of a tail, relative to the function, that rounding can explain.
+_MIN_VISIBLE_SIZE = 1e-2  # A figure shows a tail down to this fraction of the largest value.
 _MAX_LINES = 12  # On how many lines a function of several variables is examined.
 
 
@@ -190,3 +191,37 @@ def _scaled(points: Points, maps: dict[int, TangentMap], factors: Array) -> Poin
         in_core = map.nearest_in_core(rays[..., axis])
         rays[..., axis] = in_core + factors * (rays[..., axis] - in_core)
     return Points(rays if points.vector else rays[..., 0], points.vector)
+
+
+# How much of a tail to draw.
+
+
+def visible_range(rule: Rule, sizes: Array, axis: int = 0) -> tuple[float, float]:
+    """Return the range of a coordinate in which a function with these ``sizes`` can be seen.
+
+    A tail in which the function does not decay is shown to the depth 1.
+    """
+    coordinates = rule.nodes.reshape(len(sizes), -1)[:, axis]
+    nodes = np.unique(coordinates)
+    map = rule.unbounded_axes().get(axis)
+    if map is None:
+        return nodes[0], nodes[-1]
+    visible = coordinates[sizes >= _MIN_VISIBLE_SIZE * sizes.max()]
+    first, last = np.searchsorted(nodes, [visible.min(), visible.max()])
+    lower, upper = map.at_depth(np.array([-1, 1]))
+    # Go one node further, so that the function is seen to vanish.
+    start, stop = nodes[max(first - 1, 0)], nodes[min(last + 1, len(nodes) - 1)]
+    if first == 0:
+        start = max(start, min(lower, stop - map.length))
+    if last == len(nodes) - 1:
+        stop = min(stop, max(upper, start + map.length))
+    return start, stop
+
+
+def visible_nodes(rule: Rule, sizes: Array) -> Array:
+    """Return a mask of the nodes that lie in the `visible_range` of each of several coordinates."""
+    mask = np.ones(len(sizes), bool)
+    for axis in rule.unbounded_axes():
+        start, stop = visible_range(rule, sizes, axis)
+        mask &= (rule.nodes[:, axis] >= start) & (rule.nodes[:, axis] <= stop)
+    return mask
