@@ -13,7 +13,9 @@ import numpy as np
 
 from hsops._arrays import EPS, Array
 from hsops._checks import as_count, import_extra
+from hsops.algebra._compound import Adjoint
 from hsops.algebra._entries import kernel_at_nodes
+from hsops.algebra._form import Form
 from hsops.algebra._stored import MatrixLike
 from hsops.containers._adapters._operator import OperatorTable
 from hsops.containers._layout import Axis
@@ -25,8 +27,10 @@ from hsops.kernels._resampling import DiscreteProblem, leaf_map_for
 from hsops.operators._hs_space import as_operator
 from hsops.operators._kinds import MatrixOperator
 from hsops.operators._operator import HSOperator, Operator, form_of
-from hsops.spaces._gauss_rules import ClassicalGauss, Piecewise
+from hsops.spaces._gauss_rules import ClassicalGauss
+from hsops.spaces._interval_rule import IntervalRule
 from hsops.spaces._space import HilbertSpace, rule_of, with_rule
+from hsops.spaces._tails import visible_nodes, visible_range
 from hsops.spaces._vector import Vector
 
 if TYPE_CHECKING:
@@ -46,14 +50,15 @@ _PIXELS = 200
 _MAX_TICK_LABELS = 20
 _MAX_MARKERS = 60  # A longer margin is drawn as a line.
 _MAX_CELLS = 10**8
-_MIN_VISIBLE_WEIGHT = 1e-5  # An unbounded set is shown as far as its nodes have this much weight.
+_MIN_VISIBLE_WEIGHT = 1e-5  # A distribution is shown as far as its nodes have this much weight.
 
 
 def function(x: Vector, ax: _Canvas = None, **style: Any) -> Axes:
     """Draw a Vector.
 
     A function of one real variable is drawn as a curve, and one of two variables as filled
-    contours. Any other Vector is drawn as a marker for each of its values.
+    contours. Any other Vector is drawn as a marker for each of its values. On a half-line or the
+    line, a function is drawn as far as it can be seen to differ from zero.
 
     Parameters
     ----------
@@ -104,12 +109,13 @@ def function(x: Vector, ax: _Canvas = None, **style: Any) -> Axes:
         colours: ScalarMappable
         if np.linalg.matrix_rank(nodes - nodes[0]) == 2:
             style.setdefault("levels", 20)
-            colours = ax.tricontourf(nodes[:, 0], nodes[:, 1], x.values, **style)
+            shown = visible_nodes(rule_of(x.space), np.abs(x.values))
+            colours = ax.tricontourf(nodes[shown, 0], nodes[shown, 1], x.values[shown], **style)
         else:  # Points on one line have no triangulation.
             colours = ax.scatter(nodes[:, 0], nodes[:, 1], c=x.values, **style)
         ax.figure.colorbar(colours, ax=ax)
     elif _is_continuous(x.space):
-        points = _positions(x.space, _CURVE_POINTS)
+        points = _positions(x.space, _CURVE_POINTS, np.abs(x.values))
         ax.plot(points, x(points), **style)
     else:
         ax.plot(nodes, x.values, "o", **style)
@@ -315,7 +321,8 @@ def margins(
     row_targets, col_targets = targets.with_vector_axis(targets.rows, targets.cols)
     es, fs = targets.with_vector_axis(targets.e, targets.f)
     # Different counts keep the pixels off the diagonal, where a kernel may have a pole.
-    y, x = _positions(Y, _PIXELS), _positions(X, _PIXELS + 1)
+    y = _positions(Y, _PIXELS, _profile(form_of(operator), row_targets))
+    x = _positions(X, _PIXELS + 1, _profile(Adjoint(form_of(operator)), col_targets))
     pixels = _pixels(operator, y, x)
 
     panels = _make_panels(figure)
@@ -371,6 +378,15 @@ def _make_panels(canvas: _Canvas) -> _Panels:
         colorbar=figure.add_subplot(grid[1, 0]),
         legend=figure.add_subplot(grid[0, 2]),
     )
+
+
+def _profile(T: Form, targets: Array) -> Array:
+    """Return how large the kernel or a target is at each node of the codomain, from 0 to 1."""
+    if not rule_of(T.codomain).unbounded_axes():
+        return np.ones(T.codomain.dim)  # The whole set is shown in any case.
+    sizes = np.abs(np.vstack([np.abs(kernel_at_nodes(T)).max(axis=1), targets]))
+    largest = sizes.max(axis=1, keepdims=True)
+    return np.asarray((sizes / np.where(largest > 0, largest, 1)).max(axis=0))
 
 
 def _pixels(T: HSOperator, y: Array, x: Array) -> Array:
@@ -459,16 +475,20 @@ def _axes_for(canvas: _Canvas) -> Axes:
 
 def _is_continuous(space: HilbertSpace) -> bool:
     """Tell whether the elements are functions of one real variable."""
-    return isinstance(rule_of(space), Piecewise | ClassicalGauss)
+    return isinstance(rule_of(space), IntervalRule | ClassicalGauss)
 
 
-def _positions(space: HilbertSpace, count: int) -> Array:
-    """Return the midpoints of ``count`` equal parts of a continuous space, or else its indices."""
+def _positions(space: HilbertSpace, count: int, sizes: Array) -> Array:
+    """Return the midpoints of ``count`` equal parts of a continuous space, or else its indices.
+
+    ``sizes`` holds the magnitude at each node of what is to be drawn.
+    """
     if not _is_continuous(space):
         return np.arange(space.dim)
     rule = rule_of(space)
-    if isinstance(rule, Piecewise):
-        start, stop = rule.edges[[0, -1]]
+    if isinstance(rule, IntervalRule):
+        ends = rule.edges[[0, -1]]
+        start, stop = np.where(np.isfinite(ends), ends, visible_range(rule, sizes))
     else:
         start, stop = rule.nodes[rule.weights > _MIN_VISIBLE_WEIGHT][[0, -1]]
     return np.asarray(start + (stop - start) * (np.arange(count) + 0.5) / count)
