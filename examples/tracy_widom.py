@@ -16,7 +16,7 @@ from scipy.special import airy
 
 import hsops as hs
 
-X = hs.L2(0, 18, n=48)  # The kernel is negligible beyond the end of this interval.
+X = hs.L2(0, np.inf, n=40, scale=2)  # The Airy function varies over a length of about 2.
 
 
 def distribution(s, beta):

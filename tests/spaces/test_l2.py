@@ -87,7 +87,7 @@ def test_a_function_that_works_in_place_cannot_change_the_nodes():
     ("call", "words"),
     [
         (lambda: hs.L2(1, 0), "less than b"),
-        (lambda: hs.L2(0, np.inf), "laguerre"),
+        (lambda: hs.L2(0, np.inf, weight=np.exp), "laguerre"),
         (lambda: hs.L2(0, 1, 10**9), "limit of 10,000"),
         (lambda: hs.L2.hermite(1000), "limit of 250"),
         (lambda: hs.L2.tensor(*[hs.L2(0, 1, 100)] * 5), "limit"),

@@ -11,6 +11,7 @@ from hsops._arrays import Array, SparseArray, first
 from hsops._checks import as_count, as_numbers, as_real, as_scalar
 from hsops.spaces._gauss_rules import ClassicalGauss, Piecewise
 from hsops.spaces._labels import labelled, labels_along, warn_of_conflict
+from hsops.spaces._mapped_rule import Mapped
 from hsops.spaces._metric import (
     DiagonalMetric,
     PlainMetric,
@@ -180,7 +181,7 @@ class L2(MetricSpace[Vector]):
     Parameters
     ----------
     a, b : float
-        The ends of the interval. Both are finite, and ``a < b``.
+        The ends of the interval, with ``a < b``. They may be ``-np.inf`` and ``np.inf``.
     n : int, optional
         The number of nodes on each piece, at most 10,000.
     breaks : array_like, optional
@@ -188,12 +189,16 @@ class L2(MetricSpace[Vector]):
     weight : callable, optional
         A positive function ``w``, for the measure ``w(x) dx``. The nodes are then the Gauss nodes
         of that measure. ``w`` may vanish, or have an integrable singularity, at an end or a break.
+        The interval must be bounded.
+    scale : float, optional
+        On an unbounded interval, the length over which functions vary. By default it is 1. The
+        nodes spread out from the outermost break or finite end, and from 0 if there is none.
 
     Raises
     ------
     ValueError
-        If the interval is empty or unbounded, a break lies outside it, or ``weight`` is negative or
-        not integrable.
+        If the interval is empty, a break lies outside it, or ``weight`` is negative or not
+        integrable. Also if a bounded interval has a ``scale``, or an unbounded one a ``weight``.
 
     Warns
     -----
@@ -203,7 +208,7 @@ class L2(MetricSpace[Vector]):
 
     See Also
     --------
-    L2.hermite, L2.laguerre : Spaces on unbounded intervals.
+    L2.hermite, L2.laguerre : Spaces of the normal and the exponential distribution.
     L2.tensor : Spaces on rectangles and boxes.
     L2.from_rule : The space of any quadrature rule.
 
@@ -213,6 +218,12 @@ class L2(MetricSpace[Vector]):
     product is ``sum(weights * u * v)``, which for such polynomials equals the integral of
     ``u(x) v(x) w(x) dx``.
 
+    On an unbounded piece that starts at ``d``, an element is ``cos(t)`` times a polynomial in
+    ``t``, where ``x = d + 4 * scale * tan(t)``. This suits functions that decay exponentially or
+    like a whole power of ``x``. The whole line with no breaks is one piece, on which
+    ``x = 2 * scale * tan(t)``. A function that is not square-integrable, such as a constant, can be
+    a `Multiplication`. Any other use of it gives a `ConvergenceWarning`.
+
     Examples
     --------
     >>> X = hs.L2(-1, 1, n=8, breaks=[0])
@@ -220,6 +231,8 @@ class L2(MetricSpace[Vector]):
     (16, 1.0)
     >>> round(hs.L2(0, 1, n=8, weight=lambda x: x**-0.5).inner(1, 1), 10)
     2.0
+    >>> round(hs.L2(0, np.inf).norm(lambda x: 1 / (1 + x)), 12)
+    1.0
     """
 
     def __init__(
@@ -230,10 +243,26 @@ class L2(MetricSpace[Vector]):
         *,
         breaks: ArrayLike | None = None,
         weight: Function | None = None,
+        scale: float | None = None,
     ) -> None:
         if weight is not None and not callable(weight):
             raise TypeError(f"weight is a {type(weight).__name__}, but must be a function of x.")
-        self._set_rule(Piecewise(_read_edges(a, b, breaks), n, weight))
+        edges = _read_edges(a, b, breaks)
+        if np.isfinite(edges).all():
+            if scale is not None:
+                raise ValueError(
+                    f"scale is for unbounded intervals, but [{a}, {b}] is bounded. Leave it out, "
+                    "and use breaks to put the nodes where functions vary."
+                )
+            self._set_rule(Piecewise(edges, n, weight))
+        elif weight is not None:
+            raise ValueError(
+                f"weight needs a bounded interval, but [{a}, {b}] is unbounded. Multiply functions "
+                "by sqrt(weight), and kernels by that in both variables; or see L2.hermite and "
+                "L2.laguerre."
+            )
+        else:
+            self._set_rule(Mapped.with_scale(edges, n, _read_scale(scale)))
 
     def _set_rule(self, rule: Rule) -> None:
         self.dim = len(rule.nodes)
@@ -401,9 +430,7 @@ class L2(MetricSpace[Vector]):
 
 def _read_edges(a: float, b: float, breaks: ArrayLike | None) -> Array:
     """Validate an interval and its breaks, and return the sorted edges of its pieces."""
-    if np.isinf(as_numbers(a, "a")).any() or np.isinf(as_numbers(b, "b")).any():
-        raise ValueError(f"[{a}, {b}] is unbounded. Use L2.hermite or L2.laguerre.")
-    a, b = as_scalar(a, "a"), as_scalar(b, "b")
+    a, b = _read_end(a, "a"), _read_end(b, "b")
     if not a < b:
         raise ValueError(f"a is {a} and b is {b}, but a must be less than b.")
     points = as_real([] if breaks is None else breaks, "breaks").ravel()
@@ -411,3 +438,15 @@ def _read_edges(a: float, b: float, breaks: ArrayLike | None) -> Array:
     if outside.any():
         raise ValueError(f"breaks has the point {points[first(outside)]}, outside [{a}, {b}].")
     return np.union1d([a, b], points)
+
+
+def _read_end(end: float, name: str) -> float:
+    number = as_numbers(end, name)
+    return float(number) if not number.ndim and np.isinf(number) else as_scalar(end, name)
+
+
+def _read_scale(scale: float | None) -> float:
+    scale = 1.0 if scale is None else as_scalar(scale, "scale")
+    if not 1e-100 <= scale <= 1e100:  # Beyond these, the outer weights underflow or overflow.
+        raise ValueError(f"scale is {scale}, but must be positive, from 1e-100 to 1e100.")
+    return scale
