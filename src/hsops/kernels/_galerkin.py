@@ -14,8 +14,8 @@ pair of cells is integrated in one of four ways:
 
 - A pair far from the diagonal takes the tensor Gauss rule.
 - A near pair needs no grading if the kernel has only a kink or a jump; see `_smooth_sides`.
-- Any other near pair is integrated along the lines ``y - x = t``, on which the kernel is smooth, and then
-  over ``t``, on a mesh that is graded geometrically towards 0.
+- Any other near pair is integrated along the lines ``y - x = t``, on which the kernel is smooth,
+  and then over ``t``, on a mesh that is graded geometrically towards 0.
 - A singular weight function is not smooth on those lines. Such a pair is integrated over ``x`` and
   then over ``y``, with a graded mesh in each, which costs more.
 
@@ -74,6 +74,15 @@ def interval_rule(space: HilbertSpace) -> IntervalRule:
 def is_at_points(space: HilbertSpace) -> bool:
     """Tell whether a space holds values at sample points, so that an integral over it is a sum."""
     return isinstance(rule_of(space), UserRule)
+
+
+def can_split(codomain: HilbertSpace, domain: HilbertSpace) -> bool:
+    """Tell whether a kernel between two spaces can be split at its diagonal."""
+    try:
+        split_rules(codomain, domain)
+    except ValueError:
+        return False
+    return True
 
 
 def split_rules(codomain: HilbertSpace, domain: HilbertSpace) -> tuple[SplitRule, SplitRule]:

@@ -34,7 +34,7 @@ from hsops.algebra._stored import Diagonal, Factors
 from hsops.kernels._accuracy import Computation, Difference, compute_checked
 from hsops.kernels._diagonal import find_discontinuity
 from hsops.kernels._evaluation import kernel
-from hsops.kernels._galerkin import double_integral, interval_rule
+from hsops.kernels._galerkin import can_split, double_integral, split_rules
 from hsops.kernels._resampling import DiscreteProblem
 from hsops.kernels._sampled import Sampled
 from hsops.spaces._interval_rule import IntervalRule
@@ -167,9 +167,16 @@ def _as_form(terms: Combination) -> Form | None:
 def require_trace_class(T: Form, quantity: str) -> None:
     """Raise ValueError if the kernel has a jump or a pole on its diagonal.
 
-    Only the terms of first order are tested, since a product of two kernels is of trace class.
+    Only the terms of first order are sampled. A product of two kernels is of trace class if their
+    powers add up to less than 1, as they do if both are Hilbert-Schmidt.
     """
-    first_order = _as_form(expand(T).first)
+    expansion = expand(T)
+    if T.singularity or any(_sum_of_powers(S) >= 1 for S in expansion.second):
+        raise ValueError(
+            f"{T!r} has no {quantity}. That needs an operator of trace class, and a weakly "
+            "singular kernel has singular values that decay too slowly for their sum to converge."
+        )
+    first_order = _as_form(expansion.first)
     if first_order is None:
         return
     place = find_discontinuity(partial(kernel, first_order), rule_of(T.domain))
@@ -178,6 +185,10 @@ def require_trace_class(T: Form, quantity: str) -> None:
             f"The kernel has a jump or a pole on the diagonal, as at x = y = {place}. So the "
             f"operator is not of trace class, and there is no {quantity}."
         )
+
+
+def _sum_of_powers(product: Form) -> float:
+    return fold(product, parts_of, lambda S, powers: sum(powers) if powers else S.singularity)
 
 
 def kernel_trace(T: Form) -> float:
@@ -256,9 +267,8 @@ def kernel_norm(T: Form) -> float:
     """Integrate the squared kernel on ever finer spaces, until the result converges."""
     if not T.approximate:
         return hs_norm(T)
-    on_intervals = all(isinstance(rule_of(X), IntervalRule) for X in (T.domain, T.codomain))
     is_nonsmooth = T.split or any(isinstance(S, Sampled) and S.needs_splitting() for S in leaves(T))
-    split = on_intervals and is_nonsmooth
+    split = is_nonsmooth and can_split(T.codomain, T.domain)
     return compute_checked(_Norm(T, split), T, tol=_REQUIRED_RTOL if split else 1e-13)
 
 
@@ -304,5 +314,5 @@ def _norm_by_split_quadrature(T: Form) -> float:
     def square(y: Array, x: Array) -> Array:
         return (kernel(T, Points(y), Points(x)) / scale) ** 2
 
-    integral = double_integral(square, interval_rule(T.codomain), interval_rule(T.domain))
+    integral = double_integral(square, *split_rules(T.codomain, T.domain))
     return scale * math.sqrt(integral)
