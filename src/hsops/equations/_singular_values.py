@@ -39,14 +39,14 @@ from hsops.equations._differences import (
     relative_size,
     spectrum_condition,
 )
-from hsops.equations._least_squares import (
-    FALSE_NULL_SPACE_MESSAGE,
+from hsops.equations._least_squares import FALSE_NULL_SPACE_MESSAGE
+from hsops.equations._solvers import product_precision
+from hsops.equations._tikhonov import (
     LeastSquares,
     default_cutoff,
     quadrature_cutoff,
     truncate_at_rounding,
 )
-from hsops.equations._solvers import product_precision
 from hsops.kernels._accuracy import AlgebraicError, Computation, Difference, compute_checked
 from hsops.kernels._resampling import resample_leaf
 from hsops.spaces._space import transfer

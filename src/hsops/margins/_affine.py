@@ -29,7 +29,7 @@ from hsops._checks import as_real
 from hsops.algebra._form import Form
 from hsops.algebra._stored import MatrixFree, MatrixLike, is_matrix_free, read_matrix
 from hsops.containers._open import open_table
-from hsops.equations._least_squares import LeastSquares
+from hsops.equations._tikhonov import LeastSquares
 from hsops.operators._hs_space import HSSpace
 from hsops.operators._operator import HSOperator, Operator, form_of
 from hsops.spaces._metric import along_last_axis
