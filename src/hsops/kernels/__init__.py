@@ -6,6 +6,7 @@ An integral operator maps ``u`` to ``y -> integral of k(y, x) u(x) dx``. Its ker
 
 - `_diagonal` tests how a kernel behaves near ``x = y``.
 - `_product_integration` integrates a split kernel over ``x``, at given points ``y``.
+- `_decay` tests how it behaves at infinity.
 - `_galerkin` integrates it over both variables.
 - `_evaluation` evaluates the kernel of any operator between the nodes.
 - `_sampled` discretises a user's kernel.

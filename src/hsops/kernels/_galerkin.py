@@ -33,6 +33,7 @@ from hsops._arrays import EPS, Array
 from hsops._checks import as_count
 from hsops._native._blas import one_thread
 from hsops.errors import ConvergenceWarning, _warn
+from hsops.kernels._decay import cells_for
 from hsops.kernels._diagonal import Kernel
 from hsops.kernels._product_integration import integrals_on_cell, product_weights
 from hsops.kernels._smooth_sides import smooth_blocks
@@ -134,8 +135,7 @@ def _warn_if_inaccurate(error: float, scale: float) -> None:
 def _matrix_between_intervals(k: Kernel, Y: IntervalRule, X: IntervalRule) -> Array:
     node_count = max(len(X.nodes), len(Y.nodes))
     as_count(node_count, 'With singular="diagonal", the number of nodes', limit=MAX_SPLIT_NODES)
-    y_cells = Y.in_cells()
-    x_cells = y_cells if X is Y else X.in_cells()
+    y_cells, x_cells = cells_for(k, Y, X)
     # These express the basis functions of the two rules in those of the cells.
     x_basis, y_basis = X.basis_at(x_cells), Y.basis_at(y_cells)
     if len(X.edges) < 10:  # With few pieces, the matrix is nearly full.
@@ -196,7 +196,9 @@ class _NearPairs:
         if self._singular_in_y[i] or self._singular_in_x[j]:
             block, error = _iterated_integral(k, y_cells, i, x_cells, j)
         else:
-            blocks, error = _integral_along_lines(k, y_cells, i, x_cells, j, self._t_rule)
+            # Cells grow along a tail, but a layer along the diagonal may stay as thin as it was.
+            depth = GRADING_DEPTH * math.sqrt(importance)
+            blocks, error = _integral_along_lines(k, y_cells, i, x_cells, j, self._t_rule, depth)
             block, has_mirror_image = blocks[0], len(blocks) == 2
             if has_mirror_image and i == j:
                 block = block + blocks[1].T
@@ -207,7 +209,7 @@ class _NearPairs:
 
 
 def _integral_along_lines(
-    k: Kernel, y_cells: Piecewise, i: int, x_cells: Piecewise, j: int, t_rule: Gauss
+    k: Kernel, y_cells: Piecewise, i: int, x_cells: Piecewise, j: int, t_rule: Gauss, depth: float
 ) -> tuple[Array, float]:
     """Integrate over a pair of cells along the lines ``y - x = t``, and then over ``t``.
 
@@ -218,7 +220,9 @@ def _integral_along_lines(
     c, d = y_cells.edges[i : i + 2]
     a, b = x_cells.edges[j : j + 2]
     if b - a < (d - c) / 2:  # The length of a line is exact only across the narrower cell.
-        blocks, error = _integral_along_lines(lambda x, y: k(y, x), x_cells, j, y_cells, i, t_rule)
+        blocks, error = _integral_along_lines(
+            lambda x, y: k(y, x), x_cells, j, y_cells, i, t_rule, depth
+        )
         return blocks.swapaxes(1, 2), error
     same_cells = x_cells is y_cells
     has_weight = x_cells.weight is not None or y_cells.weight is not None
@@ -248,7 +252,8 @@ def _integral_along_lines(
 
     # Where the cells only touch, the lines near the diagonal are short, and contribute little.
     cells_overlap = max(a, c) < min(b, d)
-    depth = GRADING_DEPTH if cells_overlap else GRADING_DEPTH ** (2 / 3)
+    if not cells_overlap:
+        depth /= GRADING_DEPTH ** (1 / 3)
     min_distance = max(depth * min(b - a, d - c), float(min_exact_distance(max(-a, b, -c, d))))
     # The integral along a line is a smooth function of t, except at the corners and at t = 0.
     nearest_to_zero = min(max(0, c - b), d - a)
