@@ -20,7 +20,7 @@ from hsops.spaces._labels import in_order_of, labels_along
 from hsops.spaces._product import ProductRule, ProductSpace
 from hsops.spaces._rule import MAX_NODES
 from hsops.spaces._sampling import Points
-from hsops.spaces._space import HilbertSpace, factors_of, require_space, rule_of
+from hsops.spaces._space import HilbertSpace, factors_of, require_space, rule_of, values_in
 from hsops.spaces._vector import Vector, VectorLike
 
 # Spaces, tolerances, counts and points.
@@ -87,7 +87,7 @@ def read_columns(values: object, name: str, space: HilbertSpace, shape: tuple[in
 def read_rows(values: object, name: str, space: HilbertSpace) -> Array:
     """Validate a Vector, or an array with the values of vectors along its last axis."""
     if isinstance(values, Vector):
-        return space.values_of(values, name)
+        return values_in(space, values, name)
     x = as_real(values, name)
     if x.shape[-1:] != (space.dim,):
         raise ValueError(f"{name} has shape {x.shape}, but its last axis must have {space.dim}.")
@@ -115,7 +115,7 @@ def right_hand_sides(T: Form, f: VectorLike, name: str) -> Form:
     if not (is_element(f, Y) or isinstance(f, tuple)):
         return as_columns(np.atleast_2d(read_columns(f, name, Y, T.shape)), Y)
 
-    return _as_column(f, Y.values_of(f, name), Y)
+    return _as_column(f, values_in(Y, f, name), Y)
 
 
 def _as_column(f: object, values: Array, Y: HilbertSpace) -> Form:

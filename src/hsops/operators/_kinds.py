@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from hsops._arrays import Array
 from hsops._checks import as_scalar, require_choice
 from hsops.algebra._stored import Diagonal, Factors, Matrix, MatrixLike, read_matrix
+from hsops.kernels._decay import warn_unless_kernel_decays
 from hsops.kernels._sampled import (
     Constant,
     Sampled,
@@ -22,7 +23,7 @@ from hsops.operators._inputs import require_space_of_vectors
 from hsops.operators._operator import PUBLIC_CLASSES, FormOperator, HSOperator
 from hsops.spaces._kinds import space_of, space_of_list
 from hsops.spaces._sampling import Function, called_as
-from hsops.spaces._space import HilbertSpace
+from hsops.spaces._space import HilbertSpace, values_in
 from hsops.spaces._vector import Vector
 
 
@@ -105,7 +106,8 @@ class KernelOperator(FormOperator, HSOperator):
     Warns
     -----
     ConvergenceWarning
-        If the integrals across a singular diagonal are inaccurate.
+        If the integrals across a singular diagonal are inaccurate, or if ``k`` is not
+        square-integrable at infinity.
 
     See Also
     --------
@@ -138,7 +140,9 @@ class KernelOperator(FormOperator, HSOperator):
     ) -> None:
         spaces = _read_spaces(domain, codomain)
         require_choice(singular, "singular", [None, "diagonal"])
-        self._set_form(discretise(_read_kernel(k, vectorized), *spaces, split=singular is not None))
+        T = discretise(_read_kernel(k, vectorized), *spaces, split=singular is not None)
+        warn_unless_kernel_decays(T.function, *spaces)
+        self._set_form(T)
 
 
 class WeaklySingularOperator(FormOperator):
@@ -173,6 +177,7 @@ class WeaklySingularOperator(FormOperator):
     -----
     ConvergenceWarning
         If the integrals across the diagonal are inaccurate, as they may be for a power near -1.
+        Also if ``k`` is not square-integrable at infinity.
 
     See Also
     --------
@@ -209,7 +214,9 @@ class WeaklySingularOperator(FormOperator):
         vectorized: bool | None = None,
     ) -> None:
         spaces = _read_spaces(domain, codomain)
-        self._set_form(discretise_weakly_singular(_read_kernel(k, vectorized), *spaces))
+        T = discretise_weakly_singular(_read_kernel(k, vectorized), *spaces)
+        warn_unless_kernel_decays(T.function, *spaces)
+        self._set_form(T)
 
 
 def _read_spaces(
@@ -274,8 +281,8 @@ class LowRank(FormOperator, HSOperator):
                 "same number, and at least one. A matrix is read a row at a time."
             )
         Y, X = space_of_list(left, "left"), space_of_list(right, "right")
-        V = np.array([Y.values_of(v, f"left[{k}]") for k, v in enumerate(left)])
-        U = np.array([X.values_of(u, f"right[{k}]") for k, u in enumerate(right)])
+        V = np.array([values_in(Y, v, f"left[{k}]") for k, v in enumerate(left)])
+        U = np.array([values_in(X, u, f"right[{k}]") for k, u in enumerate(right)])
         self._set_form(Factors(V, U, X, Y).as_compressed())
 
     @property
@@ -322,8 +329,8 @@ class RankOne(LowRank):
 
     def __init__(self, v: ArrayLike, u: ArrayLike) -> None:
         Y, X = space_of(v, "v"), space_of(u, "u")
-        V = np.array([Y.values_of(v, "v")])
-        U = np.array([X.values_of(u, "u")])
+        V = np.array([values_in(Y, v, "v")])
+        U = np.array([values_in(X, u, "u")])
         self._set_form(Factors(V, U, X, Y))
 
     def __repr__(self) -> str:

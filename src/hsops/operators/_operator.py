@@ -44,7 +44,7 @@ from hsops.operators._inputs import (
     require_space_of_vectors,
     right_hand_sides,
 )
-from hsops.spaces._space import HilbertSpace, require_same, rule_of, transfer
+from hsops.spaces._space import HilbertSpace, require_same, rule_of, transfer, values_in
 from hsops.spaces._vector import Vector, VectorLike
 
 if TYPE_CHECKING:
@@ -258,7 +258,7 @@ class Operator(ABC):
             require_same(other.codomain, self.domain, "The result of the right factor")
             return self._as_operator(_rules.compose(T, form_of(other)))
         if isinstance(other, Vector | tuple) or callable(other):
-            values = self.domain.values_of(other, "x")
+            values = values_in(self.domain, other)
             if isinstance(other, tuple):  # Like a list, a tuple gives an array.
                 return np.array(T.apply(values))
             return image(T, values)

@@ -94,6 +94,13 @@ class ProductSpace(MetricSpace["ProductVector"]):
         ]
         return np.concatenate(parts)
 
+    def _contains(self, x: object) -> bool:
+        if isinstance(x, Vector):
+            return super()._contains(x)
+        if isinstance(x, tuple | list) and len(x) == len(self._factors):
+            return all(X._contains(part) for X, part in zip(self._factors, x, strict=True))
+        return not np.isscalar(x) or all(X._contains(x) for X in self._factors)
+
     def _from_values(self, values: Array) -> ProductVector:
         return ProductVector(self, values)
 

@@ -18,17 +18,21 @@ from typing_extensions import TypeVar
 
 from hsops._arrays import Array, frozen, is_sparse, norm
 from hsops._checks import as_real, require_memory
-from hsops.errors import SpaceMismatchError
+from hsops.errors import ConvergenceWarning, SpaceMismatchError, _warn
 from hsops.spaces._labels import in_order_of, labelled, labels_along, warn_of_conflict
 from hsops.spaces._metric import Metric, PlainMetric, isometry_metric
 from hsops.spaces._rule import FactoredRule, Indices, Rule
 from hsops.spaces._sampling import called_as, sample
+from hsops.spaces._tails import decays_at_nodes, function_decays, with_vanishing_tails
 from hsops.spaces._vector import Vector, VectorLike
 
 if TYPE_CHECKING:
     import pandas
 
 Element = TypeVar("Element", covariant=True, default=Vector)
+
+_TOO_SLOW = "does not decay fast enough to be"
+_OR_SCALE = "If it does decay further out, give the space a larger scale."
 
 
 class HilbertSpace(ABC, Generic[Element]):
@@ -173,7 +177,11 @@ class HilbertSpace(ABC, Generic[Element]):
         2.0
         """
         space = labelled(self, labels_of_vector(x))
-        return space._from_values(space.values_of(_with_calling_style(x, vectorized)))
+        x = _with_calling_style(x, vectorized)
+        element = space._from_values(space.values_of(x))
+        if not space._contains(x):  # It may yet serve as a multiplier, so only its uses warn.
+            cast(Vector, element)._is_square_integrable = False
+        return element
 
     def inner(self, x: VectorLike, y: VectorLike) -> float:
         """Return the inner product of two elements.
@@ -203,7 +211,12 @@ class HilbertSpace(ABC, Generic[Element]):
         2.0
         """
         space = labelled(self, labels_of_vector(x))
-        return float(np.sum(space.values_of(x) * self.riesz(space.values_of(y, "y"))))
+        u, v = space.values_of(x), space.values_of(y, "y")
+        # The integral may exist though one factor does not decay, as in inner(u, 1).
+        is_doubtful = not (self._contains(x) and self._contains(y))
+        if is_doubtful and not decays_at_nodes(np.sqrt(np.abs(u * v)), self._rule):
+            _warn(f"x * y {_TOO_SLOW} integrable on {self!r}. {_OR_SCALE}", ConvergenceWarning)
+        return float(np.sum(u * self.riesz(v)))
 
     def norm(self, x: VectorLike) -> float:
         """Return the norm of an element.
@@ -233,7 +246,7 @@ class HilbertSpace(ABC, Generic[Element]):
         >>> hs.Euclidean(2, weights=[1, 4]).norm([3, 2])
         5.0
         """
-        return norm(self.whitened(self.values_of(x)))
+        return norm(self.whitened(values_in(self, x)))
 
     def zero(self) -> Element:
         """Return the zero element.
@@ -322,7 +335,7 @@ class HilbertSpace(ABC, Generic[Element]):
             _require_equal(x.space, self, name)
             return frozen(in_order_of(self, x.values, x.space._labels, name))
         if callable(x):
-            return frozen(sample(x, name, self._rule.at_nodes()))
+            return frozen(sample(with_vanishing_tails(x, self._rule), name, self._rule.at_nodes()))
         values = as_real(x, name)
         if values.shape == (self.dim,):
             return frozen(in_order_of(self, values, labels_along(x, 0), name))
@@ -460,6 +473,14 @@ class HilbertSpace(ABC, Generic[Element]):
     def _from_values(self, values: Array) -> Element:
         return cast(Element, Vector(self, values))
 
+    def _contains(self, x: object) -> bool:
+        """Tell whether a valid element is square-integrable at infinity. Any array is."""
+        if isinstance(x, Vector):
+            return x._is_square_integrable
+        if not self._rule.unbounded_axes():
+            return True
+        return function_decays(x, self._rule) if callable(x) else bool(np.ndim(x) or x == 0)
+
     @cached_property
     def _metric(self) -> Metric:
         """The metric of a user's space, from the coordinates of each unit vector."""
@@ -518,7 +539,7 @@ class MetricSpace(HilbertSpace[Element]):
             )
 
     def to_coords(self, x: VectorLike) -> Array:
-        return np.array(self.whitened(self.values_of(x)))
+        return np.array(self.whitened(values_in(self, x)))
 
     def from_coords(self, c: ArrayLike) -> Element:
         coords = as_real(c, "c")
@@ -554,6 +575,18 @@ def _with_calling_style(x: VectorLike, vectorized: bool | None) -> VectorLike:
 def rule_of(space: HilbertSpace[object]) -> Rule:
     """Return the rule that discretises a space."""
     return space._rule
+
+
+def values_in(space: HilbertSpace[object], x: VectorLike, name: str = "x") -> Array:
+    """Return ``space.values_of(x)``, and warn if ``x`` is not square-integrable."""
+    values = space.values_of(x, name)
+    if not space._contains(x):
+        _warn(
+            f"{name} {_TOO_SLOW} square-integrable on {space!r}, so the result may mean nothing. "
+            f"{_OR_SCALE}",
+            ConvergenceWarning,
+        )
+    return values
 
 
 def with_rule(space: HilbertSpace, rule: Rule) -> HilbertSpace:

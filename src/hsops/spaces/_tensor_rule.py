@@ -26,6 +26,7 @@ from hsops._arrays import Array, SparseArray, frozen, is_sparse
 from hsops._checks import as_count
 from hsops.spaces._rule import MAX_NODES, FactoredRule, Rule, random_signs
 from hsops.spaces._sampling import Points
+from hsops.spaces._tangent_map import TangentMap
 
 #: A linear map on the vectors along the last axis of an array.
 AxisMap: TypeAlias = Callable[[Array], Array]
@@ -80,6 +81,13 @@ class TensorRule(FactoredRule):
             intervals.append(interval)
         lower, upper = np.transpose(intervals)
         return lower, upper
+
+    def unbounded_axes(self) -> dict[int, TangentMap]:
+        maps, first_axis = {}, 0
+        for factor in self.factors:
+            maps |= {first_axis + axis: map for axis, map in factor.unbounded_axes().items()}
+            first_axis += factor.nodes[0].size
+        return maps
 
     # Points of the underlying set.
 

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike, DTypeLike
 from hsops._arrays import Array, frozen
 from hsops._checks import as_scalar, require_finite
 from hsops.spaces._sampling import Points, try_to_pickle
+from hsops.spaces._tails import decays_at_nodes
 
 if TYPE_CHECKING:
     from hsops.spaces._space import HilbertSpace
@@ -69,10 +70,14 @@ class Vector:
     __array_priority__ = 100  # So that a NumPy scalar times a Vector is a Vector.
     #: If set, it gives better values between the nodes than polynomial interpolation does.
     _formula: _ScaledFormula | None = None
+    #: It is false for a function that does not decay at infinity, and serves only as a multiplier.
+    _is_square_integrable = True
 
     def __init__(self, space: HilbertSpace[object], values: VectorLike) -> None:
         self._space = cast("HilbertSpace", space)
         self._values = space.values_of(values, "values").copy()
+        if not space._contains(values):
+            self._is_square_integrable = False
 
     def _with_values(self, values: Array) -> Self:
         """Return a Vector of the same class and space, without validating or copying the values."""
@@ -80,6 +85,18 @@ class Vector:
         vector._space = self._space
         vector._values = values
         return vector
+
+    def _with_values_that_may_not_decay(self, values: Array) -> Self:
+        vector = self._with_values(values)
+        if not decays_at_nodes(values, self._space._rule):
+            vector._is_square_integrable = False
+        return vector
+
+    def _combined(self, values: Array, other: object = 0) -> Self:
+        """Return the Vector of some values that are no larger than these and the other's."""
+        if self._is_square_integrable and self._space._contains(other):
+            return self._with_values(values)
+        return self._with_values_that_may_not_decay(values)
 
     @property
     def space(self) -> HilbertSpace:
@@ -189,20 +206,23 @@ class Vector:
             result = np.asarray(self._formula.factor * self._formula.evaluate(valid_points))
         else:
             rule.warn_if_far_out(valid_points)
-            result = rule.interpolate(self._values, valid_points)
+            interpolate = (
+                rule.interpolate if self._is_square_integrable else rule.interpolate_bounded
+            )
+            result = interpolate(self._values, valid_points)
         return result if result.ndim else float(result)
 
     # The vector-space operations.
 
     def __add__(self, other: VectorLike) -> Self:
         """Return ``x + y``, where ``y`` has any form that `HilbertSpace.element` accepts."""
-        return self._with_values(self._values + self._space.values_of(other, "the other term"))
+        return self._combined(self._values + self._space.values_of(other, "the other term"), other)
 
     __radd__ = __add__
 
     def __sub__(self, other: VectorLike) -> Self:
         """Return ``x - y``, where ``y`` has any form that `HilbertSpace.element` accepts."""
-        return self._with_values(self._values - self._space.values_of(other, "the other term"))
+        return self._combined(self._values - self._space.values_of(other, "the other term"), other)
 
     def __rsub__(self, other: VectorLike) -> Self:
         return -self + other
@@ -278,7 +298,7 @@ class Vector:
 
     def __abs__(self) -> Self:
         """Return the Vector of the absolute values. For the length of a Vector, see `norm`."""
-        return self._with_values(np.abs(self._values))
+        return self._combined(np.abs(self._values))
 
     def _pointwise(
         self, operation: Callable[[Array, Array], Array], other: Operand | Array, name: str
@@ -291,11 +311,16 @@ class Vector:
         is_scalar = not callable(other)  # A Vector is callable too.
         operand = as_scalar(other, name) if is_scalar else self._space.values_of(other, name)
         with np.errstate(all="ignore"):
-            result = self._with_values(operation(self._values, np.asarray(operand)))
-        require_finite(result.values, "The result")
+            values = operation(self._values, np.asarray(operand))
+        require_finite(values, "The result")
+        if not (is_scalar and operation in (np.multiply, np.divide)):
+            return self._with_values_that_may_not_decay(values)
 
         # Only scaling preserves the formula.
-        if self._formula is not None and is_scalar and operation in (np.multiply, np.divide):
+        result = self._with_values(values)
+        if not self._is_square_integrable and values.any():
+            result._is_square_integrable = False
+        if self._formula is not None:
             factor = operation(np.asarray(self._formula.factor), np.asarray(operand))
             result._formula = _ScaledFormula(self._formula.evaluate, float(factor))
         return result

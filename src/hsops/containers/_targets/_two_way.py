@@ -250,9 +250,30 @@ def read_targets(arguments: Arguments, layout: Layout, space: HSSpace | None) ->
     if has_other_shape:
         _require_shapes(arrays, layout)
     arrays |= several
+    _require_square_integrable(arguments, X, Y)
     rows, e = _with_defaults(arrays.get("rows"), arrays.get("e"), m, n)
     cols, f = _with_defaults(arrays.get("cols"), arrays.get("f"), n, m)
     return Targets(X, Y, layout, rows, cols, e, f, arguments, eps, tracked)
+
+
+def _require_square_integrable(arguments: Arguments, X: HilbertSpace, Y: HilbertSpace) -> None:
+    """Raise ValueError if an argument, or a default weight, does not decay at infinity."""
+    if X._contains(1) and Y._contains(1):
+        return
+    rows, cols, e, f = arguments
+    for name, weights, target, space in ("e", e, rows, X), ("f", f, cols, Y):
+        if target is not None and weights is None and not space._contains(1):
+            raise ValueError(
+                f"{name} is the constant 1 by default, which is not square-integrable on "
+                f"{space!r}. Pass a function that decays as {name}."
+            )
+    for name, value, space in zip(SIDES, arguments, (Y, X, X, Y), strict=True):
+        vectors = value.vectors if isinstance(value, Several) else [value]
+        if value is not None and not all(map(space._contains, vectors)):
+            raise ValueError(
+                f"{name} does not decay fast enough to be square-integrable on {space!r}. Pass a "
+                "function that does, or 0 as a target."
+            )
 
 
 def read_part_of_totals(
