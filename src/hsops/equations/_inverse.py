@@ -14,7 +14,7 @@ Source: K. E. Atkinson, The Numerical Solution of Integral Equations of the Seco
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cached_property, singledispatch
+from functools import cached_property, partial, singledispatch
 from typing import TypeVar, cast
 
 import numpy as np
@@ -31,7 +31,8 @@ from hsops.errors import ConvergenceWarning, SingularError, _warn
 from hsops.kernels._accuracy import AlgebraicError
 from hsops.kernels._error_estimates import SPLIT_ADVICE
 from hsops.kernels._evaluation import apply_kernel_part, interpolated_kernel, kernel, multiplier_at
-from hsops.kernels._galerkin import interval_rule
+from hsops.kernels._galerkin import interval_rule, is_at_points
+from hsops.kernels._projected_data import projection
 from hsops.kernels._resampling import DiscreteProblem, resample
 from hsops.kernels._sampled import Sampled
 from hsops.kernels._trace_and_norm import (
@@ -260,7 +261,7 @@ def _(T: Inverse, y: Points, x: Points) -> Array:
     S = T.S
     if S.multiplier is None or S.multiplier_unknown:
         return interpolated_kernel(T, y, x)
-    if S.split:
+    if S.split and not is_at_points(S.domain):
         iterated = _iterated_split_kernel(T, y, x)
     else:
         z = rule_of(S.domain).at_nodes()
@@ -317,8 +318,10 @@ def _iterated_column(S: Form, x: float) -> tuple[HilbertSpace, Array]:
     resampled = resample(S, lambda space: with_rule(X, rule) if space == X else space)
     inverse = Inverse(resampled).subdivided
     Z = inverse.S.domain
-    solution = inverse.apply(kernel(inverse.S, rule_of(Z).at_nodes(), point))
-    return Z, apply_kernel_part(inverse.S, solution)
+    h = partial(kernel, inverse.S, x=point)
+    # Even on the graded mesh, the nodes would miss much of the mass of a weakly singular kernel.
+    column = projection(h, interval_rule(Z)) if S.singularity else h(rule_of(Z).at_nodes())
+    return Z, apply_kernel_part(inverse.S, inverse.apply(column))
 
 
 @expand_from_parts.register

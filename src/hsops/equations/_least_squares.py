@@ -24,6 +24,7 @@ from hsops.kernels._accuracy import (
     compute_checked,
 )
 from hsops.kernels._error_estimates import resolution
+from hsops.kernels._projected_data import with_projected_functions
 
 FALSE_NULL_SPACE_MESSAGE = (
     "The operator is singular to rounding, but may have an inverse whose solutions grow too fast "
@@ -49,6 +50,8 @@ def lstsq(
     factorisations: FactorisationCache, G: Form, damp: float, noise: float, tol: float | None
 ) -> LstsqResult:
     """Fit each column of ``G`` with ``factorisations.T``, on finer spaces if ``tol`` needs them."""
+    if factorisations.T.singularity:
+        G = with_projected_functions(G)
     return compute_checked(_Lstsq(factorisations, damp, noise), factorisations.T, G, tol=tol)
 
 
@@ -95,7 +98,9 @@ class _Lstsq(Computation[LstsqResult]):
         if not operator_error:
             return solver.fit(b, 0.0)
         # Galerkin's method needs integrals of the data, and has only those of their interpolant.
-        data_error = min(resolution(G).error, 1e-2) if solver.T.split else 0.0
+        # The data for a weakly singular kernel are projected instead, and so have no such error.
+        is_interpolated = solver.T.split and not solver.T.singularity
+        data_error = min(resolution(G).error, 1e-2) if is_interpolated else 0.0
         return solver.fit_truncated(b, operator_error, data_error)
 
     def difference(self, coarse: LstsqResult, fine: LstsqResult) -> Difference:
