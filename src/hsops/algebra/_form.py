@@ -33,6 +33,8 @@ MAX_KEPT = 2**26
 #: A kernel that grows like ``|x - y|^-a`` is square-integrable if ``a`` is below this. It is 1/2,
 #: less the error with which such a power is measured.
 CRITICAL_POWER = 0.497
+#: The `Form.singularity` of a weakly singular kernel at sample points, which smooths nothing.
+UNBOUNDED = 1.0
 _FLOATS_PER_STEP = 64  # What one step of a recipe is charged for its own memory.
 
 
@@ -44,7 +46,7 @@ class Form(ABC):
     #: The function ``g`` for which ``T`` is ``u -> g u`` plus a compact operator. It is None if
     #: ``T`` is compact itself, and NaN if it is unknown.
     multiplier: Array | None = None
-    #: A power ``a < 1`` such that its kernel grows no faster than ``|x - y|^-a``, and its singular
+    #: A power ``a <= 1`` such that its kernel grows no faster than ``|x - y|^-a``, and its singular
     #: values decay like ``n^(a - 1)``. A kernel that is known to be square-integrable may give 0.
     singularity = 0.0
     #: Whether its kernel is not smooth on the diagonal, so that integrals must be split there.

@@ -27,11 +27,12 @@ import numpy as np
 
 from hsops._arrays import EPS, Array
 from hsops.algebra._compound import leaves
-from hsops.algebra._form import CannotRemake, Form
+from hsops.algebra._form import UNBOUNDED, CannotRemake, Form
 from hsops.algebra._stored import Diagonal
 from hsops.errors import ConvergenceWarning, _warn, _without_warnings
 from hsops.kernels._error_estimates import (
     SPLIT_ADVICE,
+    UNBOUNDED_ADVICE,
     ErrorEstimate,
     error_indicators,
     relative_tail,
@@ -303,6 +304,8 @@ def _has_fewer_nodes(coarse: Form, T: Form) -> bool:
 def _advice_for(problem: DiscreteProblem, usual_advice: str) -> str:
     if problem.needs_splitting():
         return f"{usual_advice} {SPLIT_ADVICE}"
+    if problem.T.singularity == UNBOUNDED:
+        return f"{usual_advice} {UNBOUNDED_ADVICE}"
     for S in problem.nodal_data:
         if isinstance(S, Diagonal) and S.approximate and not rule_of(S.domain).pointwise:
             return _MORE_NODES  # Refinement would need this multiplier beyond its last node.

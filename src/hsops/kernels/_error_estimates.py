@@ -30,12 +30,13 @@ import numpy as np
 
 from hsops._arrays import EPS, Array, norm, norms
 from hsops.algebra._compound import Adjoint, leaves
-from hsops.algebra._form import CannotRemake, Form, Recipe, fold
+from hsops.algebra._form import UNBOUNDED, CannotRemake, Form, Recipe, fold
 from hsops.algebra._norms import hs_norm
 from hsops.algebra._rules import combine, without_multiplier
 from hsops.algebra._spectral import leading_triplets
 from hsops.algebra._stored import Diagonal, Sparse
 from hsops.errors import ConvergenceWarning, InfeasibleError, _warn
+from hsops.kernels._galerkin import is_at_points
 from hsops.kernels._resampling import DiscreteProblem, Interpolated, LeafMap
 from hsops.kernels._sampled import Sampled
 from hsops.spaces._space import HilbertSpace, rule_of, transfer
@@ -44,6 +45,11 @@ from hsops.spaces._space import HilbertSpace, rule_of, transfer
 Vertex: TypeAlias = Recipe | Form
 
 SPLIT_ADVICE = 'The kernel is not smooth on the diagonal; build it with singular="diagonal".'
+UNBOUNDED_ADVICE = (
+    "A weakly singular kernel at sample points is unbounded on L2, so its singular values and "
+    "its solutions of least norm have no limit. Call lstsq with order=1 and damp or noise, or "
+    "without tol on fewer nodes than there are points."
+)
 
 # A product with a multiplier has a higher degree than its factors, and the reciprocal of a
 # multiplier may be far less smooth than it is. So even a resolved one counts as having this error.
@@ -229,6 +235,8 @@ def error_indicators(problem: DiscreteProblem, leaf_map: LeafMap) -> tuple[Error
 def _change_in_operator(coarse: Form, fine: Form) -> ErrorEstimate:
     """Return the largest change in the margins, the leading singular values and the norm."""
     in_margins = _change_in_margins(coarse, fine)
+    if fine.singularity == UNBOUNDED:  # Its singular values have no limit.
+        return in_margins
     if not coarse.stored and any(isinstance(S, Interpolated | Sparse) for S in leaves(fine)):
         # A sparse or matrix-free part is exact, and ARPACK could take very long over its singular
         # values. They change no more than the low-rank terms, which are measured separately.
@@ -248,6 +256,12 @@ def _change_in_operator(coarse: Form, fine: Form) -> ErrorEstimate:
 def _change_in_margins(coarse: Form, fine: Form) -> ErrorEstimate:
     coarse_rows, fine_rows = _row_margin(coarse), _row_margin(fine)
     coarse_cols, fine_cols = _row_margin(Adjoint(coarse)), _row_margin(Adjoint(fine))
+    if fine.singularity == UNBOUNDED:
+        # A sum of the kernel over sample points is infinite at each, so only the integrals count.
+        if is_at_points(fine.codomain):
+            coarse_cols, fine_cols = 0 * coarse_cols, 0 * fine_cols
+        elif is_at_points(fine.domain):
+            coarse_rows, fine_rows = 0 * coarse_rows, 0 * fine_rows
     row_change = fine_rows - transfer(coarse_rows, coarse.codomain, fine.codomain)
     col_change = fine_cols - transfer(coarse_cols, coarse.domain, fine.domain)
     scale = _size_of_vectors(fine, fine_rows, fine_cols).error

@@ -17,16 +17,18 @@ from typing import NamedTuple, TypeAlias, cast
 import numpy as np
 
 from hsops._arrays import Array
-from hsops.algebra._form import CannotRemake, Form
+from hsops.algebra._form import UNBOUNDED, CannotRemake, Form
 from hsops.errors import ConvergenceWarning, _warn
 from hsops.kernels._error_estimates import (
     SPLIT_ADVICE,
+    UNBOUNDED_ADVICE,
     ErrorEstimate,
     compare_with_refined,
     is_exact,
     warn_of_unknown_error,
 )
 from hsops.kernels._resampling import MAX_ENTRIES, DiscreteProblem, finer
+from hsops.kernels._sample_points import breaks_at_sample_points
 from hsops.spaces._product import ProductRule
 from hsops.spaces._rule import FactoredRule
 from hsops.spaces._space import HilbertSpace, factors_of, rule_of, with_rule
@@ -57,6 +59,8 @@ class Refinement(NamedTuple):
         """Say that ``tol`` was not reached, and why."""
         if self.error > 1e-12 * self.last_estimate.scale and self.last.needs_splitting():
             cause = SPLIT_ADVICE
+        elif self.last.T.singularity == UNBOUNDED and self.error > self.last_estimate.scale / 100:
+            cause = UNBOUNDED_ADVICE
         else:
             cause = _diagnose(self.last, self.last_estimate)
         return (
@@ -168,6 +172,9 @@ def _refined_spaces(
     """Return a mapping from each space that needs refining to the one to try next."""
     if problem.at_size_limit:
         return {}
+    with_breaks = breaks_at_sample_points(problem)
+    if with_breaks and within_size_limits(problem, with_breaks):
+        return with_breaks
     if len(problem.spaces) > 1:  # The error of one space is the change from refining it alone.
         errors = {X: estimator(problem, set(problem.spaces) - {X}).error for X in problem.spaces}
     else:
