@@ -372,7 +372,11 @@ def _leaves_on(tapes: list[Tape]) -> list[Form]:
 def _slices_in_y(T: Form, y: Array) -> Array:
     """Return ``k(y, x)`` with a column for each of a few nodes ``x``, and 0 if it is not finite."""
     X, Y = rule_of(T.domain), rule_of(T.codomain)
-    x = X.nodes[:: 1 + len(X.nodes) // _MAX_SLICES]
+    x = X.nodes
+    if T.split and T.domain == T.codomain and X.order > 4:
+        # The singularity at y = x is no hidden feature, but would look like one next to an edge.
+        x = x.reshape(-1, X.order)[:, 2:-2].ravel()
+    x = x[:: 1 + len(x) // _MAX_SLICES]
     values = kernel(T, Y.points(y).new_axis(), X.points(x[None]))
     return np.where(np.isfinite(values), values, 0)
 
