@@ -23,7 +23,7 @@ from hsops._arrays import Array, frozen, largest, norm
 from hsops._checks import require_memory
 from hsops.algebra._compound import Adjoint
 from hsops.algebra._entries import kernel_at_nodes, matrix_of_kernel, new_matrix
-from hsops.algebra._form import Form
+from hsops.algebra._form import UNBOUNDED, Form
 from hsops.kernels._diagonal import (
     is_nonsmooth_on_diagonal,
     measure_growth,
@@ -189,8 +189,10 @@ def discretise_weakly_singular(
     growth = measure_growth(partial(_sample_kernel, k), Y, X)
     growth.require_integrable()
     T = WeaklySingular.by_galerkin(k, domain, codomain)
-    # The power is only sampled, so it cannot prove that a kernel is square-integrable.
-    T.singularity = max(growth.power, 0.5)
+    if is_at_points(domain) or is_at_points(codomain):
+        T.singularity = UNBOUNDED  # A row k(t, .) that is not in L2 is an unbounded functional.
+    else:  # The power is only sampled, so it cannot prove that a kernel is square-integrable.
+        T.singularity = max(growth.power, 0.5)
     return T
 
 
