@@ -9,6 +9,7 @@ in `hsops.kernels._accuracy`. Each module imports only from those above it in th
 - `_inverse` holds the inverse as an operator, with its resolvent kernel.
 - `_solve` solves equations of the second kind, and interpolates by Nyström's formula.
 - `_tikhonov` solves a discrete least-squares problem, with regularisation.
-- `_least_squares` solves equations of the first kind with it.
+- `_derivative_penalty` reduces to that a problem whose penalty is on a derivative.
+- `_least_squares` solves equations of the first kind with them.
 - `_eigenvalues`, `_singular_values` and `_determinant` compute what their names say.
 """

@@ -1,17 +1,21 @@
 """Equations of the first kind, ``T u = g``, with the accuracy of the solution checked.
 
 Such an equation has no bounded inverse, so it is solved by regularised least squares. `_tikhonov`
-has the method. This module chooses the regularisation, and says how to compare two solutions.
+has the method, and `_derivative_penalty` extends it. This module chooses the regularisation, and
+says how to compare two solutions.
 """
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from hsops._arrays import EPS, Array, norms
 from hsops.algebra._form import Form
+from hsops.equations._derivative_penalty import PenalisedLeastSquares
 from hsops.equations._differences import compare_functions
 from hsops.equations._inverse import FactorisationCache
 from hsops.equations._solve import columns_of
@@ -34,6 +38,23 @@ FALSE_NULL_SPACE_MESSAGE = (
 )
 
 
+Solver = LeastSquares | PenalisedLeastSquares
+#: The solver for a penalty on each derivative that is supported, from the zeroth.
+SOLVERS: list[Callable[[Form], Solver]] = [
+    LeastSquares,
+    partial(PenalisedLeastSquares, order=1),
+    partial(PenalisedLeastSquares, order=2),
+]
+
+
+class Regularisation(NamedTuple):
+    """The arguments of `Operator.lstsq` of the same names. Zero stands for one not given."""
+
+    damp: float
+    noise: float
+    order: int
+
+
 class LstsqResult(NamedTuple):
     """The solutions ``u`` for the operator ``T``, as rows of values."""
 
@@ -47,20 +68,23 @@ class LstsqResult(NamedTuple):
 
 
 def lstsq(
-    factorisations: FactorisationCache, G: Form, damp: float, noise: float, tol: float | None
+    factorisations: FactorisationCache, G: Form, regularisation: Regularisation, tol: float | None
 ) -> LstsqResult:
     """Fit each column of ``G`` with ``factorisations.T``, on finer spaces if ``tol`` needs them."""
     if factorisations.T.singularity:
         G = with_projected_functions(G)
-    return compute_checked(_Lstsq(factorisations, damp, noise), factorisations.T, G, tol=tol)
+    return compute_checked(_Lstsq(factorisations, regularisation), factorisations.T, G, tol=tol)
 
 
 class _Lstsq(Computation[LstsqResult]):
     name = "lstsq"
 
-    def __init__(self, factorisations: FactorisationCache, damp: float, noise: float) -> None:
-        self._factorisations, self._damp, self._noise = factorisations, damp, noise
-        self._is_regularised = bool(damp or noise)
+    def __init__(self, factorisations: FactorisationCache, regularisation: Regularisation) -> None:
+        self._factorisations = factorisations
+        self._damp, self._noise, self._order = regularisation
+        self._is_regularised = bool(self._damp or self._noise)
+        # The minimiser solves a differential equation, and may have layers that no function has.
+        self.resolution_suffices = not self._order
         if not self._is_regularised and factorisations.T.multiplier is None:
             self.advice = (
                 "An equation of the first kind magnifies every error, so pass damp or noise. "
@@ -69,13 +93,14 @@ class _Lstsq(Computation[LstsqResult]):
 
     def compute(self, *forms: Form) -> LstsqResult:
         T, G = forms
-        solver = self._factorisations.get(LeastSquares, T)
+        solver = self._factorisations.get(SOLVERS[self._order], T)
         b = T.codomain.whitened(columns_of(G))
         fit = self._fit(solver, b, G)
 
         # With kappa = |T| |T^+| and the residual r, the condition number of a least-squares
         # solution is kappa + kappa^2 |r| / (|T| |x|).
-        reference_norms = norms(b) / (np.hypot(solver.scale, self._damp) or 1.0)
+        damp_of_norm = 0.0 if self._order else self._damp
+        reference_norms = norms(b) / (np.hypot(solver.scale, damp_of_norm) or 1.0)
         kappa = solver.scale * fit.inverse_norms
         residuals = norms(b - T.on_coords(fit.x))
         scales = solver.scale * np.maximum(norms(fit.x), reference_norms)
@@ -89,7 +114,7 @@ class _Lstsq(Computation[LstsqResult]):
             has_false_null_space=solver.has_false_null_space and not self._is_regularised,
         )
 
-    def _fit(self, solver: LeastSquares, b: Array, G: Form) -> Fit:
+    def _fit(self, solver: Solver, b: Array, G: Form) -> Fit:
         if self._noise:
             return solver.fit_to_noise(b, self._noise)
         if self._damp:

@@ -117,16 +117,17 @@ class LeastSquares:
     """Finds the minimum-norm ``x`` that minimises ``|T x - b|^2 + damp^2 |x|^2``.
 
     An operator that is dense or of low rank keeps its SVD for this. Any other uses LSMR.
+    Singular values at the level of rounding are dropped, and so are any up to ``absolute_cutoff``.
     """
 
-    def __init__(self, T: Form) -> None:
+    def __init__(self, T: Form, absolute_cutoff: float = 0.0) -> None:
         self.T = T
         self.svd: Triplets | None = None
         self.has_false_null_space = False
         if T.dense or isinstance(T, Factors):
             max_rank = max(T.rank, 1) if isinstance(T, Factors) else T.stored
             svd = leading_triplets(T, min(*T.shape, max_rank))
-            self.svd = truncate_at_rounding(T, svd)
+            self.svd = truncate_at_rounding(T, svd).above(absolute_cutoff)
             self.has_false_null_space = _has_false_null_space(T, svd, len(self.svd.values))
 
     @cached_property
@@ -137,12 +138,12 @@ class LeastSquares:
     def solve(self, b: Array, damp: float = 0.0) -> Array:
         """Solve for each ``b`` along the last axis."""
         if isinstance(self.T, Diagonal):
-            return _tikhonov_inverse(self.T.g, damp) * b
+            return tikhonov_inverse(self.T.g, damp) * b
         if self.svd is None:
             fit = self._fit_by_lsmr(b.reshape(-1, b.shape[-1]), damp)
             return fit.x.reshape(*b.shape[:-1], -1)
         left, values, right = self.svd
-        coefficients = (b @ left.T) * _tikhonov_inverse(values, damp)
+        coefficients = (b @ left.T) * tikhonov_inverse(values, damp)
         return np.asarray(coefficients @ right)
 
     def fit(self, b: Array, damp: float) -> Fit:
@@ -164,7 +165,7 @@ class LeastSquares:
                 return np.asarray(x + residual / diagonal)
 
             x = recompute_at_tiny_weights(x, tiny, jacobi_step)
-        return Fit(x, float(_tikhonov_inverse(self.svd.values, damp).max(initial=0)))
+        return Fit(x, float(tikhonov_inverse(self.svd.values, damp).max(initial=0)))
 
     def fit_truncated(self, b: Array, operator_error: float, data_error: float) -> Fit:
         """Solve by the truncated SVD, where ``T`` has an absolute error and ``b`` a relative one.
@@ -268,7 +269,7 @@ class LeastSquares:
         return Fit(x, inverse_norms)
 
 
-def _tikhonov_inverse(values: Array, damp: float) -> Array:
+def tikhonov_inverse(values: Array, damp: float) -> Array:
     """Return ``values / (values**2 + damp**2)`` without overflow, and 0 for ``0 / 0``."""
     hypotenuses = np.hypot(values, damp)
     hypotenuses = np.where(hypotenuses > 0, hypotenuses, 1)

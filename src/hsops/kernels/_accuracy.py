@@ -111,6 +111,8 @@ class Computation(ABC, Generic[Result]):
     #: Set for an integral that is always refined, to a tolerance that the user did not choose. It
     #: is the error above which a warning is given.
     warn_above: float | None = None
+    #: Whether nodes that resolve the functions are sure to resolve a well-conditioned result.
+    resolution_suffices = True
 
     @abstractmethod
     def compute(self, *forms: Form) -> Result:
@@ -199,9 +201,12 @@ def _assess_discretisation(
     """Tell whether the nodes suffice for a result, by the three tests in this module's summary."""
     T, node_count = forms[0], max(forms[0].shape)
     functions = resolution(*forms)
-    if functions.error <= max(100, 4 * node_count) * EPS:  # More nodes would change only rounding.
-        return _ACCURATE
-    bound = functions.error * computation.condition(result)
+    if not computation.resolution_suffices:
+        bound = np.inf
+    elif functions.error <= max(100, 4 * node_count) * EPS:
+        bound = 0.0  # More nodes would change only rounding.
+    else:
+        bound = functions.error * computation.condition(result)
     if bound <= DEFAULT_RTOL * (1e-4 if node_count <= _MAX_CHEAP_NODES else 0.5):
         return _ACCURATE
     try:

@@ -13,6 +13,8 @@ from hsops._arrays import Array, Shape, norm
 from hsops._checks import as_count, as_real, as_scalar, require_memory
 from hsops.algebra._block import Block
 from hsops.algebra._form import Form
+from hsops.equations._derivative_penalty import differentiable_rule
+from hsops.equations._least_squares import SOLVERS, Regularisation
 from hsops.equations._solve import as_columns
 from hsops.errors import _warn
 from hsops.kernels._sampled import Constant, function_as_column
@@ -39,6 +41,21 @@ def require_space_of_vectors(space: HilbertSpace, name: str) -> None:
 def read_tol(tol: float | None) -> float | None:
     """Validate an optional tolerance."""
     return None if tol is None else as_scalar(tol, "tol", least=0)
+
+
+def read_regularisation(
+    domain: HilbertSpace, damp: float, noise: float | None, order: int
+) -> Regularisation:
+    """Validate the arguments that say how a least-squares problem is regularised."""
+    damp = as_scalar(damp, "damp", least=0)
+    if noise is not None and damp:
+        raise ValueError("Give damp or noise, not both: noise chooses the damping.")
+    noise = 0.0 if noise is None else as_scalar(noise, "noise", least=0)
+    hint = "The penalty may be on the solution, or on its first or second derivative."
+    order = as_count(order, "order", least=0, limit=len(SOLVERS) - 1, hint=hint)
+    if order:
+        differentiable_rule(domain)
+    return Regularisation(damp, noise, order)
 
 
 def read_term_count(T: Form, k: int | None, tol: float | None) -> int:

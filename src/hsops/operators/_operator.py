@@ -38,6 +38,7 @@ from hsops.operators._inputs import (
     laid_out_like,
     read_columns,
     read_kernel_points,
+    read_regularisation,
     read_rows,
     read_term_count,
     read_tol,
@@ -852,13 +853,24 @@ class Operator(ABC):
         damp: float = 0,
         noise: float | None = None,
         tol: float | None = None,
+        order: int = 0,
     ) -> Vector: ...
     @overload
     def lstsq(
-        self, g: ArrayLike, damp: float = 0, noise: float | None = None, tol: float | None = None
+        self,
+        g: ArrayLike,
+        damp: float = 0,
+        noise: float | None = None,
+        tol: float | None = None,
+        order: int = 0,
     ) -> Array: ...
     def lstsq(
-        self, g: VectorLike, damp: float = 0, noise: float | None = None, tol: float | None = None
+        self,
+        g: VectorLike,
+        damp: float = 0,
+        noise: float | None = None,
+        tol: float | None = None,
+        order: int = 0,
     ) -> Vector | Array:
         """Return the minimum-norm solution of the Tikhonov-regularised least-squares problem.
 
@@ -867,12 +879,15 @@ class Operator(ABC):
         g : Vector, callable, float or array_like
             The data, in any form that `solve` accepts.
         damp : float, optional
-            The regularisation parameter, which multiplies the norm of the solution.
+            The regularisation parameter, which multiplies the penalty.
         noise : float, optional
             The norm of the error in ``g``. If it is given, ``damp`` is chosen so that the residual
             has this norm. That is the discrepancy principle.
         tol : float, optional
             Refine the spaces until the change in the solution, relative to its norm, is below this.
+        order : {0, 1, 2}, optional
+            The penalty is the norm of this derivative of the solution. For 1 or 2, the domain must
+            be `L2` of a bounded interval.
 
         Returns
         -------
@@ -883,7 +898,8 @@ class Operator(ABC):
         Raises
         ------
         ValueError
-            If both ``damp`` and ``noise`` are given, or either is negative.
+            If both ``damp`` and ``noise`` are given, either is negative, or ``order`` asks for
+            a derivative that the domain does not have.
         SpaceMismatchError
             If ``g`` is a Vector outside the codomain.
 
@@ -903,21 +919,28 @@ class Operator(ABC):
         Without damping, the singular values of a kernel are inverted only until the residual is as
         small as the quadrature error.
 
+        With ``order=1`` the last term is ``damp^2 |u'|^2``, and with ``order=2`` it is
+        ``damp^2 |u''|^2``. The derivatives below that order are then continuous, also at breaks.
+        Without damping, the result is the best fit whose derivative has the least norm.
+
         Examples
         --------
         >>> T = hs.MatrixOperator([[1], [1]])
         >>> T.lstsq([1, 3]).round(12), T.lstsq([1, 3], damp=2**0.5).round(12)
         (array([2.]), array([1.]))
+
+        A penalty on the derivative does not shrink a constant.
+
+        >>> V = hs.KernelOperator(lambda y, x: x < y, hs.L2(0, 1), singular="diagonal")
+        >>> round(V.lstsq(lambda y: 3 * y, damp=10, order=1)(0.5), 10)
+        3.0
         """
         G = right_hand_sides(form_of(self), g, "g")
-        damp = as_scalar(damp, "damp", least=0)
-        if noise is not None and damp:
-            raise ValueError("Give damp or noise, not both: noise chooses the damping.")
-        noise = 0.0 if noise is None else as_scalar(noise, "noise", least=0)
+        regularisation = read_regularisation(self.domain, damp, noise, order)
         if not (damp or noise) and is_volterra(self._factorisations):
             # The inverse exists, but may be so large that an SVD would see a null space.
             return self.solve(cast(ArrayLike, g), tol)
-        fit = lstsq(self._factorisations, G, damp, noise, read_tol(tol))
+        fit = lstsq(self._factorisations, G, regularisation, read_tol(tol))
         if is_element(g, self.codomain):
             return fit.T.domain.element(fit.u[0])
         return laid_out_like(g, transfer(fit.u, fit.T.domain, self.domain))
