@@ -9,24 +9,25 @@ Source: K. E. Atkinson, The Numerical Solution of Integral Equations of the Seco
 
 from __future__ import annotations
 
+import math
 from bisect import bisect_left
+from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from hsops._arrays import EPS, Array, apply_to_real_and_imag, norms
+from hsops._arrays import EPS, Array, apply_to_real_and_imag, norm, norms
 from hsops.algebra._form import Form
+from hsops.algebra._kronecker import as_shifted_separable
 from hsops.algebra._spectral import (
+    can_be_dense,
     recompute_at_tiny_weights,
     tiny_weight_mask,
 )
-from hsops.equations._differences import (
-    SMALL_VALUE,
-    compare_spectra,
-    relative_size,
-    spectrum_condition,
-)
+from hsops.equations._differences import relative_size
 from hsops.equations._eigensolvers import discrete_pairs, with_standard_signs
+from hsops.equations._kronecker_spectra import ProductSpectrum, product_spectrum
 from hsops.equations._solve import (
     POLYNOMIAL_RTOL,
     NystromFormula,
@@ -34,15 +35,17 @@ from hsops.equations._solve import (
     has_variable_multiplier,
 )
 from hsops.equations._solvers import product_precision
+from hsops.equations._spectra import SMALL_VALUE, SpectralComputation, spectrum_condition
 from hsops.kernels._accuracy import (
     DEFAULT_RTOL,
     AlgebraicError,
-    Computation,
     Difference,
     compute_checked,
 )
 from hsops.spaces._rule import Indices
+from hsops.spaces._sampling import Points
 from hsops.spaces._space import HilbertSpace, rule_of, transfer
+from hsops.spaces._tensor_rule import distinct_points, outer_product, split_points
 from hsops.spaces._vector import Vector, with_formula
 
 
@@ -69,6 +72,13 @@ class _EigResult(NamedTuple):
     conditions: Array
     residual: float
 
+    def first(self, count: int) -> _EigResult:
+        """Return the first ``count`` pairs."""
+        values, vectors, conditions = self.values, self.vectors, self.conditions
+        return _EigResult(
+            self.T, values[:count], vectors[:count], conditions[:count], self.residual
+        )
+
     def vectors_in(self, space: HilbertSpace) -> Array:
         """Return the eigenfunctions, interpolated at the nodes of another space."""
         return apply_to_real_and_imag(lambda u: transfer(u, self.T.domain, space), self.vectors)
@@ -80,6 +90,12 @@ class _EigResult(NamedTuple):
 
 def eig(T: Form, k: int, tol: float | None) -> Eigenpairs:
     """Return the ``k`` leading eigenpairs, on finer spaces if ``tol`` needs them."""
+    if separable := as_shifted_separable(T):
+        shift, term = separable
+        if not shift or all(map(can_be_dense, term.factors)):
+            spectrum = product_spectrum(_Eig(k, tol), term, shift)
+            space = spectrum.operator_like(T, term).domain
+            return Eigenpairs(spectrum.values, tuple(_product_vectors(spectrum, space)))
     result = compute_checked(_Eig(k, tol), T, tol=tol)
     vectors = [result.T.domain.element(row) for row in result.vectors.real]
     for j in _indices_needing_formula(result):
@@ -128,17 +144,12 @@ def _indices_needing_formula(result: _EigResult) -> Array:
     return candidates[bisect_left(range(last), True, key=any_needs_formula) :]
 
 
-class _Eig(Computation[_EigResult]):
+class _Eig(SpectralComputation[_EigResult]):
     name = "eig"
 
-    def __init__(self, k: int, tol: float | None) -> None:
-        self._k, self._tol = k, tol
-        self.min_nodes = k
-
-    def compute(self, *forms: Form) -> _EigResult:
-        T, k = forms[0], self._k
-        pairs = with_standard_signs(discrete_pairs(T, k))
-        values, coords = pairs.values[:k], pairs.vectors()[:k]
+    def leading(self, T: Form, count: int) -> _EigResult:
+        pairs = with_standard_signs(discrete_pairs(T, count))
+        values, coords = pairs.values[:count], pairs.vectors()[:count]
         tiny = tiny_weight_mask(T.domain)
         if tiny is not None:
             g = 0.0 if T.multiplier is None else T.multiplier
@@ -149,28 +160,25 @@ class _Eig(Computation[_EigResult]):
 
             coords = recompute_at_tiny_weights(coords, tiny, nystrom_step)
         vectors = apply_to_real_and_imag(T.domain.unwhitened, coords)
-        return _EigResult(T, values, vectors, pairs.conditions[:k], pairs.residual)
+        return _EigResult(T, values, vectors, pairs.conditions[:count], pairs.residual)
 
-    def difference(self, coarse: _EigResult, fine: _EigResult) -> Difference:
-        """Compare the values, and take the residuals of the coarse pairs on the fine spaces."""
-        change, scales = compare_spectra(coarse.T, coarse.values, fine.values, self._tol)
-        residuals = _residuals(fine.T, coarse.vectors_in(fine.T.domain), coarse.values, scales)
-        return Difference(max(residuals.error, change), residuals.at_nodes)
+    def residual(self, coarse: _EigResult, fine_T: Form, scales: Array) -> Difference:
+        return _residuals(fine_T, coarse.vectors_in(fine_T.domain), coarse.values, scales)
 
-    def coarse_error(self, coarse: _EigResult, fine: _EigResult) -> float:
+    def residual_as_returned(self, coarse: _EigResult, fine_T: Form, scales: Array) -> float:
         """If a coarse polynomial is inaccurate, try Nyström's formula in its place."""
-        error, scales = compare_spectra(coarse.T, coarse.values, fine.values, self._tol)
-        fine_nodes = rule_of(fine.T.domain).at_nodes()
+        error = 0.0
         with_formulas = _indices_with_formula(coarse)
 
         def residual_of(j: int, vector: Array) -> float:
-            return _residuals(fine.T, vector[None], coarse.values[[j]], scales[[j]]).error
+            return _residuals(fine_T, vector[None], coarse.values[[j]], scales[[j]]).error
 
-        for j, polynomial in enumerate(coarse.vectors_in(fine.T.domain)):
+        for j, polynomial in enumerate(coarse.vectors_in(fine_T.domain)):
             if error > DEFAULT_RTOL:
                 break
             residual = residual_of(j, polynomial)
             if residual > DEFAULT_RTOL / 10 and j in with_formulas:
+                fine_nodes = rule_of(fine_T.domain).at_nodes()
                 residual = min(residual, residual_of(j, coarse.formula(j).evaluate(fine_nodes)))
             error = max(error, residual)
         return error
@@ -226,3 +234,71 @@ def _residuals(T: Form, vectors: Array, values: Array, scales: Array) -> Differe
     residuals = apply_to_real_and_imag(T.apply, vectors) - values[:, None] * vectors
     vector_norms = norms(apply_to_real_and_imag(T.domain.whitened, vectors))
     return relative_size(residuals, scales * vector_norms, T.domain)
+
+
+# The eigenfunctions of a tensor product.
+
+
+def _product_vectors(
+    spectrum: ProductSpectrum[_EigResult], space: HilbertSpace
+) -> Iterator[Vector]:
+    """Yield the real or imaginary part of each product of the factors' eigenfunctions."""
+    factors = spectrum.factors
+    with_formulas = [set(_indices_needing_formula(factor).tolist()) for factor in factors]
+    for sign, *indices in zip(spectrum.imaginary_signs, *spectrum.indices, strict=True):
+        parts = [
+            _Eigenfunction(factor.formula(j), j in needs_formula)
+            for factor, needs_formula, j in zip(factors, with_formulas, indices, strict=True)
+        ]
+        product = _ProductFormula(_phase_of(parts) * (-1j * sign if sign else 1), parts)
+        vector = space.element(product.at_nodes())
+        yield with_formula(vector, product) if any(u.needs_formula for u in parts) else vector
+
+
+class _Eigenfunction(NamedTuple):
+    """An eigenfunction of a factor, which is interpolated unless it ``needs_formula``."""
+
+    formula: NystromFormula
+    needs_formula: bool
+
+    @property
+    def space(self) -> HilbertSpace:
+        return self.formula.S.domain
+
+    def evaluate(self, points: Points) -> Array:
+        """Return its values, which may be complex."""
+        rule = rule_of(self.space)
+        distinct, positions = distinct_points(points.flat(points.shape))
+        if self.needs_formula:
+            values = self.formula.evaluate(rule.points(distinct))
+        else:
+            rule.warn_if_far_out(points)
+            interpolate = partial(rule.interpolate, points=rule.points(distinct))
+            values = apply_to_real_and_imag(interpolate, self.formula.u)
+        return values[positions].reshape(points.shape)
+
+
+def _phase_of(parts: list[_Eigenfunction]) -> complex:
+    """Return the factor that gives both the real and the imaginary part of a product the norm 1."""
+    if not any(u.formula.u.imag.any() for u in parts):
+        return 1.0
+    coords = [apply_to_real_and_imag(u.space.whitened, u.formula.u) for u in parts]
+    # The two parts are equally long if the sum of the squares is imaginary.
+    angle = np.pi / 2 - np.angle(math.prod(np.sum(c**2) for c in coords))
+    return complex(np.exp(0.5j * angle) * 2**0.5 / math.prod(map(norm, coords)))
+
+
+class _ProductFormula(NamedTuple):
+    """The real part of ``phase`` times a product of functions, each of its own variables."""
+
+    phase: complex
+    parts: list[_Eigenfunction]
+
+    def at_nodes(self) -> Array:
+        first, *others = (u.formula.u for u in self.parts)
+        return outer_product([self.phase * first, *others]).real
+
+    def __call__(self, points: Points) -> Array:
+        own_points = split_points(points, [rule_of(u.space) for u in self.parts])
+        values = map(_Eigenfunction.evaluate, self.parts, own_points)
+        return np.asarray(self.phase * math.prod(values)).real

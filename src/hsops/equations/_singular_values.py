@@ -13,6 +13,7 @@ Source: P. C. Hansen, Rank-Deficient and Discrete Ill-Posed Problems, 1998.
 
 from __future__ import annotations
 
+import math
 from functools import partial
 from typing import NamedTuple
 
@@ -21,6 +22,8 @@ import numpy as np
 from hsops._arrays import EPS, Array, norm, norms
 from hsops._checks import require_memory
 from hsops.algebra._form import Form
+from hsops.algebra._kronecker import SeparableTerm, as_separable
+from hsops.algebra._kronecker_svd import KroneckerTriplets
 from hsops.algebra._rules import combine, record_recipe
 from hsops.algebra._spectral import (
     Triplets,
@@ -34,13 +37,13 @@ from hsops.algebra._spectral import (
 from hsops.algebra._stored import Diagonal, Factors
 from hsops.equations._differences import (
     compare_functions,
-    compare_spectra,
     probe_functions,
     relative_size,
-    spectrum_condition,
 )
+from hsops.equations._kronecker_spectra import product_spectrum
 from hsops.equations._least_squares import FALSE_NULL_SPACE_MESSAGE
 from hsops.equations._solvers import product_precision
+from hsops.equations._spectra import SpectralComputation, spectrum_condition
 from hsops.equations._tikhonov import (
     LeastSquares,
     default_cutoff,
@@ -49,7 +52,7 @@ from hsops.equations._tikhonov import (
 )
 from hsops.kernels._accuracy import AlgebraicError, Computation, Difference, compute_checked
 from hsops.kernels._resampling import resample_leaf
-from hsops.spaces._space import transfer
+from hsops.spaces._space import HilbertSpace, transfer
 from hsops.spaces._vector import Vector
 
 _PROBE_COUNT = 16  # Random vectors, from which the norm of the remaining terms is estimated.
@@ -76,20 +79,49 @@ class SVD(NamedTuple):
 
 def svd(T: Form, k: int, tol: float | None) -> SVD:
     """Return the ``k`` leading terms, on finer spaces if ``tol`` needs them."""
-    result = compute_checked(_SingularTriplets(k, tol), T, tol=tol)
-    left, right = result.vectors()
-    X, Y = result.T.domain, result.T.codomain
-    return SVD(tuple(map(Y.element, left)), result.triplets.values, tuple(map(X.element, right)))
+    term = as_separable(T)
+    if term is None:
+        T, triplets = compute_checked(_SingularTriplets(k, tol), T, tol=tol)
+    else:
+        T, triplets = _triplets_of_product(T, term, _SingularTriplets(k, tol))
+    left, values, right = triplets
+    return SVD(_as_vectors(left, T.codomain), values, _as_vectors(right, T.domain))
+
+
+def _as_vectors(coords: Array, space: HilbertSpace) -> tuple[Vector, ...]:
+    return tuple(map(space.element, space.unwhitened(coords)))
+
+
+def _triplets_of_product(T: Form, term: SeparableTerm, of_factor: _SingularTriplets) -> _SVDResult:
+    spectrum = product_spectrum(of_factor, term._replace(coefficient=abs(term.coefficient)))
+    T = spectrum.operator_like(T, term)
+    factors = [factor.triplets for factor in spectrum.factors]
+    positions = np.ravel_multi_index(spectrum.indices, [len(factor.values) for factor in factors])
+    sign = math.copysign(1, term.coefficient)
+    triplets = KroneckerTriplets(factors, sign, spectrum.values[: len(positions)], positions)
+    return _SVDResult(T, triplets.expanded(of_factor.k))
 
 
 def opnorm(T: Form, tol: float | None) -> float:
     """Return the largest singular value, on finer spaces if ``tol`` needs them."""
-    return float(compute_checked(_SingularValues(1, tol), T, tol=tol).triplets.values[0])
+    term = as_separable(T)
+    if term is None:
+        return float(compute_checked(_SingularValues(1, tol), T, tol=tol).values[0])
+    return abs(float(product_spectrum(_SingularValues(1, tol), term).values[0]))
 
 
 class _SVDResult(NamedTuple):
     T: Form
     triplets: Triplets
+
+    @property
+    def values(self) -> Array:
+        """The singular values."""
+        return self.triplets.values
+
+    def first(self, count: int) -> _SVDResult:
+        """Return the first ``count`` triplets."""
+        return _SVDResult(self.T, self.triplets.first(count))
 
     def vectors(self) -> tuple[Array, Array]:
         """Return the left and the right vectors, as rows of values at the nodes."""
@@ -97,26 +129,20 @@ class _SVDResult(NamedTuple):
         return self.T.codomain.unwhitened(left), self.T.domain.unwhitened(right)
 
 
-class _SingularValues(Computation[_SVDResult]):
+class _SingularValues(SpectralComputation[_SVDResult]):
     """The leading triplets, of which only the values must be accurate."""
 
     name = "opnorm"
 
-    def __init__(self, k: int, tol: float | None) -> None:
-        self._k, self._tol = k, tol
-        self.min_nodes = k
+    def leading(self, T: Form, count: int) -> _SVDResult:
+        return _SVDResult(T, leading_triplets(T, count))
 
-    def compute(self, *forms: Form) -> _SVDResult:
-        (T,) = forms
-        return _SVDResult(T, leading_triplets(T, self._k))
-
-    def difference(self, coarse: _SVDResult, fine: _SVDResult) -> Difference:
-        """Compare the values. The residuals of the vectors only show where nodes are needed."""
-        change, residuals = _compare_triplets(coarse, fine, self._tol)
-        return Difference(change, residuals.at_nodes)
+    def residual(self, coarse: _SVDResult, fine_T: Form, scales: Array) -> Difference:
+        """The residuals of the vectors only show where nodes are needed."""
+        return Difference(0.0, _residuals(coarse, fine_T, scales).at_nodes)
 
     def condition(self, result: _SVDResult) -> float:
-        return spectrum_condition(result.T, result.triplets.values)
+        return spectrum_condition(result.T, result.values)
 
     def algebraic_error(self, result: _SVDResult) -> AlgebraicError:
         """Return the residual, which bounds the error of each value."""
@@ -143,17 +169,13 @@ class _SingularTriplets(_SingularValues):
 
     name = "svd"
 
-    def difference(self, coarse: _SVDResult, fine: _SVDResult) -> Difference:
-        change, residuals = _compare_triplets(coarse, fine, self._tol)
-        return Difference(max(change, residuals.error), residuals.at_nodes)
+    def residual(self, coarse: _SVDResult, fine_T: Form, scales: Array) -> Difference:
+        return _residuals(coarse, fine_T, scales)
 
 
-def _compare_triplets(
-    coarse: _SVDResult, fine: _SVDResult, tol: float | None
-) -> tuple[float, Difference]:
-    """Return the change in the values, and the coarse vectors' residuals on the fine spaces."""
-    T, values = fine.T, coarse.triplets.values
-    change, scales = compare_spectra(coarse.T, values, fine.triplets.values, tol)
+def _residuals(coarse: _SVDResult, T: Form, scales: Array) -> Difference:
+    """Measure the residuals of the coarse vectors in the operator ``T`` on finer spaces."""
+    values = coarse.values
     left, right = coarse.vectors()
     left = transfer(left, coarse.T.codomain, T.codomain)
     right = transfer(right, coarse.T.domain, T.domain)
@@ -161,8 +183,8 @@ def _compare_triplets(
     backward = relative_size(T.apply_adjoint(left) - values[:, None] * right, scales, T.domain)
     # A Difference holds errors at the nodes of the domain.
     if T.domain == T.codomain and forward.error > backward.error:
-        return change, forward
-    return change, Difference(max(forward.error, backward.error), backward.at_nodes)
+        return forward
+    return Difference(max(forward.error, backward.error), backward.at_nodes)
 
 
 def _triplets_to_tolerance(T: Form, rtol: float) -> tuple[Triplets, float]:

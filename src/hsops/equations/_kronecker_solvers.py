@@ -1,0 +1,188 @@
+"""Solvers for a tensor product, and for a multiple of the identity plus one.
+
+The inverse of ``A (x) B`` is ``A^-1 (x) B^-1``. For ``s I + c A (x) B``, let ``A = P U P*`` and
+``B = Q V Q*`` be Schur decompositions. In the basis ``P (x) Q`` the system becomes::
+
+    (s I + c U (x) V) x = b
+
+which is upper triangular, as in the Bartels-Stewart method [1]. The bases are unitary, so this is
+stable however far the factors are from normal, as a basis of eigenvectors would not be. If the
+factors are self-adjoint, the system is diagonal. Otherwise it is solved by recursive block
+substitution [2]. On ``n x n`` nodes, each step takes ``O(n^3)`` operations.
+
+References
+----------
+[1] R. H. Bartels and G. W. Stewart, "Solution of the matrix equation AX + XB = C", 1972.
+[2] I. Jonsson and B. Kågström, "Recursive blocked algorithms for solving triangular systems, Part
+    II: two-sided and generalized Sylvester and Lyapunov matrix equations", 2002.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial, reduce
+from typing import NamedTuple
+
+import numpy as np
+
+from hsops._arrays import Array, largest
+from hsops._native._blas import one_thread
+from hsops.algebra._entries import new_coords
+from hsops.algebra._form import Form
+from hsops.algebra._kronecker import (
+    SeparableTerm,
+    as_separable,
+    as_shifted_separable,
+    scaled_product,
+)
+from hsops.algebra._spectral import (
+    can_be_dense,
+    is_symmetric,
+    recompute_at_tiny_weights,
+    tiny_weight_mask,
+)
+from hsops.equations._solver import Solver
+from hsops.spaces._tensor_rule import apply_by_axes, apply_matrices_by_axes, outer_product
+
+_BLOCK_SIZE = 128  # Up to this size, substitution forms a diagonal block of the triangular matrix.
+
+
+def kronecker_solver(S: Form, solver_for: Callable[[Form], Solver]) -> Solver | None:
+    """Return a solver that works through the factors of ``S``, or None if there is none."""
+    if term := as_separable(S):
+        return _FactorByFactor(S, term, solver_for)
+    shifted = as_shifted_separable(S)
+    if shifted and shifted[0] and all(map(can_be_dense, shifted[1].factors)):
+        return _InSchurBases(S, *shifted)
+    return None
+
+
+class _FactorByFactor(Solver):
+    """Solves with each factor of a tensor product along its own axis."""
+
+    def __init__(self, S: Form, term: SeparableTerm, solver_for: Callable[[Form], Solver]) -> None:
+        super().__init__(S)
+        self._coefficient = term.coefficient
+        # A wide factor makes the product singular, though a tall one may make it square.
+        self._is_square = all(A.shape[0] == A.shape[1] for A in term.factors)
+        factors = term.factors if self._is_square else ()
+        solvers = {A: solver_for(A) for A in dict.fromkeys(factors)}
+        self._solvers = [solvers[A] for A in factors]
+
+    def solve(self, b: Array, transposed: bool = False) -> Array:
+        if not self._is_square or any(solver.inverse_norm == np.inf for solver in self._solvers):
+            return np.full(b.shape, np.nan)
+        maps = [partial(solver.solve, transposed=transposed) for solver in self._solvers]
+        shapes = [solver.S.shape for solver in self._solvers]
+        return apply_by_axes(maps, shapes, b / self._coefficient)
+
+    def pivots(self) -> Array:
+        if not self._is_square:
+            return np.zeros(1)
+        # Each factor acts on as many lines of the grid as the others have nodes.
+        n = self.S.shape[0]
+        pivots = [solver.pivots().repeat(n // solver.S.shape[0]) for solver in self._solvers]
+        return np.concatenate([np.full(n, self._coefficient), *pivots])
+
+
+class _Schur(NamedTuple):
+    """The decomposition ``scale * Q @ U @ Q*`` of a matrix, with a unitary Q and a triangular U."""
+
+    scale: float
+    Q: Array
+    U: Array
+
+    @classmethod
+    def of(cls, A: Form) -> _Schur:
+        """Decompose the matrix on coordinates. The result is complex only if an eigenvalue is."""
+        from scipy.linalg import rsf2csf, schur
+
+        M = new_coords(A)
+        scale = largest(M) or 1.0
+        M /= scale
+        if is_symmetric(lambda x: x @ M, len(M)):
+            values, Q = np.linalg.eigh(M / 2 + M.T / 2)
+            return cls(scale, Q, np.diag(values))
+        U, Q = schur(M)
+        if U.diagonal(-1).any():
+            U, Q = rsf2csf(U, Q)
+        return cls(scale, Q, U)
+
+    def adjoint(self) -> _Schur:
+        """Return that of the adjoint. In reverse order, a lower triangle is an upper one."""
+        Q, U = self.Q[:, ::-1], self.U.conj().T[::-1, ::-1]
+        return _Schur(self.scale, np.ascontiguousarray(Q), np.ascontiguousarray(U))
+
+
+class _InSchurBases(Solver):
+    """Solves with ``shift * I + term`` in the Schur bases of the factors."""
+
+    def __init__(self, S: Form, shift: float, term: SeparableTerm) -> None:
+        super().__init__(S)
+        decompositions = {A: _Schur.of(A) for A in dict.fromkeys(term.factors)}
+        self._factors = [decompositions[A] for A in term.factors]
+        self._shift = shift
+        self._coefficient = scaled_product([term.coefficient, *(A.scale for A in self._factors)])
+        self._is_diagonal = not any(np.triu(A.U, 1).any() for A in decompositions.values())
+
+    def _eigenvalues(self, factors: Sequence[_Schur]) -> Array:
+        products = outer_product([A.U.diagonal() for A in factors])
+        return self._shift + self._coefficient * products
+
+    def solve(self, b: Array, transposed: bool = False) -> Array:
+        factors = [A.adjoint() for A in self._factors] if transposed else self._factors
+        rows = b.reshape(-1, b.shape[-1])
+        x = apply_matrices_by_axes([A.Q.conj().T for A in factors], rows)
+        if self._is_diagonal:
+            x = x / self._eigenvalues(factors)
+        else:
+            x = self._solve_triangular([A.U for A in factors], x)
+        x = apply_matrices_by_axes([A.Q for A in factors], x).real
+
+        tiny = tiny_weight_mask(self.S.domain)
+        if tiny is not None:
+            apply = self.S.adjoint_on_coords if transposed else self.S.on_coords
+            x = recompute_at_tiny_weights(x, tiny, lambda x: x + (rows - apply(x)) / self._shift)
+        return x.reshape(b.shape)
+
+    @one_thread()
+    def _solve_triangular(self, triangles: Sequence[Array], b: Array) -> Array:
+        grid = b.reshape(len(b), *map(len, triangles)).copy()
+        try:
+            self._substitute(triangles, grid)
+        except np.linalg.LinAlgError:  # A pivot is zero.
+            return np.full(b.shape, np.nan)
+        return grid.reshape(b.shape)
+
+    def _substitute(self, triangles: Sequence[Array], grid: Array) -> None:
+        """Overwrite right-hand sides with the solutions. The first axis of the grid lists them."""
+        from scipy.linalg import solve_triangular
+
+        sizes = grid.shape[1:]
+        if math.prod(sizes) <= _BLOCK_SIZE:
+            block = reduce(np.kron, triangles[1:], self._coefficient * triangles[0])
+            block[np.diag_indices_from(block)] += self._shift
+            columns = solve_triangular(block, grid.reshape(len(grid), -1).T, check_finite=False)
+            grid[...] = columns.T.reshape(grid.shape)
+            return
+
+        # Halve the longest axis. Its second half does not depend on the first.
+        axis = int(np.argmax(sizes))
+        U, half = triangles[axis], sizes[axis] // 2
+        first, second = np.split(grid, [half], axis=axis + 1)
+
+        def with_block(block: Array) -> list[Array]:
+            return [*triangles[:axis], block, *triangles[axis + 1 :]]
+
+        self._substitute(with_block(U[half:, half:]), second)
+        coupling = apply_matrices_by_axes(
+            with_block(U[:half, half:]), second.reshape(len(grid), -1)
+        )
+        first -= self._coefficient * coupling.reshape(first.shape)
+        self._substitute(with_block(U[:half, :half]), first)
+
+    def pivots(self) -> Array:
+        eigenvalues = self._eigenvalues(self._factors)
+        # Their product is real, so their angles add up to a multiple of pi.
+        return np.append(np.abs(eigenvalues), np.sign(np.cos(np.angle(eigenvalues).sum())))
