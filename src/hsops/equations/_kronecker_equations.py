@@ -1,0 +1,55 @@
+"""What an equation needs to know of a tensor product, beyond the solver of its linear system.
+
+For Nyström's formula, ``((A (x) B) u)(y1, y2)`` is ``sum(a_i(y1) b_j(y2) u[i, j])``. Here ``a_i``
+is the image of basis function ``i`` under ``A``, so only integrals in one variable are needed.
+"""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+
+from hsops._arrays import Array
+from hsops.algebra._form import Form
+from hsops.algebra._kronecker import Kronecker
+from hsops.equations._inverse import require_bounded_inverse
+from hsops.equations._solve import integral_at
+from hsops.errors import SingularError
+from hsops.spaces._sampling import Points
+from hsops.spaces._space import rule_of
+from hsops.spaces._tensor_rule import apply_by_axes, evaluate_by_axes, split_points
+
+_MAX_BASIS_SIZE = 4096  # The images under a factor with more nodes than this are interpolated.
+
+
+@require_bounded_inverse.register
+def _(S: Kronecker) -> None:
+    for A in S.parts:
+        try:
+            require_bounded_inverse(A)
+        except SingularError as error:
+            raise SingularError(f"A factor of the tensor product has no inverse: {error}") from None
+
+
+@integral_at.register
+def _(T: Kronecker, u: Array, y: Points) -> Array:
+    maps, shapes, rows_at = [], [], []
+    for A in T.parts:
+        if A.approximate and A.domain.dim <= _MAX_BASIS_SIZE:
+            maps.append(np.asarray)
+            shapes.append((A.domain.dim, A.domain.dim))
+            rows_at.append(partial(_images_of_basis, A))
+        else:
+            maps.append(A.apply)
+            shapes.append(A.shape)
+            rows_at.append(rule_of(A.codomain).basis)
+    values = apply_by_axes(maps, shapes, u)
+    coordinates = split_points(y, [rule_of(A.codomain) for A in T.parts])
+    sizes = [size for size, _ in shapes]
+    return evaluate_by_axes(rows_at, sizes, values, [points.array for points in coordinates])
+
+
+def _images_of_basis(A: Form, points: Array) -> Array:
+    """Return the image of each basis function, with a row for each point."""
+    return integral_at(A, np.eye(A.domain.dim), rule_of(A.codomain).points(points)).T

@@ -1,0 +1,70 @@
+"""The kernel of a tensor product, and the integrals of sums of such kernels.
+
+The kernel of ``A (x) B`` is ``a(y1, x1) b(y2, x2)``. So the inner product of two such kernels is
+the product of those of their factors. For two factors it follows from norms, by polarisation::
+
+    <a, c> = (|a + c|^2 - |a|^2 - |c|^2) / 2
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from functools import cache
+from itertools import product
+
+import numpy as np
+
+from hsops._arrays import Array
+from hsops.algebra._form import Form
+from hsops.algebra._kronecker import Kronecker, SeparableTerm, scaled_product
+from hsops.algebra._norms import inner
+from hsops.algebra._rules import combine
+from hsops.kernels._evaluation import kernel
+from hsops.spaces._sampling import Points
+from hsops.spaces._space import rule_of
+from hsops.spaces._tensor_rule import distinct_points, split_points
+
+
+@kernel.register
+def _(T: Kronecker, y: Points, x: Points) -> Array:
+    if T.multiplier_unknown:
+        raise TypeError(f"{T!r} has a factor that is not compact, so it has no kernel.")
+    ys = split_points(y, [rule_of(A.codomain) for A in T.parts])
+    xs = split_points(x, [rule_of(A.domain) for A in T.parts])
+    with np.errstate(invalid="ignore"):  # One factor may have a pole where another is zero.
+        return np.asarray(math.prod(map(_kernel_of_factor, T.parts, ys, xs)))
+
+
+def _kernel_of_factor(A: Form, y: Points, x: Points) -> Array:
+    if not A.nesting or y.vector or x.vector:
+        return kernel(A, y, x)
+    # Each value takes an integral, and on a grid the same pairs of coordinates recur many times.
+    shape = np.broadcast_shapes(y.shape, x.shape)
+    pairs, positions = distinct_points(np.column_stack([y.flat(shape), x.flat(shape)]))
+    ys, xs = pairs[:, 0].astype(y.array.dtype), pairs[:, 1].astype(x.array.dtype)
+    return kernel(A, Points(ys), Points(xs))[positions].reshape(shape)
+
+
+def missed_by_matrices(
+    left: Sequence[SeparableTerm],
+    right: Sequence[SeparableTerm],
+    kernel_norm: Callable[[Form], float],
+) -> float:
+    """Return the inner product of the kernels of two sums, less that of their matrices."""
+    norm_of = cache(kernel_norm)
+
+    @cache
+    def kernel_inner(A: Form, B: Form) -> float:
+        a, b = norm_of(A), norm_of(B)
+        if A == B or not (a and b):
+            return a * b
+        return a * b * (norm_of(combine([(1 / a, A), (1 / b, B)])) ** 2 / 2 - 1)
+
+    def by_factors(of_pair: Callable[[Form, Form], float]) -> float:
+        return math.fsum(
+            scaled_product([S.coefficient, T.coefficient, *map(of_pair, S.factors, T.factors)])
+            for S, T in product(left, right)
+        )
+
+    return by_factors(kernel_inner) - by_factors(inner)
