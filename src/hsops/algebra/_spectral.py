@@ -69,6 +69,18 @@ class Triplets(NamedTuple):
         """Return the first ``count`` right singular vectors."""
         return self.right[:count]
 
+    def along_left(self, b: Array) -> Array:
+        """Return the inner product of each left vector with each row of ``b``."""
+        return np.asarray(b @ self.left.T)
+
+    def sum_of_right(self, coefficients: Array) -> Array:
+        """Return the linear combination of the right vectors, for each row of coefficients."""
+        return np.asarray(coefficients @ self.right)
+
+    def normal_diagonal(self) -> Array:
+        """Return the diagonal of ``T* T``, for the operator ``T`` that these triplets make up."""
+        return np.asarray(np.sum((self.values[:, None] * self.right) ** 2, axis=0))
+
     def as_factors(self, X: HilbertSpace, Y: HilbertSpace) -> Factors:
         """Return the truncated SVD as a low-rank operator from ``X`` to ``Y``."""
         V = Y.unwhitened(self.values[:, None] * self.left)
