@@ -281,10 +281,8 @@ class NystromFormula:
     def distance_to_polynomial(self, values: Array) -> float:
         """Return the relative distance, at a few points, to the interpolant of ``values``."""
         rule = rule_of(self.S.domain)
-        finer_nodes = rule.finer().nodes
         count = 2 * len(rule.edges) + 6 if isinstance(rule, IntervalRule) else 64
-        chosen = np.unique(np.linspace(0, len(finer_nodes) - 1, count).astype(int))
-        points = rule.points(finer_nodes[chosen])
+        points = rule.points(rule.finer().some_nodes(count))
         distance = largest(self.evaluate(points).real - rule.interpolate(values, points))
         return distance / (largest(values) or 1)
 

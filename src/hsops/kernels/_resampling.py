@@ -32,7 +32,7 @@ from hsops.kernels._sampled import Sampled
 from hsops.spaces._gauss_rules import find_jumps
 from hsops.spaces._interval_rule import IntervalRule
 from hsops.spaces._product import ProductRule
-from hsops.spaces._rule import Indices, Rule, TensorRule
+from hsops.spaces._rule import Indices, Rule
 from hsops.spaces._space import (
     HilbertSpace,
     factors_of,
@@ -42,6 +42,7 @@ from hsops.spaces._space import (
     with_factors,
     with_rule,
 )
+from hsops.spaces._tensor_rule import TensorRule
 
 #: Gives the space that replaces another, which may be the same one.
 SpaceMap: TypeAlias = Callable[[HilbertSpace], HilbertSpace]

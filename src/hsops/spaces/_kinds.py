@@ -22,7 +22,6 @@ from hsops.spaces._metric import (
 from hsops.spaces._rule import (
     MAX_NODES,
     Rule,
-    TensorRule,
     Truncation,
     UserRule,
     read_weights,
@@ -35,6 +34,7 @@ from hsops.spaces._space import (
     labels_of_vector,
     rule_of,
 )
+from hsops.spaces._tensor_rule import TensorRule
 from hsops.spaces._vector import Vector
 
 
@@ -265,7 +265,7 @@ class L2(MetricSpace[Vector]):
             self._set_rule(Mapped.with_scale(edges, n, _read_scale(scale)))
 
     def _set_rule(self, rule: Rule) -> None:
-        self.dim = len(rule.nodes)
+        self.dim = len(rule.weights)
         self._rule = rule
         self._metric = DiagonalMetric(rule.weights)
 

@@ -4,8 +4,9 @@ A `Rule` has nodes ``x_j``, positive weights ``w_j``, and a nodal basis of funct
 are 1 at ``x_j`` and 0 at the other nodes. The values ``v`` stand for the function
 ``sum(v[j] * l_j)``, whose integral is ``sum(w * v)``.
 
-This module has the interface, the rules on discrete sets, and tensor products of rules. The rules
-on intervals are in ``_gauss_rules``, and that of a Cartesian product is in ``_product``.
+This module has the interface and the rules on discrete sets. The rules on intervals are in
+``_gauss_rules``, that of a Cartesian product in ``_product``, and that of a tensor product in
+``_tensor_rule``.
 """
 
 from __future__ import annotations
@@ -13,7 +14,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from functools import cached_property, partial, reduce
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -81,6 +82,10 @@ class Rule(ABC):
     def at_nodes(self) -> Points:
         """Return the nodes as points."""
         return self.points(self.nodes)
+
+    def some_nodes(self, count: int) -> Array:
+        """Return up to ``count`` nodes, from the first to the last."""
+        return self.nodes[np.unique(np.linspace(0, len(self.nodes) - 1, count).astype(int))]
 
     def read(self, points: object, name: str) -> Points:
         """Validate the points that a user gave."""
@@ -342,121 +347,6 @@ class FactoredRule(Rule):
 
     def with_order(self, n: int) -> Self:
         return type(self)([factor.with_order(n) for factor in self.factors])
-
-
-class TensorRule(FactoredRule):
-    """The tensor product of one-dimensional rules. The last coordinate varies fastest."""
-
-    def __init__(self, factors: Sequence[Rule]) -> None:
-        super().__init__(factors)
-        count = math.prod(len(factor.nodes) for factor in factors)
-        as_count(count, "The number of nodes", limit=MAX_NODES)
-        grid = np.meshgrid(*(factor.nodes for factor in factors), indexing="ij")
-        self.nodes = frozen(np.stack(grid, axis=-1).reshape(count, len(factors)))
-        self.weights = frozen(reduce(np.kron, (factor.weights for factor in factors)))
-        if not self.weights.min() > 0:
-            raise ValueError("The product of the factors' outer weights underflows. Lower n.")
-
-    @property
-    def order(self) -> int:
-        return math.prod(factor.order for factor in self.factors)
-
-    def bounding_box(self) -> tuple[Array, Array] | None:
-        intervals = []
-        for factor in self.factors:
-            interval = factor.bounding_box()
-            if interval is None:
-                return None
-            intervals.append(interval)
-        lower, upper = np.transpose(intervals)
-        return lower, upper
-
-    def unbounded_axes(self) -> dict[int, TangentMap]:
-        maps, first_axis = {}, 0
-        for factor in self.factors:
-            maps |= {first_axis + axis: map for axis, map in factor.unbounded_axes().items()}
-            first_axis += factor.nodes[0].size
-        return maps
-
-    def require_inside(self, points: Array, name: str) -> None:
-        for axis, factor in enumerate(self.factors):
-            factor.require_inside(points[..., axis], f"Coordinate {axis} of {name}")
-
-    def local_basis(self, points: Array) -> tuple[Array, Array]:
-        count = len(points)
-        indices, basis_values = np.zeros((count, 1), np.intp), np.ones((count, 1))
-        for factor, coordinate in zip(self.factors, points.T, strict=True):
-            # At each point, take the Kronecker product with the basis of this factor.
-            factor_indices, factor_values = factor.local_basis(coordinate)
-            indices = indices[:, :, None] * len(factor.nodes) + factor_indices[:, None]
-            basis_values = basis_values[:, :, None] * factor_values[:, None]
-            indices, basis_values = indices.reshape(count, -1), basis_values.reshape(count, -1)
-        return indices, basis_values
-
-    def transfer(self, values: Array, other: Rule) -> Array:
-        pairs = zip(self.factors, other.factors, strict=True)
-        maps = [partial(old.transfer, other=new) for old, new in pairs]
-        return values if other is self else _along_each_axis(maps, values, self.factors)
-
-    def transfer_transposed(self, duals: Array, other: Rule) -> Array:
-        pairs = zip(self.factors, other.factors, strict=True)
-        maps = [partial(old.transfer_transposed, other=new) for old, new in pairs]
-        return duals if other is self else _along_each_axis(maps, duals, other.factors)
-
-    def highest_modes(self) -> Array:
-        """Return the modes of each factor, times random signs along the other coordinates."""
-        signs = [random_signs(len(factor.nodes))[None] for factor in self.factors]
-        modes = [
-            reduce(np.kron, [*signs[:axis], factor.highest_modes(), *signs[axis + 1 :]])
-            for axis, factor in enumerate(self.factors)
-        ]
-        return np.vstack(modes)
-
-    def probe(self) -> Array:
-        return reduce(np.kron, (factor.probe() for factor in self.factors))
-
-    def errors_on_factors(self, errors: Array) -> list[Array]:
-        return _largest_along_each_axis(errors, self.factors)
-
-    def refined(self, errors: Array, tol: float) -> Rule:
-        worst_errors = _largest_along_each_axis(errors, [factor.finer() for factor in self.factors])
-        pairs = zip(self.factors, worst_errors, strict=True)
-        return TensorRule([factor.refined(worst, tol) for factor, worst in pairs])
-
-    def cut_at_hidden_features(self, values_at: Callable[[Array], Array]) -> Rule:
-        factors = tuple(
-            factor.cut_at_hidden_features(partial(self.values_on_lines, values_at, axis))
-            for axis, factor in enumerate(self.factors)
-        )
-        return self if factors == self.factors else TensorRule(factors)
-
-    def values_on_lines(self, values_at: Callable[[Array], Array], axis: int, t: Array) -> Array:
-        """Evaluate functions on lines through a few nodes, with a row for each ``t`` on an axis."""
-        anchors = self.nodes[np.linspace(0, len(self.nodes) - 1, 11).astype(int)]
-        ndim = len(self.factors)
-        points = np.where(np.arange(ndim) == axis, t[:, None, None], anchors)
-        return values_at(points.reshape(-1, ndim)).reshape(len(t), -1)
-
-    def __repr__(self) -> str:
-        return f"L2.tensor({', '.join(map(repr, self.factors))})"
-
-
-def _along_each_axis(
-    maps: Sequence[Callable[[Array], Array]], values: Array, factors: Sequence[Rule]
-) -> Array:
-    """Apply the tensor product of some maps to values on the grid of the ``factors``."""
-    stack_shape = values.shape[:-1]
-    grid = values.reshape(math.prod(stack_shape), *(len(factor.nodes) for factor in factors))
-    for apply in maps:  # Each map moves its axis to the end, so the order is restored at last.
-        grid = apply(np.moveaxis(grid, 1, -1))
-    return grid.reshape(*stack_shape, math.prod(grid.shape[1:]))
-
-
-def _largest_along_each_axis(errors: Array, factors: Sequence[Rule]) -> list[Array]:
-    """Return, for each node of each factor, the largest error among the nodes that share it."""
-    grid = errors.reshape([len(factor.nodes) for factor in factors])
-    axes = set(range(grid.ndim))
-    return [grid.max(axis=tuple(axes - {axis})) for axis in range(grid.ndim)]
 
 
 def random_signs(count: int) -> Array:
