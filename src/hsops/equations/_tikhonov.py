@@ -28,8 +28,11 @@ from hsops._arrays import EPS, Array, largest, norm, norms
 from hsops.algebra._compound import terms_of
 from hsops.algebra._entries import new_coords
 from hsops.algebra._form import Form
+from hsops.algebra._kronecker import as_separable
+from hsops.algebra._kronecker_svd import KroneckerTriplets
 from hsops.algebra._spectral import (
     Triplets,
+    can_be_dense,
     estimate_norm,
     estimate_scale,
     leading_triplets,
@@ -116,19 +119,24 @@ class Fit(NamedTuple):
 class LeastSquares:
     """Finds the minimum-norm ``x`` that minimises ``|T x - b|^2 + damp^2 |x|^2``.
 
-    An operator that is dense or of low rank keeps its SVD for this. Any other uses LSMR.
-    Singular values at the level of rounding are dropped, and so are any up to ``absolute_cutoff``.
+    An operator that is dense or of low rank keeps its SVD for this, and a tensor product keeps
+    those of its factors. Any other uses LSMR. Singular values at the level of rounding are dropped,
+    and so are any up to ``absolute_cutoff``.
     """
 
     def __init__(self, T: Form, absolute_cutoff: float = 0.0) -> None:
         self.T = T
-        self.svd: Triplets | None = None
+        self.svd: Triplets | KroneckerTriplets | None = None
         self.has_false_null_space = False
         if T.dense or isinstance(T, Factors):
             max_rank = max(T.rank, 1) if isinstance(T, Factors) else T.stored
             svd = leading_triplets(T, min(*T.shape, max_rank))
             self.svd = truncate_at_rounding(T, svd).above(absolute_cutoff)
             self.has_false_null_space = _has_false_null_space(T, svd, len(self.svd.values))
+        elif (term := as_separable(T)) and all(map(can_be_dense, term.factors)):
+            products = KroneckerTriplets.of(term, min(T.shape))
+            cutoff = max(map(default_cutoff, (T, *term.factors))) * products.values[0]
+            self.svd = products.above(max(cutoff, absolute_cutoff))
 
     @cached_property
     def scale(self) -> float:
@@ -142,9 +150,8 @@ class LeastSquares:
         if self.svd is None:
             fit = self._fit_by_lsmr(b.reshape(-1, b.shape[-1]), damp)
             return fit.x.reshape(*b.shape[:-1], -1)
-        left, values, right = self.svd
-        coefficients = (b @ left.T) * tikhonov_inverse(values, damp)
-        return np.asarray(coefficients @ right)
+        coefficients = self.svd.along_left(b) * tikhonov_inverse(self.svd.values, damp)
+        return self.svd.sum_of_right(coefficients)
 
     def fit(self, b: Array, damp: float) -> Fit:
         """Solve for each row of ``b``, accurately even at nodes whose weights are tiny."""
@@ -156,7 +163,7 @@ class LeastSquares:
         tiny = tiny_weight_mask(T.domain)
         if tiny is not None:
             # Use Jacobi's method on the normal equations, where their diagonal is not negligible.
-            diagonal = damp**2 + np.sum((self.svd.values[:, None] * self.svd.right) ** 2, axis=0)
+            diagonal = damp**2 + self.svd.normal_diagonal()
             if not damp:
                 tiny = tiny & (diagonal > 1e-10 * diagonal.max())
 
@@ -176,10 +183,11 @@ class LeastSquares:
         if self.svd is None or not len(self.svd.values):
             return self.fit(b, 0.0)
         rank = max(1, len(self.svd.above(operator_error).values))
-        left, values, right = self.svd.first(rank)
+        svd = self.svd.first(rank)
+        values = svd.values
         is_compact = self.T.multiplier is None
         data_norms = norms(b)[:, None]
-        data_coefficients = (b / np.where(data_norms > 0, data_norms, 1)) @ left.T
+        data_coefficients = svd.along_left(b / np.where(data_norms > 0, data_norms, 1))
         coefficients = data_coefficients / values
 
         counts = np.full(len(b), rank)  # How many terms each solution takes.
@@ -202,7 +210,8 @@ class LeastSquares:
 
         if np.all(counts == len(self.svd.values)):
             return self.fit(b, 0.0)._replace(truncation_error=truncation_error)
-        return Fit((data_norms * truncated) @ right, 1 / values[counts - 1], truncation_error)
+        x = svd.sum_of_right(data_norms * truncated)
+        return Fit(x, 1 / values[counts - 1], truncation_error)
 
     def fit_to_noise(self, b: Array, noise: float) -> Fit:
         """Solve with the damping that leaves a residual of ``noise``: the discrepancy principle."""
