@@ -168,10 +168,30 @@ def test_a_large_sparse_operator_is_not_made_dense():
     assert_allclose(u(POINTS), np.cos(np.pi * POINTS) / (1 + np.pi**2 / 4), atol=1e-10)
 
 
+@pytest.mark.parametrize(("order", "eigenvalue"), [(1, 6), (2, 24)])
+def test_a_weight_may_be_tiny_at_the_ends(order, eigenvalue):
+    # The penalty is diagonal in Hermite's polynomials.
+    space = hs.L2(-8, 8, 12, weight=lambda x: np.exp(-(x**2)))
+    hermite = space.element(lambda x: x**3 - 1.5 * x)
+    u = hs.Identity(space).lstsq(hermite, 1, order=order)
+    assert (u - hermite / (1 + eigenvalue)).norm() < 1e-12
+
+
+def test_a_weight_with_a_deep_valley_is_refused():
+    def weight(x):
+        return np.exp(-60 * (1 - x**2))
+
+    space = hs.L2(-1, 1, 16, breaks=np.linspace(-1, 1, 9), weight=weight)
+    with pytest.raises(ValueError, match="weight into the kernel"):
+        hs.KernelOperator(1, space, hs.Euclidean(1)).lstsq([1], 1, order=1)
+    K = hs.KernelOperator(lambda y, x: weight(x), hs.L2(-1, 1), hs.Euclidean(1))
+    assert_allclose(K.lstsq([1], 1, order=1), 1 / space.weights.sum())
+
+
 def test_the_antiderivative_is_exact_and_has_its_adjoint():
     domain, codomain = (hs.L2(1, 3, n, breaks=[1.2], weight=np.sqrt) for n in (40, 41))
     J = Antiderivative(domain, codomain)
-    assert_allclose(J.apply(np.cos(domain.nodes)), np.sin(codomain.nodes) - np.sin(1), atol=1e-14)
+    assert np.ptp(J.apply(np.cos(domain.nodes)) - np.sin(codomain.nodes)) < 1e-14
     assert_allclose(J.on_coords(np.eye(80)), J.adjoint_on_coords(np.eye(82)).T, atol=1e-15)
 
 

@@ -53,6 +53,9 @@ from hsops.spaces._space import HilbertSpace, factors_of, rule_of, with_rule
 # Between two neighbouring nodes, a polynomial of any degree makes less than one oscillation. This
 # many Gauss nodes integrate that to rounding.
 _NODES_PER_GAP = 16
+# Each integration magnifies norms by about the length of the interval at most, unless the weight
+# function has a deep valley. Beyond this further factor, rounding errors would take over.
+_MAX_MAGNIFICATION = 1e8
 
 
 def differentiable_rule(space: HilbertSpace) -> Piecewise:
@@ -73,26 +76,38 @@ def differentiable_rule(space: HilbertSpace) -> Piecewise:
 
 
 class Antiderivative(Form):
-    """The integral from the left end of an interval to each node of the codomain."""
+    """The integral to each node of the codomain, from the one that is the median of its measure.
+
+    From an end instead, the integral would be huge wherever a weight function is tiny at that end.
+    """
 
     def __init__(self, domain: HilbertSpace, codomain: HilbertSpace) -> None:
         super().__init__(domain, codomain)
-        rule, nodes = differentiable_rule(domain), rule_of(codomain).nodes
-        points = np.union1d(rule.edges, nodes)
+        rule, target = differentiable_rule(domain), rule_of(codomain)
+        points = np.union1d(rule.edges[1:-1], target.nodes)
         self._over_gaps = _integrals_over_gaps(rule, points)
-        #: For each node, the gap that ends at it.
-        self._last_gap = np.searchsorted(points, nodes) - 1
+        #: Where the nodes lie among the points, and where the integral starts.
+        self._nodes = np.searchsorted(points, target.nodes)
+        self._start = self._nodes[np.argmax(np.cumsum(target.weights) >= target.weights.sum() / 2)]
 
     def apply(self, x: Array) -> Array:
         integrals = along_last_axis(lambda columns: self._over_gaps @ columns, x)
-        return np.cumsum(integrals, axis=-1)[..., self._last_gap]
+        left, right = np.split(integrals, [self._start], axis=-1)
+        at_start = np.zeros((*x.shape[:-1], 1))
+        at_points = [-_cumsum_backwards(left), at_start, np.cumsum(right, axis=-1)]
+        return np.concatenate(at_points, axis=-1)[..., self._nodes]
 
     def apply_adjoint(self, y: Array) -> Array:
-        at_gaps = np.zeros((*y.shape[:-1], self._over_gaps.shape[0]), y.dtype)
-        at_gaps[..., self._last_gap] = self.codomain.riesz(y)
-        from_the_right = np.cumsum(at_gaps[..., ::-1], axis=-1)[..., ::-1]
-        duals = along_last_axis(lambda columns: self._over_gaps.T @ columns, from_the_right)
+        at_points = np.zeros((*y.shape[:-1], self._over_gaps.shape[0] + 1), y.dtype)
+        at_points[..., self._nodes] = self.codomain.riesz(y)
+        left, _, right = np.split(at_points, [self._start, self._start + 1], axis=-1)
+        at_gaps = np.concatenate([-np.cumsum(left, axis=-1), _cumsum_backwards(right)], axis=-1)
+        duals = along_last_axis(lambda columns: self._over_gaps.T @ columns, at_gaps)
         return self.domain.riesz_inverse(duals)
+
+
+def _cumsum_backwards(terms: Array) -> Array:
+    return np.cumsum(terms[..., ::-1], axis=-1)[..., ::-1]
 
 
 def _integrals_over_gaps(rule: Piecewise, points: Array) -> SparseArray:
@@ -167,6 +182,12 @@ class PenalisedLeastSquares:
         rounding_error = default_cutoff(T) * self.scale
         self._standard = A = StandardForm(T, order, max(rounding_error, quadrature_cutoff(T)))
         self._integral_norm = estimate_norm(Product(Adjoint(A.J), A.J)) ** 0.5
+        length = np.ptp(differentiable_rule(T.domain).edges)
+        if self._integral_norm > _MAX_MAGNIFICATION * length**order:
+            raise ValueError(
+                f"The weight of {T.domain!r} nearly vanishes inside the interval, so a derivative "
+                "cannot be penalised there. Put the weight into the kernel instead."
+            )
         if not can_be_dense(T):
             self._solver = LeastSquares(A)
             return
