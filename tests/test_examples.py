@@ -17,6 +17,7 @@ SHOWS = {
     "love_capacitor": r"u\(0\) = 1\.919031993127",
     "karhunen_loeve": rf"off by {TINY}.*99\.0%",
     "deblurring": r"data 0\.3\d+, of lstsq 0\.0",
+    "abel_inversion": r"of lstsq 0\.0[12].*step \d 0\.1",
     "tracy_widom": r"mean -1\.2065335\d.*mean -1\.7710868\d",
     "structured_operators": r"(99\.\d|100\.0)% of nodes.*and 1\.000 after",
     "finite_elements": r"transfer: (6\.\d{10}).*corrected transfer: \1",
