@@ -16,6 +16,7 @@ from .margins._operator import MarginOperator as MarginOperator
 from .margins._project import project as project
 from .margins._romero import project_tensor as project_tensor
 from .margins._set import MarginSet as MarginSet
+from .operators._block import block as block
 from .operators._hs_space import HSSpace as HSSpace
 from .operators._kinds import Identity as Identity
 from .operators._kinds import KernelOperator as KernelOperator

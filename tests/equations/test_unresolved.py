@@ -322,14 +322,15 @@ def test_a_multiplier_with_a_jump_needs_a_break():
 
 
 def test_the_functions_in_a_pair_must_be_resolved():
-    def value(Z):
-        return (2 * hs.Identity(hs.ProductSpace(Z, Z))).solve((lambda x: np.sin(300 * x), 1))[0](
-            0.5
-        )
+    def first_part(Z, **tol):
+        S = 2 * hs.Identity(hs.ProductSpace(Z, Z))
+        return S.solve((lambda x: np.sin(400 * x), 1), **tol)[0]
 
     with expect_warning("do not resolve.*Pass tol"):
-        value(X)
-    assert value(hs.L2(0, 1, 256)) == pytest.approx(np.sin(150) / 2)
+        first_part(X)
+    for u in first_part(hs.L2(0, 1, 256)), first_part(X, tol=1e-8):
+        assert u(0.5) == pytest.approx(np.sin(200) / 2)
+        assert u.norm() ** 2 == pytest.approx((1 - np.sin(800) / 800) / 8)
 
 
 def test_terms_that_cancel_to_zero_do_not_warn():

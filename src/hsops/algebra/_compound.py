@@ -5,7 +5,6 @@ A loop can nest such expressions thousands deep, so nothing here recurses.
 
 from __future__ import annotations
 
-import math
 from abc import abstractmethod
 from collections.abc import Callable, Generator, Sequence
 from functools import partial
@@ -13,8 +12,13 @@ from typing import TypeAlias, cast
 
 import numpy as np
 
-from hsops._arrays import EPS, Array
+from hsops._arrays import Array
 from hsops.algebra._form import Form, Recipe, fold, replay, tape, walk
+from hsops.algebra._multipliers import (
+    multiplier_of_adjoint,
+    multiplier_of_product,
+    multiplier_of_sum,
+)
 from hsops.algebra._stored import Diagonal
 from hsops.spaces._labels import with_labels_of
 from hsops.spaces._space import HilbertSpace
@@ -109,7 +113,7 @@ class Adjoint(Expression):
     def __init__(self, T: Form) -> None:
         super().__init__([T], T.codomain, T.domain)
         self.T = T
-        self.multiplier = T.multiplier
+        self.multiplier = multiplier_of_adjoint(T)
 
     def evaluation(self, x: Array, adjoint: bool) -> Evaluation:
         return (yield self.T, x, not adjoint)
@@ -138,12 +142,7 @@ class Sum(Expression):
         self._parts = ()  # Only _terms refers to the parts, so that flattening frees nested sums.
         self._is_flat = not any(isinstance(part, Sum) for part in parts)
         self.count = sum(part.count if isinstance(part, Sum) else 1 for part in parts)
-
-        multipliers = [c * T.multiplier for c, T in self._terms if T.multiplier is not None]
-        if multipliers:
-            total = np.asarray(sum(multipliers))
-            cancels = np.all(np.abs(total) <= 8 * EPS * sum(map(np.abs, multipliers)))
-            self.multiplier = None if cancels else total
+        self.multiplier = multiplier_of_sum(self._terms)
 
     @property
     def terms(self) -> Terms:
@@ -195,11 +194,9 @@ class Product(Expression):
     def __init__(self, *parts: Form) -> None:
         super().__init__(parts, *spaces_of_factors(parts))
         self.count = sum(part.count if isinstance(part, Product) else 1 for part in parts)
-        # A product with a compact factor is compact, and so has no multiplier.
-        multipliers = [T.multiplier for T in parts if T.multiplier is not None]
-        if len(multipliers) == len(parts):
-            self.multiplier = np.asarray(math.prod(multipliers))
-        else:  # Each compact factor integrates 1 - a times, so a and b give a + b - 1.
+        self.multiplier = multiplier_of_product(parts)
+        if any(T.multiplier is None for T in parts):
+            # Each compact factor integrates 1 - a times, so a and b give a + b - 1.
             smoothing = sum(1 - T.singularity for T in parts if T.multiplier is None)
             self.singularity = max(1 - smoothing, 0.0)
         self.split &= not any(map(_is_smoothing, parts))

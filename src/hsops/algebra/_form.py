@@ -19,9 +19,8 @@ from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from functools import cache, partial
 from typing import NoReturn, TypeAlias, TypeVar
 
-import numpy as np
-
 from hsops._arrays import EPS, Array
+from hsops.algebra._multipliers import Multiplier, is_unknown
 from hsops.spaces._sampling import try_to_pickle
 from hsops.spaces._space import HilbertSpace
 
@@ -44,8 +43,8 @@ class Form(ABC):
     #: The number of entries in the largest dense matrix that it holds.
     stored = 0
     #: The function ``g`` for which ``T`` is ``u -> g u`` plus a compact operator. It is None if
-    #: ``T`` is compact itself, and NaN if it is unknown.
-    multiplier: Array | None = None
+    #: ``T`` is compact itself, and NaN if it is unknown. Between products it may be a matrix.
+    multiplier: Multiplier | None = None
     #: A power ``a <= 1`` such that its kernel grows no faster than ``|x - y|^-a``, and its singular
     #: values decay like ``n^(a - 1)``. A kernel that is known to be square-integrable may give 0.
     singularity = 0.0
@@ -96,7 +95,7 @@ class Form(ABC):
     @property
     def multiplier_unknown(self) -> bool:
         """Whether its multiplier is unknown, as for a user's operator."""
-        return self.multiplier is not None and bool(np.isnan(self.multiplier).any())
+        return is_unknown(self.multiplier)
 
     def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"remade": {}}

@@ -24,6 +24,7 @@ import numpy as np
 
 from hsops._arrays import EPS, Array, largest
 from hsops.spaces._product import ProductSpace, split_values, summands_of
+from hsops.spaces._rule import Indices
 from hsops.spaces._space import HilbertSpace, rule_of
 
 if TYPE_CHECKING:
@@ -227,3 +228,16 @@ def groups_of(g: MultiplierMatrix) -> Iterator[Group]:
         for (i, j), entry in entries.items():
             matrices[:, rows.index(i), columns.index(j)] = entry
         yield Group(space, rows, columns, matrices)
+
+
+def continuous_spectrum(T: Form) -> Iterator[tuple[float, float]]:
+    """Yield the ends of each real interval that a multiplier, or an eigenvalue of it, runs over."""
+    if not is_variable(T.multiplier):
+        return
+    g = MultiplierMatrix(entries_of(T.multiplier, T.domain), T.domain, T.codomain)
+    for space, _, _, matrices in groups_of(g):
+        if len(matrices) > 1 and not isinstance(rule_of(space), Indices):
+            for branch in np.sort(np.linalg.eigvals(matrices)).T:
+                real = branch.real[branch.imag == 0]
+                if len(real):
+                    yield real.min(), real.max()

@@ -4,16 +4,26 @@ Terms of the same kind are merged, a product with a low-rank factor is low-rank,
 products are multiplied factor by factor. Anything else is kept as an unevaluated expression. So a
 sparse, matrix-free or low-rank operator is not made dense unless it meets a dense one, and the
 function behind a kernel is never lost.
+Block operators are combined block by block, by the same rules.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial, reduce
 
 import numpy as np
 
 from hsops._arrays import EPS, norm, norms
+from hsops.algebra._block import (
+    Block,
+    Entry,
+    Grid,
+    form_of_multiplier,
+    from_grid,
+    grid_of,
+    is_zero_block,
+)
 from hsops.algebra._compound import (
     Adjoint,
     Compound,
@@ -29,12 +39,15 @@ from hsops.algebra._compound import (
 from hsops.algebra._entries import matrix
 from hsops.algebra._form import Form, Recipe, Step, TensorStep, fold
 from hsops.algebra._kronecker import Kronecker, KroneckerDiagonal, as_separable, scaled_product
+from hsops.algebra._multipliers import MultiplierMatrix
 from hsops.algebra._spectral import leading_triplets
 from hsops.algebra._stored import Dense, Diagonal, Factors, Sparse
-from hsops.spaces._space import HilbertSpace
+from hsops.spaces._product import ProductRule, ProductSpace
+from hsops.spaces._space import HilbertSpace, rule_of
 from hsops.spaces._tensor import tensor_space
 
 _MAX_EAGER_LENGTH = 32  # An expression up to this length is simplified after every operation.
+_MAX_BLOCK_LENGTH = 8  # Blocks with more leaves than this are not multiplied out.
 
 
 def adjoint(T: Form) -> Form:
@@ -50,6 +63,8 @@ def adjoint(T: Form) -> Form:
             return Sum(T.coefficients, *map(adjoint, T.parts))
         case Kronecker():
             return Kronecker(*map(adjoint, T.parts))
+        case Block():
+            return Block([list(map(adjoint, column)) for column in zip(*T.rows, strict=True)])
     return Adjoint(T)
 
 
@@ -78,6 +93,8 @@ def combine(terms: Terms) -> Form:
         absorbs_coefficient = len(groups) == 1 and first_coefficient != 1 and kind is not Sparse
         if kind in _MERGERS and (len(group) > 1 or absorbs_coefficient):
             merged.append((1.0, _merge(kind, group)))
+        elif kind is Block:
+            merged += _block_sums(group)
         else:
             merged += group
 
@@ -102,21 +119,23 @@ def _combine_step(coefficients: list[float], *parts: Form) -> Form:
 
 
 def _group_by_kind(terms: Terms) -> dict[type[Form], list[tuple[float, Form]]]:
-    """Group the non-zero terms by class. If one is dense, all explicit terms join its group."""
+    """Group the non-zero terms by class. Explicit ones join a dense one, and diagonals blocks."""
+    has_block = any(c != 0 and isinstance(T, Block) for c, T in terms)
     has_dense = any(c != 0 and isinstance(T, Dense) for c, T in terms)
     groups: dict[type[Form], list[tuple[float, Form]]] = {}
     for c, T in terms:
         if c != 0:
             kind = Dense if has_dense and is_explicit(T) else type(T)
+            if has_block and kind is Diagonal:
+                kind = Block
             groups.setdefault(kind, []).append((c, T))
     return groups
 
 
 def _is_zero(T: Form) -> bool:
-    if isinstance(T, Factors):
-        # An approximate operator may be zero on these spaces and not on finer ones.
-        return T.rank == 0 and not T.approximate
-    return isinstance(T, Diagonal) and not T.g.any()
+    if isinstance(T, Block):
+        return all(map(is_zero_block, T.parts))
+    return is_zero_block(T) or (isinstance(T, Diagonal) and not T.g.any())
 
 
 def _merge(kind: type[Form], terms: Terms) -> Form:
@@ -177,10 +196,12 @@ def split_low_rank(T: Form) -> tuple[Form | None, Form | None]:
 
 
 def without_multiplier(T: Form) -> Form:
-    """Return the Hilbert-Schmidt part of ``T``, whose multiplier must be known."""
-    if T.multiplier is None:
+    """Return the Hilbert-Schmidt part of ``T``, or ``T`` itself if its multiplier is unknown."""
+    if T.multiplier is None or T.multiplier_unknown:
         return T
-    return combine([(1.0, T), (-1.0, Diagonal(T.multiplier, T.domain))])
+    g = T.multiplier
+    G = form_of_multiplier(g) if isinstance(g, MultiplierMatrix) else Diagonal(g, T.domain)
+    return combine([(1.0, T), (-1.0, G)])
 
 
 # Products.
@@ -221,6 +242,10 @@ def _product(A: Form, B: Form) -> Form:
         merged = Diagonal(A.g * B.g, X)
     elif isinstance(A, Dense) and is_explicit(B) and dense_is_cheap:
         merged = Dense(A.M @ matrix(B), X, Y)
+    elif _have_matching_blocks(A, B):
+        return _block_product(grid_of(A), grid_of(B))
+    elif _passes_through_product(A, B):  # Its kernel is not an integral over the middle space.
+        return Entry(0, 0, Product(A, B))
     else:
         return Product(A, B)
     return record_recipe(merged, compose, A, B)
@@ -260,6 +285,57 @@ def tensor_product(*operators: Form) -> Form:
     if any(map(_is_zero, factors)):
         return Factors.zero(product.domain, product.codomain)
     return combine([(scaled_product(coefficients), product)])
+
+
+# Blocks.
+
+
+def add_grids(terms: Sequence[tuple[float, Grid]]) -> Grid:
+    """Return a linear combination of grids of blocks, which all have the same layout."""
+    coefficients = [c for c, _ in terms]
+
+    def add(blocks: Sequence[Form]) -> Form:
+        nonzero = [(c, T) for c, T in zip(coefficients, blocks, strict=True) if not _is_zero(T)]
+        return combine(nonzero) if nonzero else blocks[0]
+
+    same_rows = zip(*(grid for _, grid in terms), strict=True)
+    return [[add(blocks) for blocks in zip(*rows, strict=True)] for rows in same_rows]
+
+
+def _block_sums(terms: Terms) -> Terms:
+    """Add those block operators and diagonal operators that are cut into blocks alike."""
+    if len(terms) == 1 and terms[0][0] == 1:
+        return terms
+    by_layout: dict[tuple[int, int], list[tuple[float, Grid]]] = {}
+    for c, T in terms:
+        grid = grid_of(T)
+        by_layout.setdefault((len(grid), len(grid[0])), []).append((c, grid))
+    return [(1.0, from_grid(add_grids(grids))) for grids in by_layout.values()]
+
+
+def _have_matching_blocks(A: Form, B: Form) -> bool:
+    """Tell whether ``A @ B`` can be multiplied out by blocks, and would stay a short expression."""
+    if not (isinstance(A, Block) or isinstance(B, Block)):
+        return False
+    left, right = grid_of(A), grid_of(B)
+    longest = max(count_leaves(T) for row in (*left, *right) for T in row)
+    return len(left[0]) == len(right) and longest <= _MAX_BLOCK_LENGTH
+
+
+def _block_product(left: Grid, right: Grid) -> Form:
+    def row_times_column(row: Sequence[Form], column: Sequence[Form]) -> Form:
+        pairs = zip(row, column, strict=True)
+        terms = [(1.0, compose(A, B)) for A, B in pairs if not (_is_zero(A) or _is_zero(B))]
+        return combine(terms) if terms else Factors.zero(column[0].domain, row[0].codomain)
+
+    columns = list(zip(*right, strict=True))
+    return from_grid([[row_times_column(row, column) for column in columns] for row in left])
+
+
+def _passes_through_product(A: Form, B: Form) -> bool:
+    """Tell whether ``A @ B`` has a product of function spaces in the middle, and at neither end."""
+    ends_in_product = isinstance(B.domain, ProductSpace) or isinstance(A.codomain, ProductSpace)
+    return isinstance(rule_of(A.domain), ProductRule) and not ends_in_product
 
 
 # Recipes.

@@ -26,6 +26,7 @@ from hsops._arrays import EPS, Array, largest, norm, norms
 from hsops.algebra._compound import terms_of
 from hsops.algebra._entries import new_coords
 from hsops.algebra._form import Form
+from hsops.algebra._multipliers import diagonal_of
 from hsops.algebra._stored import Diagonal, Factors
 from hsops.spaces._space import HilbertSpace
 
@@ -375,13 +376,13 @@ def _accurate_at_tiny_weights(T: Form, triplets: Triplets) -> Triplets:
         mask[:m] = left_mask
     if right_mask is not None:
         mask[m:] = right_mask
-    s, g = triplets.values[:, None], T.multiplier
+    s, g = triplets.values[:, None], diagonal_of(T.multiplier)
 
     def jacobi_step(pairs: Array) -> Array:
         """Solve ``T v = s u`` and ``T* u = s v`` at each node, with the other nodes held fixed."""
         u, v = pairs[:, :m], pairs[:, m:]
         Tv, Tu = T.on_coords(v), T.adjoint_on_coords(u)
-        if g is None:
+        if not g.any():
             return np.hstack([Tv / s, Tu / s])
         # With T = g + H, each node has the 2 x 2 system s u - g v = H v, s v - g u = H* u.
         Hv, Hu = Tv - g * v, Tu - g * u

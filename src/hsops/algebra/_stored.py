@@ -27,6 +27,7 @@ from hsops._arrays import (
 )
 from hsops._checks import as_numbers, as_real, require_finite, require_memory
 from hsops.algebra._form import Form
+from hsops.algebra._multipliers import multiplier_of_diagonal
 from hsops.spaces._kinds import Euclidean
 from hsops.spaces._labels import in_order_of, labelled, labels_along
 from hsops.spaces._metric import along_last_axis
@@ -146,11 +147,9 @@ class Diagonal(Form):
     def __init__(self, g: Array | float, space: HilbertSpace) -> None:
         super().__init__(space, space)
         self.g = np.asarray(g)
-        rule = rule_of(space)
-        # In finite dimensions every operator is Hilbert-Schmidt.
-        self.multiplier = None if rule.finite else self.g
+        self.multiplier = multiplier_of_diagonal(self.g, space)
         # The product of two functions is only interpolated from their products at the nodes.
-        self.approximate = self.g.ndim > 0 and not rule.exact
+        self.approximate = self.g.ndim > 0 and not rule_of(space).exact
 
     def apply(self, x: Array) -> Array:
         return np.asarray(self.g * x)

@@ -16,6 +16,7 @@ Source: F. Bornemann, "On the numerical evaluation of Fredholm determinants", 20
 from __future__ import annotations
 
 import math
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -23,8 +24,10 @@ import numpy as np
 from hsops._arrays import EPS, Array
 from hsops.algebra._compound import Adjoint, Product, terms_of
 from hsops.algebra._form import Form
+from hsops.algebra._multipliers import entries_of
 from hsops.algebra._norms import inner, trace
 from hsops.algebra._rules import adjoint, combine, without_multiplier
+from hsops.algebra._summands import summand_blocks
 from hsops.equations._inverse import FactorisationCache, Inverse
 from hsops.kernels._accuracy import (
     DEFAULT_RTOL,
@@ -106,7 +109,9 @@ class _Det(Computation[Determinant]):
 
 
 def _is_identity_plus_kernel(S: Form) -> bool:
-    return S.multiplier is not None and bool(np.all(np.abs(S.multiplier - 1) <= 8 * EPS))
+    entries, identity = (entries_of(g, S.domain) for g in (S.multiplier, np.array(1.0)))
+    is_one = all(np.all(np.abs(g - 1) <= 8 * EPS) for g in entries.values())
+    return S.multiplier is not None and entries.keys() == identity.keys() and is_one
 
 
 def _determinant_from_factors(inverse: Inverse) -> Determinant:
@@ -145,10 +150,16 @@ def _trace_corrections(S: Form) -> tuple[float, float]:
     first = kernel_trace(H) - trace(H)
     if H.nesting:  # A double integral of the kernel of a product would cost too much.
         return first, 0.0
+    blocks = summand_blocks(H)
+    pairs = zip(chain(*blocks), chain(*zip(*blocks, strict=True)), strict=True)
+    return first, sum(_missed_trace_of_product(A, B) for A, B in pairs if A.split and B.split)
+
+
+def _missed_trace_of_product(A: Form, B: Form) -> float:
+    """Return what the matrices of two split kernels miss of ``trace(A B)``."""
 
     def integrand(y: Array, x: Array) -> Array:
-        return np.asarray(kernel(H, Points(y), Points(x)) * kernel(H, Points(x), Points(y)))
+        return np.asarray(kernel(A, Points(y), Points(x)) * kernel(B, Points(x), Points(y)))
 
-    rule = interval_rule(H.domain)
-    trace_of_square = double_integral(integrand, rule, rule)
-    return first, trace_of_square - inner(H, adjoint(H))
+    integral = double_integral(integrand, interval_rule(A.codomain), interval_rule(A.domain))
+    return integral - inner(A, adjoint(B))

@@ -10,6 +10,7 @@ from hsops.algebra._form import Form
 from hsops.algebra._rules import without_multiplier
 from hsops.algebra._spectral import cancellation_noise, norm_of_terms
 from hsops.kernels._accuracy import DEFAULT_RTOL, Difference
+from hsops.spaces._product import summands_of
 from hsops.spaces._space import HilbertSpace, rule_of, transfer
 
 #: Without ``tol``, an eigenvalue or singular value below this fraction of the largest is checked
@@ -74,11 +75,8 @@ def probe_functions(T: Form) -> Array:
     No discretised inverse is accurate for every function. These are a polynomial of degree 1, and
     an approximation to the leading singular function of the kernel.
     """
-    X, rule = T.domain, rule_of(T.domain)
-    t = rule.nodes.reshape(X.dim, -1).sum(axis=1)
-    t = t - np.average(t, weights=rule.weights)
-    deviation = np.sqrt(np.average(t**2, weights=rule.weights)) or 1
-    line = rule.probe() * (1 + 0.6 * t / deviation)
+    X = T.domain
+    line = rule_of(X).probe() * np.concatenate([_linear_function(Z) for Z in summands_of(X)])
 
     H = without_multiplier(T)
     x = np.random.default_rng(0).standard_normal(X.dim)
@@ -86,6 +84,15 @@ def probe_functions(T: Form) -> Array:
         x = _normalised(H.on_coords(_normalised(x)))
         x = H.adjoint_on_coords(x)
     return np.array([line, X.unwhitened(_normalised(x))])
+
+
+def _linear_function(space: HilbertSpace) -> Array:
+    """Return the values of a polynomial of degree 1, whose mean is 1."""
+    rule = rule_of(space)
+    t = rule.nodes.reshape(space.dim, -1).sum(axis=1)
+    t = t - np.average(t, weights=rule.weights)
+    deviation = np.sqrt(np.average(t**2, weights=rule.weights)) or 1
+    return np.asarray(1 + 0.6 * t / deviation)
 
 
 def _normalised(x: Array) -> Array:

@@ -20,6 +20,12 @@ import numpy as np
 from hsops._arrays import EPS, Array, apply_to_real_and_imag, norm, norms
 from hsops.algebra._form import Form
 from hsops.algebra._kronecker import as_shifted_separable
+from hsops.algebra._multipliers import (
+    MultiplierMatrix,
+    continuous_spectrum,
+    diagonal_of,
+    is_variable,
+)
 from hsops.algebra._spectral import (
     can_be_dense,
     recompute_at_tiny_weights,
@@ -32,7 +38,6 @@ from hsops.equations._solve import (
     POLYNOMIAL_RTOL,
     NystromFormula,
     has_nystrom_formula,
-    has_variable_multiplier,
 )
 from hsops.equations._solvers import product_precision
 from hsops.equations._spectra import SMALL_VALUE, SpectralComputation, spectrum_condition
@@ -42,7 +47,6 @@ from hsops.kernels._accuracy import (
     Difference,
     compute_checked,
 )
-from hsops.spaces._rule import Indices
 from hsops.spaces._sampling import Points
 from hsops.spaces._space import HilbertSpace, rule_of, transfer
 from hsops.spaces._tensor_rule import distinct_points, outer_product, split_points
@@ -104,7 +108,7 @@ def eig(T: Form, k: int, tol: float | None) -> Eigenpairs:
 
 
 def _constant_multiplier(T: Form) -> float:
-    return 0.0 if T.multiplier is None else float(T.multiplier)
+    return 0.0 if T.multiplier is None else float(diagonal_of(T.multiplier))
 
 
 def _relative_denominators(result: _EigResult) -> Array:
@@ -115,7 +119,8 @@ def _relative_denominators(result: _EigResult) -> Array:
 
 def _indices_with_formula(result: _EigResult) -> Array:
     """Return the indices of the eigenfunctions for which Nyström's formula is stable."""
-    if has_variable_multiplier(result.T) or not has_nystrom_formula(result.T):
+    g = result.T.multiplier
+    if isinstance(g, MultiplierMatrix) or is_variable(g) or not has_nystrom_formula(result.T):
         return np.arange(0)
     return np.flatnonzero(_relative_denominators(result) > SMALL_VALUE)
 
@@ -152,7 +157,7 @@ class _Eig(SpectralComputation[_EigResult]):
         values, coords = pairs.values[:count], pairs.vectors()[:count]
         tiny = tiny_weight_mask(T.domain)
         if tiny is not None:
-            g = 0.0 if T.multiplier is None else T.multiplier
+            g = diagonal_of(T.multiplier)
 
             def nystrom_step(u: Array) -> Array:
                 Hu = apply_to_real_and_imag(T.on_coords, u) - g * u
@@ -178,8 +183,8 @@ class _Eig(SpectralComputation[_EigResult]):
                 break
             residual = residual_of(j, polynomial)
             if residual > DEFAULT_RTOL / 10 and j in with_formulas:
-                fine_nodes = rule_of(fine_T.domain).at_nodes()
-                residual = min(residual, residual_of(j, coarse.formula(j).evaluate(fine_nodes)))
+                from_formula = coarse.formula(j).at_nodes_of(fine_T.domain)
+                residual = min(residual, residual_of(j, from_formula))
             error = max(error, residual)
         return error
 
@@ -222,10 +227,9 @@ class _Eig(SpectralComputation[_EigResult]):
 
 def _in_continuous_spectrum(T: Form, values: Array) -> Array:
     """Return the values that lie in the range of a multiplier that is a function."""
-    g = T.multiplier
-    if g is None or not g.ndim or isinstance(rule_of(T.domain), Indices):
-        return np.empty(0)
-    in_range = (values.imag == 0) & (values.real >= g.min()) & (values.real <= g.max())
+    in_range = np.zeros(len(values), bool)
+    for low, high in continuous_spectrum(T):
+        in_range |= (values.imag == 0) & (values.real >= low) & (values.real <= high)
     return np.asarray(values[in_range])
 
 

@@ -19,9 +19,15 @@ from typing import TypeVar, cast
 
 import numpy as np
 
-from hsops._arrays import EPS, Array, largest
+from hsops._arrays import EPS, Array, largest, norms
 from hsops.algebra._compound import Adjoint, Compound, leaves
 from hsops.algebra._form import Form, walk
+from hsops.algebra._multipliers import (
+    MultiplierMatrix,
+    groups_of,
+    largest_entry,
+    multiplier_of_inverse,
+)
 from hsops.algebra._rules import combine, record_recipe, split_low_rank
 from hsops.algebra._spectral import orthonormal_rows
 from hsops.algebra._stored import Diagonal, Factors
@@ -85,8 +91,7 @@ class Inverse(Compound):
         super().__init__([S], S.codomain, S.domain)
         self.S = S
         self.nesting = S.nesting + 1 if S.split else S.nesting
-        with np.errstate(divide="ignore"):
-            self.multiplier = None if S.multiplier is None else np.asarray(1 / S.multiplier)
+        self.multiplier = multiplier_of_inverse(S)
         self._is_checked = False
         #: The results of `_iterated_column`, by point and by whether they are for the adjoint.
         self.cached_columns: dict[tuple[float, bool], tuple[HilbertSpace, Array]] = {}
@@ -128,7 +133,8 @@ class Inverse(Compound):
         """The factor by which relative errors in an equation's functions grow in its solution."""
         if self.S.multiplier is None:  # It is a matrix, and acts on the values as they are.
             return 1.0
-        return max(self.solver.condition, self.solver.inverse_norm * largest(self.S.multiplier))
+        size = largest_entry(self.S.multiplier)
+        return max(self.solver.condition, self.solver.inverse_norm * size)
 
     @property
     def _rounding_condition(self) -> float:
@@ -178,11 +184,17 @@ def require_bounded_inverse(S: Form) -> None:
     if S.shape[0] != S.shape[1]:
         raise SingularError(f"{S!r} has shape {S.shape}, so it has no inverse. {_USE_LSTSQ}")
     if S.multiplier is None:
-        is_compact = all(isinstance(T, Sampled | Factors | Diagonal) for T in leaves(S))
-        if is_compact and S.approximate:
+        if S.approximate and not _holds_matrix(S):
             raise SingularError(
                 f"{S!r} is compact, so it has no bounded inverse: the equation is of the first "
                 "kind. Use lstsq, with damp or noise if the data are noisy."
+            )
+    elif isinstance(S.multiplier, MultiplierMatrix):
+        cause = None if _holds_matrix(S) else _why_singular(S.multiplier)
+        if cause is not None:
+            raise SingularError(
+                f"{S!r} has no bounded inverse: {cause}. Use lstsq, with damp or noise if the "
+                "data are noisy."
             )
     elif not S.multiplier_unknown:
         place = _find_zero(S.multiplier, S.domain)
@@ -191,6 +203,27 @@ def require_bounded_inverse(S: Form) -> None:
                 f"The Multiplication in {S!r} vanishes near {place}, so there is no bounded "
                 f"inverse. {_USE_LSTSQ}"
             )
+
+
+def _holds_matrix(S: Form) -> bool:
+    """Tell whether ``S`` holds a user's matrix, which may be invertible on its own nodes."""
+    return not all(isinstance(T, Sampled | Factors | Diagonal) for T in leaves(S))
+
+
+def _why_singular(g: MultiplierMatrix) -> str | None:
+    """Say where a matrix of functions has no inverse, or return None if it has one everywhere."""
+    for space, rows, columns, matrices in groups_of(g):
+        subject = f"the matrix of its Identity and Multiplication terms on {space!r}"
+        if len(rows) != len(columns):
+            return f"{subject} is not square"
+        row_norms = norms(matrices).max(axis=0)
+        determinants = np.linalg.det(matrices / np.where(row_norms > 0, row_norms, 1)[:, None])
+        if largest(determinants) <= 8 * EPS:
+            return f"{subject} is singular, so some of the system is of the first kind"
+        place = _find_zero(determinants, space) if len(matrices) > 1 else None
+        if place is not None:
+            return f"the determinant of {subject} vanishes near {place}"
+    return None
 
 
 def _find_zero(g: Array, space: HilbertSpace) -> str | None:

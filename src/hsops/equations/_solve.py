@@ -10,25 +10,35 @@ The discrete system gives ``u`` at the nodes. The equation itself then gives it 
 
 That is Nyström's formula. For a split kernel it is the iterated Galerkin solution. It follows a
 kink or a jump in ``f``, which the interpolating polynomial cannot do. If ``S`` is just a matrix,
-only the discrete system is solved.
+only the discrete system is solved. In a system of equations, ``g(y)`` is a small matrix.
 
 Source: K. E. Atkinson, The Numerical Solution of Integral Equations of the Second Kind, 1997.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from functools import partial, singledispatch
+from dataclasses import dataclass, replace
+from functools import cached_property, partial, singledispatch
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
 from hsops._arrays import Array, apply_to_real_and_imag, largest, norm, norms
+from hsops.algebra._block import Grid
 from hsops.algebra._compound import Adjoint, Product, Sum, only_multiplies
 from hsops.algebra._entries import matrix
 from hsops.algebra._form import CannotRemake, Form
+from hsops.algebra._multipliers import (
+    MultiplierMatrix,
+    entries_of,
+    is_unknown,
+    is_variable,
+    multiplier_of_inverse,
+)
 from hsops.algebra._rules import adjoint, compose
 from hsops.algebra._stored import Dense, Factors
+from hsops.algebra._summands import summand_blocks
 from hsops.equations._differences import compare_functions, probe_functions
 from hsops.equations._inverse import FactorisationCache, Inverse, simplify_inverse
 from hsops.equations._volterra import BlockSubstitution, SubdividedSolver, may_grow_fast
@@ -45,8 +55,9 @@ from hsops.kernels._resampling import DiscreteProblem
 from hsops.kernels._sampled import Sampled
 from hsops.spaces._interval_rule import IntervalRule
 from hsops.spaces._kinds import Euclidean
-from hsops.spaces._product import ProductRule
+from hsops.spaces._product import split_values, summands_of
 from hsops.spaces._quadrature import CELL_ORDER
+from hsops.spaces._rule import Rule
 from hsops.spaces._sampling import Points
 from hsops.spaces._space import HilbertSpace, rule_of, transfer
 from hsops.spaces._vector import Vector, with_formula
@@ -141,16 +152,14 @@ class Solutions(NamedTuple):
             formula = self.formula(unit_vector)
             if formula is None:
                 return transfer(self.u, self.space, space)
-            rows.append(formula(rule_of(space).at_nodes()))
+            rows.append(formula.at_nodes_of(space))
         return np.array(rows)
 
 
 def _initial_inverse(factorisations: FactorisationCache, tol: float | None) -> Inverse:
     """Return the inverse on the user's spaces. Raise an error if no refinement could succeed."""
     S = factorisations.T
-    rule = rule_of(S.domain)
-    is_unbounded = not (rule.pointwise or isinstance(rule, IntervalRule))
-    if tol is not None and has_variable_multiplier(S) and is_unbounded:
+    if tol is not None and _needs_multiplier_beyond_nodes(S):
         raise ValueError(
             f"The Multiplication in {S!r} is known only at the nodes, and tol would need it "
             "beyond them. Build the equation with more nodes, and compare the answers."
@@ -160,11 +169,22 @@ def _initial_inverse(factorisations: FactorisationCache, tol: float | None) -> I
     return inverse
 
 
+def _needs_multiplier_beyond_nodes(S: Form) -> bool:
+    """Tell whether a multiplier is a function on a set of which finer spaces cover more."""
+    spaces = summands_of(S.domain)
+    rules = (
+        rule_of(spaces[j]) for (_, j), g in entries_of(S.multiplier, S.domain).items() if g.ndim
+    )
+    return any(not (rule.pointwise or isinstance(rule, IntervalRule)) for rule in rules)
+
+
 def _inverse_of_remade(factorisations: FactorisationCache, S: Form) -> Inverse:
     """Return the inverse of ``S``, which is ``factorisations.T`` on any spaces."""
-    if S.multiplier is None and S.shape != factorisations.T.shape:
+    inverse = factorisations.get(Inverse, S)
+    has_singular_multiplier = inverse.multiplier_unknown and not S.multiplier_unknown
+    if (S.multiplier is None or has_singular_multiplier) and S.shape != factorisations.T.shape:
         raise CannotRemake("the operator is a matrix, which has an inverse only on its own nodes")
-    return factorisations.get(Inverse, S)
+    return inverse
 
 
 def _subdivide_like(inverse: Inverse, F: Form) -> Form:
@@ -205,7 +225,7 @@ class _Solve(Computation[Solutions]):
         formula = coarse.formula(coefficients)
         if formula is None:
             return polynomial_error
-        change = formula.evaluate(rule_of(fine.space).at_nodes()).real - coefficients @ fine.u
+        change = formula.at_nodes_of(fine.space).real - coefficients @ fine.u
         formula_error = norm(fine.space.whitened(change))
         if self._as_vector:  # The norm of a Vector comes from its values at the nodes.
             norm_error = float(np.max(np.abs(fine_norms - coarse_norms) / scales))
@@ -232,7 +252,8 @@ class _Invert(Computation[Inverse]):
         return _inverse_of_remade(self._factorisations, forms[0]).subdivided
 
     def difference(self, coarse: Inverse, fine: Inverse) -> Difference:
-        f = probe_functions(coarse.S)
+        S = coarse.S
+        f = probe_functions(S if S.domain == S.codomain else adjoint(S))
         fine_images = fine.apply(transfer(f, coarse.domain, fine.domain))
         return compare_functions(coarse.apply(f), coarse.codomain, fine_images, fine.codomain)
 
@@ -260,43 +281,96 @@ class NystromFormula:
     u: Array  #: The values at the nodes.
     f: Form | None = None  #: An operator with one column.
     shift: complex = 0.0
+    #: In a system, the number of the summand of the domain whose part of ``u`` it evaluates.
+    summand: int = 0
 
     def __call__(self, points: Points) -> Array:
         """Return the real part, and warn if an interpolant is evaluated far out in a tail."""
-        interpolates_f = not (self.f is None or isinstance(self.f, Sampled))
-        if interpolates_f or has_variable_multiplier(self.S):
-            rule_of(self.S.domain).warn_if_far_out(points)
+        interpolates_f = any(
+            f.codomain == self._space and not isinstance(f, Sampled) for f in self._f_parts
+        )
+        if interpolates_f or is_variable(self.S.multiplier):
+            rule_of(self._space).warn_if_far_out(points)
         return self.evaluate(points).real
+
+    def skipping(self, count: int) -> NystromFormula:
+        """Return the formula for the summand that comes ``count`` places later."""
+        return replace(self, summand=self.summand + count) if count else self
 
     def evaluate(self, points: Points) -> Array:
         """Return the values, which may be complex for an eigenfunction."""
-        y = Points(points.flat(points.shape), points.vector)
+        y, rule = Points(points.flat(points.shape), points.vector), rule_of(self._space)
         if not len(y.array):
             return np.empty(points.shape)
-        f = 0 if self.f is None else kernel(self.f, y, Points(np.zeros((), np.intp)))
-        Hu = apply_to_real_and_imag(partial(integral_at, self.S, y=y), self.u)
-        values: Array = (f - Hu) / (multiplier_at(self.S, y) - self.shift)
+        if not rule.refinable:  # It has no points but its nodes.
+            u = split_values(self.u, self.S.domain)[self.summand]
+            return apply_to_real_and_imag(partial(rule.interpolate, points=points), u)
+        if isinstance(self.S.multiplier, MultiplierMatrix):
+            values = self._solve_at(y)
+        else:
+            k = self.summand
+            values = self._remainder(k, y) / (multiplier_at(self._blocks[k][k], y) - self.shift)
         return values.reshape(points.shape)
+
+    def at_nodes_of(self, space: HilbertSpace) -> Array:
+        """Return the values at the nodes of the domain of ``S`` at another resolution."""
+        rules = map(rule_of, summands_of(space))
+        parts = [self.skipping(k).evaluate(rule.at_nodes()) for k, rule in enumerate(rules)]
+        return np.concatenate(parts)
 
     def distance_to_polynomial(self, values: Array) -> float:
         """Return the relative distance, at a few points, to the interpolant of ``values``."""
-        rule = rule_of(self.S.domain)
-        count = 2 * len(rule.edges) + 6 if isinstance(rule, IntervalRule) else 64
-        points = rule.points(rule.finer().some_nodes(count))
-        distance = largest(self.evaluate(points).real - rule.interpolate(values, points))
-        return distance / (largest(values) or 1)
+        X, distances = self.S.domain, [0.0]
+        for k, (Z, part) in enumerate(zip(summands_of(X), split_values(values, X), strict=True)):
+            rule = rule_of(Z)
+            if rule.refinable:
+                points = _points_between_nodes(rule)
+                change = self.skipping(k).evaluate(points).real - rule.interpolate(part, points)
+                distances.append(largest(change) / (largest(part) or 1))
+        return float(np.max(distances))
+
+    def _remainder(self, row: int, y: Points) -> Array:
+        """Return one row of ``f - H u``."""
+        f = 0 if self.f is None else kernel(self._f_parts[row], y, Points(np.zeros((), np.intp)))
+        terms = zip(self._blocks[row], split_values(self.u, self.S.domain), strict=True)
+        Hu = sum(apply_to_real_and_imag(partial(integral_at, T, y=y), u) for T, u in terms)
+        return np.asarray(f - Hu)
+
+    def _solve_at(self, y: Points) -> Array:
+        """Solve the small system ``g u = f - H u`` at each point, for the part of one summand."""
+        rows = [i for i, row in enumerate(self._blocks) if row[0].codomain == self._space]
+        columns = [j for j, T in enumerate(self._blocks[0]) if T.domain == self._space]
+        g = np.empty((len(y.array), len(rows), len(columns)))
+        for (row, i), (column, j) in product(enumerate(rows), enumerate(columns)):
+            g[:, row, column] = multiplier_at(self._blocks[i][j], y)
+        weights = np.linalg.inv(g)[:, columns.index(self.summand)].T
+        terms = zip(rows, weights, strict=True)
+        return np.asarray(sum(w * self._remainder(i, y) for i, w in terms if w.any()))
+
+    @cached_property
+    def _space(self) -> HilbertSpace:
+        return summands_of(self.S.domain)[self.summand]
+
+    @cached_property
+    def _blocks(self) -> Grid:
+        return summand_blocks(self.S)
+
+    @cached_property
+    def _f_parts(self) -> list[Form]:
+        return [] if self.f is None else [f for (f,) in summand_blocks(self.f)]
+
+
+def _points_between_nodes(rule: Rule) -> Points:
+    """Return a few points that are spread over the set of a rule."""
+    count = 2 * len(rule.edges) + 6 if isinstance(rule, IntervalRule) else 64
+    return rule.points(rule.finer().some_nodes(count))
 
 
 def has_nystrom_formula(S: Form) -> bool:
     """Tell whether an equation with ``S`` determines its solution between the nodes."""
-    rule = rule_of(S.domain)
-    has_points = rule.refinable and not isinstance(rule, ProductRule)
-    return S.domain == S.codomain and has_points and not S.multiplier_unknown
-
-
-def has_variable_multiplier(S: Form) -> bool:
-    """Tell whether the multiplier is not constant, and so is known only at the nodes."""
-    return S.multiplier is not None and S.multiplier.ndim > 0
+    if isinstance(S.multiplier, MultiplierMatrix):
+        return rule_of(S.domain).refinable and not is_unknown(multiplier_of_inverse(S))
+    return S.domain == S.codomain and rule_of(S.domain).refinable and not S.multiplier_unknown
 
 
 @singledispatch
@@ -309,8 +383,8 @@ def integral_at(T: Form, u: Array, y: Points) -> Array:
         case Sampled() | Adjoint(T=Sampled()):
             is_split = T.split and not is_at_points(T.domain)
             return _split_integral_at(T, u, y) if is_split else _gauss_integral_at(T, u, y)
-        case Adjoint(T=Product() as product):
-            return integral_at(Product(*map(adjoint, reversed(product.parts))), u, y)
+        case Adjoint(T=Product() as inner):
+            return integral_at(Product(*map(adjoint, reversed(inner.parts))), u, y)
         case Sum() if T.depth <= MAX_DEPTH:
             total = np.zeros(y.shape)
             for coefficient, term in T.terms:

@@ -7,6 +7,7 @@
 - Sparse: LU factorisation by SuperLU.
 - Diagonal or sparse, plus low rank: the Sherman-Morrison-Woodbury formula, with iterative
   refinement. If the first term is ill-conditioned, SuperLU factors a bordered matrix instead.
+- Blocks: substitution if it is block triangular, or else as one sparse matrix plus low rank.
 - A product of square factors: a solver for each factor.
 - Matrix-free: conjugate gradients if it is symmetric, and then restarted GMRES.
 
@@ -22,6 +23,7 @@ from typing import cast
 import numpy as np
 
 from hsops._arrays import EPS, Array, SparseArray, largest, norm
+from hsops.algebra._block import Block, has_blocks
 from hsops.algebra._compound import Adjoint, Compound, Product, Sum, leaves, parts_of, terms_of
 from hsops.algebra._entries import new_coords, sparse_coords
 from hsops.algebra._form import Form, fold, walk
@@ -32,7 +34,12 @@ from hsops.algebra._spectral import (
     orthonormal_rows,
     scaled_operator,
 )
-from hsops.algebra._stored import Diagonal, Factors, Matrix, MatrixAction, Sparse
+from hsops.algebra._stored import Dense, Diagonal, Factors, Matrix, MatrixAction, Sparse
+from hsops.equations._block_solvers import (
+    TriangularSolver,
+    as_sparse_plus_low_rank,
+    is_block_triangular,
+)
 from hsops.equations._solver import LU, Solver
 from hsops.errors import ConvergenceWarning, _warn
 from hsops.spaces._kinds import Euclidean
@@ -52,10 +59,16 @@ def solver_for(S: Form) -> Solver:
         return _Division(S)
     if S.dense or S.shape[0] <= _MAX_SMALL_SIZE:
         return _DenseLU(S)
+    if isinstance(S, Block) and is_block_triangular(S):
+        return TriangularSolver(S, solver_for)
     if S.domain.gram_diagonal is None or S.codomain.gram_diagonal is None:
         for T in S, adjoint(S):
             if _is_structured_on_values(T):
                 return _SolverOnValues(S, T)
+    if any(isinstance(T, Block) for _, T in terms_of(S)):
+        assembled = as_sparse_plus_low_rank(S)
+        if assembled is not None:
+            return solver_for(assembled)
 
     low_rank, rest = split_low_rank(S)
     entries = None if rest is None or isinstance(rest, Diagonal) else sparse_coords(rest)
@@ -277,7 +290,9 @@ class _SolverOnValues(Solver):
 
 def _is_structured_on_values(S: Form) -> bool:
     """Tell whether ``S`` is built of sparse, diagonal and low-rank parts, with no adjoints."""
-    kinds = Sparse | Diagonal | Factors | Sum | Product
+    kinds: tuple[type[Form], ...] = Sparse, Diagonal, Factors, Sum, Product
+    if has_blocks(S):  # A dense block is small, or else the whole would count as dense.
+        kinds += Block, Dense
     return all(isinstance(T, kinds) for T in walk(S, parts_of))
 
 
@@ -287,6 +302,8 @@ def _in_euclidean_spaces(T: Form, parts: list[Form]) -> Form:
     match T:
         case Sparse():
             return Sparse(T.M, X, Y)
+        case Dense():
+            return Dense(T.M, X, Y)
         case Diagonal():
             return Diagonal(T.g, X)
         case Factors():

@@ -8,7 +8,7 @@ It always has a solution, but its condition number is as large as the growth of 
 one polynomial cannot represent both 1 and ``exp(30)`` to any relative accuracy. If the interval is
 cut into short pieces, the Galerkin matrix is block triangular. Substitution then steps from piece
 to piece, as a method for differential equations does, and only the growth within one piece costs
-digits.
+digits. In a system of equations on one interval, a piece holds the values of every unknown there.
 
 Source, for stepping through a Volterra equation with piecewise polynomials: H. Brunner,
 Collocation Methods for Volterra Integral and Related Functional Differential Equations, 2004.
@@ -16,19 +16,30 @@ Collocation Methods for Volterra Integral and Related Functional Differential Eq
 
 from __future__ import annotations
 
+from typing import cast
+
 import numpy as np
 
 from hsops._arrays import Array
+from hsops.algebra._block import is_zero_block
 from hsops.algebra._compound import leaves
 from hsops.algebra._entries import new_coords
 from hsops.algebra._form import Form
+from hsops.algebra._multipliers import (
+    Multiplier,
+    apply_multiplier,
+    largest_entry,
+    multiplier_of_inverse,
+)
 from hsops.algebra._spectral import norm_of_terms
 from hsops.algebra._stored import Diagonal
-from hsops.equations._solvers import LU, Solver, solver_for
+from hsops.equations._solver import LU, Solver
+from hsops.equations._solvers import solver_for
 from hsops.kernels._galerkin import interval_rule
 from hsops.kernels._resampling import DiscreteProblem
 from hsops.kernels._sampled import Sampled
 from hsops.spaces._interval_rule import IntervalRule
+from hsops.spaces._product import summands_of
 from hsops.spaces._space import rule_of, transfer, with_rule
 
 _MAX_GROWTH = 1e5  # Within one piece.
@@ -47,9 +58,9 @@ def solver_allowing_growth(S: Form) -> Solver:
         unstable = solver.unstable_pieces()
         if not unstable.any():
             break
-        X = solver.S.domain
+        X, *others = summands_of(solver.S.domain)
         subdivided = interval_rule(X).subdivided(unstable)
-        if not X.dim < len(subdivided.nodes) <= _MAX_NODES:
+        if not X.dim < len(subdivided.nodes) <= _MAX_NODES / (1 + len(others)):
             break
         problem = DiscreteProblem(solver.S).with_spaces({X: with_rule(X, subdivided)})
         solver = BlockSubstitution.if_triangular(problem.T)
@@ -62,26 +73,32 @@ def may_grow_fast(S: Form) -> bool:
     """Tell whether ``S`` is made of Volterra kernels that are large relative to its multiplier."""
     if not S.split or S.multiplier is None or S.domain != S.codomain:
         return False
-    if not isinstance(rule_of(S.domain), IntervalRule):
+    X, *others = summands_of(S.domain)
+    if not isinstance(rule_of(X), IntervalRule) or any(other != X for other in others):
         return False
     for T in leaves(S):
-        if not (isinstance(T, Diagonal) or (isinstance(T, Sampled) and T.is_volterra)):
+        is_volterra = isinstance(T, Sampled) and T.is_volterra
+        if not (is_volterra or isinstance(T, Diagonal) or is_zero_block(T)):
             return False
-    smallest_multiplier = np.abs(S.multiplier).min()
-    return bool(smallest_multiplier > 0 and norm_of_terms(S) > 3 * smallest_multiplier)
+    reciprocal_size = largest_entry(cast(Multiplier, multiplier_of_inverse(S)))
+    return reciprocal_size < np.inf and norm_of_terms(S) * reciprocal_size > 3
 
 
 class BlockSubstitution(Solver):
-    """Forward or back substitution with the block triangular matrix ``M`` of ``S``."""
+    """Forward or back substitution with the matrix ``M`` of ``S``.
 
-    def __init__(self, S: Form, M: Array, block_size: int, lower: bool) -> None:
+    Each row of ``pieces`` holds the positions of the values on one piece. In that order, ``M`` is
+    block triangular.
+    """
+
+    def __init__(self, S: Form, M: Array, pieces: Array, lower: bool) -> None:
         super().__init__(S)
-        self._M, self._lower = M, lower
-        self._pieces = [slice(start, start + block_size) for start in range(0, len(M), block_size)]
-        self._factors = [LU(M[piece, piece].copy()) for piece in self._pieces]
-        g = np.broadcast_to(np.asarray(S.multiplier), len(M))
+        self._M, self._pieces, self._lower = M, pieces, lower
+        diagonal_blocks = pieces[:, :, None], pieces[:, None, :]
+        self._factors = [LU(block) for block in M[diagonal_blocks]]
+        divided = apply_multiplier(cast(Multiplier, multiplier_of_inverse(S)), M.T).T
         #: The diagonal blocks over the multiplier. Each is the identity plus a Volterra operator.
-        self._blocks = np.array([M[piece, piece] / g[piece, None] for piece in self._pieces])
+        self._blocks = divided[diagonal_blocks]
         singular_values = np.linalg.svd(self._blocks, compute_uv=False)
         with np.errstate(divide="ignore"):
             self._conditions = np.maximum(singular_values[:, 0], 1) / singular_values[:, -1]
@@ -89,11 +106,14 @@ class BlockSubstitution(Solver):
     @classmethod
     def if_triangular(cls, S: Form) -> BlockSubstitution | None:
         """Return the solver, or None if the matrix is not block triangular."""
-        M, n = new_coords(S), interval_rule(S.domain).n
-        nonzero_blocks = M.reshape(-1, n, len(M) // n, n).any(axis=(1, 3))
+        M, spaces = new_coords(S), summands_of(S.domain)
+        n = interval_rule(spaces[0]).n
+        shape = len(spaces), spaces[0].dim // n, n  # The unknown, the piece and the node.
+        pieces = np.arange(len(M)).reshape(shape).swapaxes(0, 1).reshape(shape[1], -1)
+        nonzero_blocks = M.reshape(shape + shape).any(axis=(0, 2, 3, 5))
         is_lower = not np.triu(nonzero_blocks, 1).any()
         is_upper = not np.tril(nonzero_blocks, -1).any()
-        return cls(S, M, n, is_lower) if is_lower or is_upper else None
+        return cls(S, M, pieces, is_lower) if is_lower or is_upper else None
 
     def unstable_pieces(self) -> Array:
         """Tell for each piece whether the solution may grow too much on it.

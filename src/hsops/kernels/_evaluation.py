@@ -23,8 +23,10 @@ import numpy as np
 from hsops._arrays import Array
 from hsops._checks import require_memory
 from hsops._native._blas import one_thread
+from hsops.algebra._block import Entry
 from hsops.algebra._compound import Adjoint, Product, Sum, only_multiplies
 from hsops.algebra._form import Form
+from hsops.algebra._multipliers import apply_multiplier, diagonal_of
 from hsops.algebra._norms import hs_norm
 from hsops.algebra._rules import without_multiplier
 from hsops.algebra._stored import Factors
@@ -59,7 +61,7 @@ def interpolated_kernel(T: Form, y: Points, x: Points) -> Array:
 def apply_kernel_part(T: Form, u: Array) -> Array:
     """Return ``H u`` at the nodes, for ``T = g + H``."""
     image = T.apply(u)
-    return image if T.multiplier is None else image - T.multiplier * u
+    return image if T.multiplier is None else image - apply_multiplier(T.multiplier, u)
 
 
 def _interpolate_columns(columns: Array, Y: HilbertSpace, y: Points, x: Points) -> Array:
@@ -75,7 +77,7 @@ def _interpolate_columns(columns: Array, Y: HilbertSpace, y: Points, x: Points) 
 
 def multiplier_at(T: Form, points: Points) -> Array:
     """Return the multiplier of an operator at any points, or 0 if it has none."""
-    g = np.asarray(0.0 if T.multiplier is None else T.multiplier)
+    g = diagonal_of(T.multiplier)
     return rule_of(T.domain).interpolate_bounded(g, points) if g.ndim else g
 
 
@@ -88,6 +90,16 @@ def _(T: Factors, y: Points, x: Points) -> Array:
 @kernel.register
 def _(T: Adjoint, y: Points, x: Points) -> Array:
     return kernel(T.T, x, y)
+
+
+@kernel.register
+def _(T: Entry, y: Points, x: Points) -> Array:
+    if T.split:
+        raise ValueError(
+            f"The kernel of {T!r} is not smooth on the diagonal, and only its action is known, so "
+            "it cannot be evaluated. Apply it with @ instead."
+        )
+    return interpolated_kernel(T, y, x)
 
 
 @kernel.register

@@ -24,7 +24,17 @@ import numpy as np
 from hsops._arrays import Array
 from hsops.algebra._compound import Adjoint
 from hsops.algebra._entries import kernel_at_nodes
-from hsops.algebra._form import Form, NodalStep, Step, Tape, TensorStep, replay, replay_once, tape
+from hsops.algebra._form import (
+    CannotRemake,
+    Form,
+    NodalStep,
+    Step,
+    Tape,
+    TensorStep,
+    replay,
+    replay_once,
+    tape,
+)
 from hsops.algebra._rules import recipe_of
 from hsops.algebra._stored import Dense, Diagonal, Factors, Sparse
 from hsops.kernels._evaluation import kernel
@@ -113,6 +123,8 @@ def remake_cached(T: Form, space_map: SpaceMap, leaf_map: LeafMap) -> Form:
 @singledispatch
 def resample_leaf(T: Form, X: HilbertSpace, Y: HilbertSpace) -> Form:
     """Return a leaf as an operator from ``X`` to ``Y``. By default, its kernel is interpolated."""
+    if T.multiplier is not None and isinstance(rule_of(T.domain), ProductRule):
+        raise CannotRemake(f"{T!r} is known only at its nodes")
     if T.multiplier is not None:
         raise TypeError(
             f"{T!r} is known only at its nodes, so it cannot be made on finer spaces. Build it on "

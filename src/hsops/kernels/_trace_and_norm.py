@@ -18,19 +18,23 @@ second edition, 2005.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache, partial, reduce, singledispatch
+from itertools import chain
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from hsops._arrays import Array
+from hsops.algebra._block import Entry
 from hsops.algebra._compound import Adjoint, Product, Sum, leaves, parts_of, terms_of
 from hsops.algebra._form import Form, fold
+from hsops.algebra._multipliers import diagonal_of
 from hsops.algebra._norms import hs_norm, trace
 from hsops.algebra._rules import adjoint
 from hsops.algebra._spectral import cancellation_noise
 from hsops.algebra._stored import Diagonal, Factors
+from hsops.algebra._summands import summand_blocks
 from hsops.kernels._accuracy import Computation, Difference, compute_checked
 from hsops.kernels._diagonal import find_discontinuity
 from hsops.kernels._evaluation import kernel
@@ -39,6 +43,7 @@ from hsops.kernels._resampling import DiscreteProblem
 from hsops.kernels._sampled import Sampled
 from hsops.spaces._interval_rule import IntervalRule
 from hsops.spaces._kinds import Euclidean
+from hsops.spaces._product import ProductRule, ProductSpace
 from hsops.spaces._sampling import Points
 from hsops.spaces._space import HilbertSpace, rule_of, transfer
 
@@ -65,7 +70,11 @@ class Expansion(NamedTuple):
 def expand(T: Form) -> Expansion:
     """Return the terms of low order in ``T``."""
     multiply = cache(Product)
-    return fold(T, parts_of, lambda S, parts: expand_from_parts(S, parts, multiply))
+    return fold(T, _parts_with_kernels, lambda S, parts: expand_from_parts(S, parts, multiply))
+
+
+def _parts_with_kernels(T: Form) -> Sequence[Form]:
+    return () if isinstance(T, Entry) else parts_of(T)
 
 
 @singledispatch
@@ -81,7 +90,12 @@ def _(T: Sampled, parts: list[Expansion], multiply: Multiply) -> Expansion:
 
 @expand_from_parts.register
 def _(T: Diagonal, parts: list[Expansion], multiply: Multiply) -> Expansion:
-    return Expansion(T.multiplier, {}, {}, complete=T.multiplier is not None)
+    return Expansion(_known_multiplier(T), {}, {}, complete=T.multiplier is not None)
+
+
+@expand_from_parts.register
+def _(T: Entry, parts: list[Expansion], multiply: Multiply) -> Expansion:
+    return Expansion(_known_multiplier(T), {}, {}, complete=False)
 
 
 @expand_from_parts.register
@@ -97,7 +111,7 @@ def _(T: Adjoint, parts: list[Expansion], multiply: Multiply) -> Expansion:
 def _(T: Sum, parts: list[Expansion], multiply: Multiply) -> Expansion:
     terms = [(c, part) for (c, _), part in zip(T.terms, parts, strict=True)]
     return Expansion(
-        multiplier=None if T.multiplier_unknown else T.multiplier,
+        multiplier=_known_multiplier(T),
         first=add_terms(*(scale_terms(c, part.first) for c, part in terms)),
         second=add_terms(*(scale_terms(c, part.second) for c, part in terms)),
         complete=all(part.complete for part in parts),
@@ -107,6 +121,10 @@ def _(T: Sum, parts: list[Expansion], multiply: Multiply) -> Expansion:
 @expand_from_parts.register
 def _(T: Product, parts: list[Expansion], multiply: Multiply) -> Expansion:
     return reduce(partial(multiply_expansions, multiply=multiply), parts)
+
+
+def _known_multiplier(T: Form) -> Array | None:
+    return None if T.multiplier is None or T.multiplier_unknown else diagonal_of(T.multiplier)
 
 
 def multiply_expansions(L: Expansion, R: Expansion, multiply: Multiply) -> Expansion:
@@ -170,6 +188,11 @@ def require_trace_class(T: Form, quantity: str) -> None:
     Only the terms of first order are sampled. A product of two kernels is of trace class if their
     powers add up to less than 1, as they do if both are Hilbert-Schmidt.
     """
+    if isinstance(rule_of(T.domain), ProductRule):
+        for block in chain(*summand_blocks(T)):
+            if block.singularity or block.domain == block.codomain:
+                require_trace_class(block, quantity)
+        return
     expansion = expand(T)
     if T.singularity or any(_sum_of_powers(S) >= 1 for S in expansion.second):
         raise ValueError(
@@ -195,6 +218,8 @@ def kernel_trace(T: Form) -> float:
     """Integrate ``k(x, x)`` on ever finer spaces, until the result converges."""
     if not T.approximate:
         return trace(T)
+    if isinstance(T.domain, ProductSpace):
+        return sum(kernel_trace(row[k]) for k, row in enumerate(summand_blocks(T)))
     problem = DiscreteProblem(T)
     only_functions = not problem.has_recipes and all(map(_is_scalar, problem.nodal_data))
     tol = 1e-10 if T.nesting else 1e-13
@@ -267,6 +292,8 @@ def kernel_norm(T: Form) -> float:
     """Integrate the squared kernel on ever finer spaces, until the result converges."""
     if not T.approximate:
         return hs_norm(T)
+    if isinstance(T.domain, ProductSpace) or isinstance(T.codomain, ProductSpace):
+        return math.hypot(*map(kernel_norm, chain(*summand_blocks(T))))
     is_nonsmooth = T.split or any(isinstance(S, Sampled) and S.needs_splitting() for S in leaves(T))
     split = is_nonsmooth and can_split(T.codomain, T.domain)
     return compute_checked(_Norm(T, split), T, tol=_REQUIRED_RTOL if split else 1e-13)

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from hsops._arrays import Array, Shape, norm
 from hsops._checks import as_count, as_real, as_scalar, require_memory
-from hsops.algebra._block import Block
+from hsops.algebra._block import Block, has_blocks
 from hsops.algebra._form import Form
 from hsops.equations._derivative_penalty import differentiable_rule
 from hsops.equations._least_squares import SOLVERS, Regularisation
@@ -111,14 +111,25 @@ def read_rows(values: object, name: str, space: HilbertSpace) -> Array:
     return in_order_of(space, x, labels_along(values, -1), name, axis=-1)
 
 
-def is_element(f: object, space: HilbertSpace) -> bool:
-    """Tell whether ``f`` is a Vector, a function or a scalar, as opposed to an array of values."""
+def is_element(f: object, T: Form) -> bool:
+    """Tell whether a right-hand side for ``T`` is an element, as opposed to an array of values."""
     if not isinstance(f, tuple):
         return callable(f) or np.isscalar(f) or getattr(f, "ndim", None) == 0
-    # A tuple holds the parts of an element of a product. It counts as an element if some part is a
-    # Vector, a function, or a constant that stands for several values.
-    has_constants = len(f) != space.dim and any(map(np.isscalar, f))
-    return any(map(callable, f)) or (has_constants and isinstance(space, ProductSpace))
+    if is_tuple_for_blocks(f, T, T.codomain):
+        return True
+    # For any other operator, a tuple of arrays gives an array, as a list does. It counts as an
+    # element if some part is a Vector, a function, or a constant that stands for several values.
+    has_constants = len(f) != T.shape[0] and any(map(np.isscalar, f))
+    return _holds_function(f) or (has_constants and isinstance(T.codomain, ProductSpace))
+
+
+def is_tuple_for_blocks(x: object, T: Form, space: HilbertSpace) -> bool:
+    """Tell whether ``x`` lists the parts of an element of ``space``, for an operator of blocks."""
+    return isinstance(x, tuple) and isinstance(space, ProductSpace) and has_blocks(T)
+
+
+def _holds_function(f: object) -> bool:
+    return any(map(_holds_function, f)) if isinstance(f, tuple) else callable(f)
 
 
 def right_hand_sides(T: Form, f: VectorLike, name: str) -> Form:
@@ -129,7 +140,7 @@ def right_hand_sides(T: Form, f: VectorLike, name: str) -> Form:
     Y = T.codomain
     if isinstance(f, list) and any(map(callable, f)):  # NumPy would read them as rows.
         raise TypeError(f"{name} is a list of Vectors or functions. Pass one at a time.")
-    if not (is_element(f, Y) or isinstance(f, tuple)):
+    if not (is_element(f, T) or isinstance(f, tuple)):
         return as_columns(np.atleast_2d(read_columns(f, name, Y, T.shape)), Y)
 
     return _as_column(f, values_in(Y, f, name), Y)

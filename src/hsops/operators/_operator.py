@@ -35,6 +35,7 @@ from hsops.kernels._sampled import Sampled
 from hsops.operators._inputs import (
     Custom,
     is_element,
+    is_tuple_for_blocks,
     laid_out_like,
     read_columns,
     read_kernel_points,
@@ -226,7 +227,8 @@ class Operator(ABC):
         -------
         Operator, Vector or ndarray
             The composition if ``other`` is an operator, a Vector if it is a Vector or a function,
-            and otherwise an array. A composition with an `HSOperator` is an `HSOperator`.
+            and otherwise an array. A composition with an `HSOperator` is an `HSOperator`. An
+            operator that is built with `block` takes a tuple of parts to a Vector too.
 
         Raises
         ------
@@ -260,8 +262,8 @@ class Operator(ABC):
             return self._as_operator(_rules.compose(T, form_of(other)))
         if isinstance(other, Vector | tuple) or callable(other):
             values = values_in(self.domain, other)
-            if isinstance(other, tuple):  # Like a list, a tuple gives an array.
-                return np.array(T.apply(values))
+            if isinstance(other, tuple) and not is_tuple_for_blocks(other, T, self.domain):
+                return np.array(T.apply(values))  # Like a list, such a tuple gives an array.
             return image(T, values)
         return T.apply(read_columns(other, "x", self.domain, self.shape)).T
 
@@ -762,7 +764,8 @@ class Operator(ABC):
         ----------
         f : Vector, callable, float or array_like
             The right-hand side. An array holds the values of one right-hand side, or of one in each
-            column. Prefer a function, because its resolution by the nodes is then checked.
+            column. Prefer a function, because its resolution by the nodes is then checked. On a
+            `ProductSpace`, a tuple has a part for each factor.
         tol : float, optional
             Refine the spaces until the change in the solution, relative to its norm, is below this.
             A Vector then lies in the refined space. An array still holds values at the given nodes.
@@ -771,7 +774,9 @@ class Operator(ABC):
         -------
         Vector or ndarray
             The solution. If ``f`` is an array, so is the result, with a column for each column of
-            ``f``. Otherwise it is a Vector, which can be evaluated anywhere.
+            ``f``. Otherwise it is a Vector, which can be evaluated anywhere, or which unpacks into
+            such Vectors. A tuple of arrays alone counts as an array, unless the operator is built
+            with `block`.
 
         Raises
         ------
@@ -801,7 +806,7 @@ class Operator(ABC):
         2.7182818285
         """
         F = right_hand_sides(form_of(self), f, "f")
-        as_vector = is_element(f, self.codomain)
+        as_vector = is_element(f, form_of(self))
         solved = solve(self._factorisations, F, read_tol(tol), as_vector=as_vector)
         if not as_vector:
             return laid_out_like(f, solved.values_in(self.domain))
@@ -941,7 +946,7 @@ class Operator(ABC):
             # The inverse exists, but may be so large that an SVD would see a null space.
             return self.solve(cast(ArrayLike, g), tol)
         fit = lstsq(self._factorisations, G, regularisation, read_tol(tol))
-        if is_element(g, self.codomain):
+        if is_element(g, form_of(self)):
             return fit.T.domain.element(fit.u[0])
         return laid_out_like(g, transfer(fit.u, fit.T.domain, self.domain))
 

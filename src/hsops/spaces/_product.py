@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import NoReturn, cast
+from typing import NoReturn, Protocol, cast
 
 import numpy as np
 
 from hsops._arrays import Array, frozen
 from hsops.spaces._metric import BlockMetric, Metric, diagonal_metric
 from hsops.spaces._rule import FactoredRule, Indices, Rule
+from hsops.spaces._sampling import Points
 from hsops.spaces._space import (
     HilbertSpace,
     MetricSpace,
@@ -23,7 +24,8 @@ from hsops.spaces._vector import Vector, VectorLike
 
 _NO_POINTS = (
     "A product of function spaces has no points at which to evaluate a function or a kernel. Pass "
-    "a tuple with one function for each factor; for a rectangle, use L2.tensor."
+    "a tuple with one function for each factor, and unpack an element to evaluate its parts. For "
+    "a rectangle, use L2.tensor."
 )
 
 
@@ -111,16 +113,30 @@ class ProductSpace(MetricSpace["ProductVector"]):
         return f"ProductSpace({', '.join(map(repr, self._factors))})"
 
 
+class SystemFormula(Protocol):
+    """Evaluates one summand of an element of a product between the nodes."""
+
+    def __call__(self, points: Points, /) -> Array: ...
+
+    def skipping(self, count: int) -> SystemFormula:
+        """Return the formula for the summand that comes ``count`` places later."""
+
+
 class ProductVector(Vector):
     """An element of a `ProductSpace`. It iterates over its parts, and not over its values."""
 
     _space: ProductSpace
 
     def __iter__(self) -> Iterator[Vector]:
-        start = 0
-        for factor in self._space._factors:
-            yield cast(Vector, factor._from_values(self._values[start : start + factor.dim]))
+        start = summand = 0
+        for factor in factors_of(self._space):
+            part = factor._from_values(self._values[start : start + factor.dim])
+            if self._formula is not None and rule_of(factor).refinable:
+                formula = cast(SystemFormula, self._formula.evaluate).skipping(summand)
+                part._formula = self._formula._replace(evaluate=formula)
+            yield part
             start += factor.dim
+            summand += len(summands_of(factor))
 
     def __len__(self) -> int:
         return len(self._space._factors)
