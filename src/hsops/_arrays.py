@@ -45,7 +45,7 @@ def frozen(a: Array) -> Array:
 
 
 def native(a: Array, dtype: DTypeLike = np.float64) -> Array:
-    """Return ``a`` as compiled loops read it. Read-only always, so that each is compiled once."""
+    """Return ``a`` as compiled loops read it. It is read-only, since it may be no copy."""
     a = np.asarray(a, dtype, order="C")
     return frozen(a if a.flags.aligned else a.copy())
 

@@ -181,7 +181,7 @@ class PenalisedLeastSquares:
         self.T, self.scale = T, norm_of_terms(T)
         rounding_error = default_cutoff(T) * self.scale
         self._standard = A = StandardForm(T, order, max(rounding_error, quadrature_cutoff(T)))
-        self._integral_norm = estimate_norm(Product(Adjoint(A.J), A.J)) ** 0.5
+        self._integral_norm = math.sqrt(estimate_norm(Product(Adjoint(A.J), A.J)))
         length = np.ptp(differentiable_rule(T.domain).edges)
         if self._integral_norm > _MAX_MAGNIFICATION * length**order:
             raise ValueError(
@@ -235,5 +235,6 @@ class PenalisedLeastSquares:
         if svd is None or not for_derivative:
             return for_derivative * self._integral_norm
         damp = 1 / (2 * for_derivative)  # With this damping, the largest factor has that size.
-        sizes = norms(self._standard.solution(svd.right, 0.0))
+        right_vectors = svd.sum_of_right(np.eye(len(svd.values)))
+        sizes = norms(self._standard.solution(right_vectors, 0.0))
         return float(np.max(sizes * tikhonov_inverse(svd.values, damp), initial=0))
