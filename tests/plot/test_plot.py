@@ -76,3 +76,23 @@ def test_a_figure_and_axes_stand_for_each_other():
     assert hs.plot.spectrum([[1]], None, figure) is ax
     assert hs.plot.margins(np.eye(2), figure=ax) is figure
     assert ax not in figure.axes
+
+
+@pytest.mark.parametrize(
+    ("X", "f", "start", "stop"),
+    [
+        (hs.L2(0, np.inf), lambda x: np.exp(-x), 0, 5),
+        (hs.L2(-np.inf, np.inf), lambda x: np.exp(-((x - 3) ** 2)), 0.7, 5.3),
+        (hs.L2(-np.inf, np.inf), np.tanh, -2, 2),
+    ],
+)
+def test_a_function_on_an_unbounded_interval_is_drawn_as_far_as_it_varies(X, f, start, stop):
+    x, y = hs.plot.function(X.element(f)).lines[0].get_data()
+    assert_allclose(x[[0, -1]], [start, stop], atol=0.6)
+    assert_allclose(y, f(x), atol=1e-3)
+
+
+def test_a_kernel_on_a_half_line_is_drawn_as_far_as_it_varies():
+    K = hs.KernelOperator(lambda y, x: np.exp(-x - y / 2), hs.L2(0, np.inf))
+    figure = hs.plot.margins(K, e=lambda x: np.exp(-x), f=lambda y: np.exp(-y))
+    assert_allclose(figure.axes[0].images[0].get_extent(), [0, 5, 0, 10], atol=1)
