@@ -210,9 +210,9 @@ def split_integrals(
         worst = errors.argmax()
         places = " and ".join(map(str, singularities[worst]))
         _warn(
-            f"The value {values[worst]:.10g} of this product is uncertain by {errors[worst]:.0e} "
-            f"or more: its integrand is too singular at {places}, or floats are too sparse there "
-            "to resolve it.",
+            f"An integral of the kernel, which is {values[worst]:.10g}, is uncertain by "
+            f"{errors[worst]:.0e} or more: its integrand is too singular at {places}, or floats "
+            "are too sparse there to resolve it.",
             ConvergenceWarning,
         )
     return values
