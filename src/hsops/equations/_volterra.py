@@ -81,7 +81,11 @@ def may_grow_fast(S: Form) -> bool:
         if not (is_volterra or isinstance(T, Diagonal) or is_zero_block(T)):
             return False
     reciprocal_size = largest_entry(cast(Multiplier, multiplier_of_inverse(S)))
-    return reciprocal_size < np.inf and norm_of_terms(S) * reciprocal_size > 3
+    if not reciprocal_size < np.inf:
+        return False
+    # A kernel of norm c with the power -a gives growth like exp(c^(1 / (1 - a))), which a rough
+    # estimate of c cannot rule out.
+    return S.singularity > 0 or norm_of_terms(S) * reciprocal_size > 3
 
 
 class BlockSubstitution(Solver):
