@@ -5,7 +5,7 @@ A kernel is a function that can only be called, so each test samples it close to
 - How fast does it grow? If it is like ``|x - y|^-a``, it is square-integrable for ``a < 1/2``, and
   integrable for ``a < 1``. The power is measured at distances in geometric progression.
 - Is it smooth across the diagonal? Its last Legendre coefficients on a segment that crosses the
-  diagonal are compared with those on segments that do not.
+  diagonal are compared with those on segments that do not. Along the diagonal, they must be small.
 - Is it continuous there? Its distance from ``k(y, y)`` must shrink as ``x`` approaches ``y``.
 - What is its limit, where the formula gives ``0 / 0``? The values along four directions are
   extrapolated with Wynn's epsilon algorithm.
@@ -21,7 +21,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from hsops._arrays import EPS, Array, first
+from hsops._arrays import EPS, Array, first, largest
 from hsops.algebra._form import CRITICAL_POWER
 from hsops.spaces._interval_rule import IntervalRule
 from hsops.spaces._quadrature import (
@@ -30,6 +30,7 @@ from hsops.spaces._quadrature import (
     format_point,
     legendre,
     series_tail,
+    to_high_coefficients,
 )
 from hsops.spaces._rule import Rule, UserRule
 from hsops.spaces._sampling import Function, Points, sample, sample_unchecked
@@ -39,7 +40,7 @@ Kernel: TypeAlias = Callable[[Array, Array], Array]
 #: The same, for points with any number of coordinates.
 KernelOnPoints: TypeAlias = Callable[[Points, Points], Array]
 
-_NONINTEGRABLE_POWER = 0.997  # The power 1, less the error with which it is measured.
+_NONINTEGRABLE_POWER = 0.9995  # The power 1, less the error with which it is measured.
 # Where the diagonal is sampled, as fractions of its length. They avoid any likely symmetry.
 _FEW_FRACTIONS = np.array([0.137, 0.319, 0.541, 0.713, 0.859])
 _MANY_FRACTIONS = np.linspace(0.0113, 0.9871, 40)
@@ -172,6 +173,21 @@ def is_nonsmooth_on_diagonal(k: Kernel, Y: Rule, X: Rule) -> bool:
     noise = 1e-14 * np.abs(values).max(axis=(1, 2)) + 32 * ulp / length * np.ptp(values[:, 0], -1)
     fits_badly = across > np.maximum(100 * np.maximum(left, right), noise)
     return bool(np.count_nonzero(fits_badly) > len(_FEW_FRACTIONS) // 2)
+
+
+def is_nonsmooth_along_diagonal(k: Kernel, a: float, b: float) -> bool:
+    """Tell whether polynomials fit the kernel badly on two lines next to the diagonal of [a, b]."""
+    if not has_many_floats(a, b):
+        return False
+    offset = 2.0 ** math.floor(math.log2((b - a) / 64))  # So that y - x is not rounded.
+    y = a + offset + (b - a - offset) * legendre(CELL_ORDER).nodes
+    values = np.array([k(y, y - offset), k(y - offset, y)])
+    return largest(values @ to_high_coefficients(CELL_ORDER)) > 1e-10 * largest(values)
+
+
+def has_many_floats(a: Array | float, b: Array | float) -> Array:
+    """Tell whether points in [a, b] can come within 1e-10 of its length of one another."""
+    return np.asarray(b - a > 2**36 * np.spacing(np.maximum(-a, b)))
 
 
 def find_discontinuity(k: KernelOnPoints, X: Rule) -> str | None:

@@ -16,8 +16,9 @@ pair of cells is integrated in one of four ways:
 - A near pair needs no grading if the kernel has only a kink or a jump; see `_smooth_sides`.
 - Any other near pair is integrated along the lines ``y - x = t``, on which the kernel is smooth,
   and then over ``t``, on a mesh that is graded geometrically towards 0.
-- A singular weight function is not smooth on those lines. Such a pair is integrated over ``x`` and
-  then over ``y``, with a graded mesh in each, which costs more.
+- A singular weight function is not smooth on those lines, and nor is a kernel that is singular in
+  a corner. Such a pair is integrated over ``x`` and then over ``y``, with a graded mesh in each,
+  which costs more.
 
 Source, for Galerkin's method and graded meshes: K. E. Atkinson, The Numerical Solution of Integral
 Equations of the Second Kind, 1997.
@@ -34,7 +35,7 @@ from hsops._checks import as_count
 from hsops._native._blas import one_thread
 from hsops.errors import ConvergenceWarning, _warn
 from hsops.kernels._decay import cells_for
-from hsops.kernels._diagonal import Kernel
+from hsops.kernels._diagonal import Kernel, is_nonsmooth_along_diagonal
 from hsops.kernels._product_integration import integrals_on_cell, product_weights
 from hsops.kernels._smooth_sides import smooth_blocks
 from hsops.spaces._gauss_rules import Piecewise
@@ -97,10 +98,11 @@ def split_rules(codomain: HilbertSpace, domain: HilbertSpace) -> tuple[SplitRule
 
 
 @one_thread()
-def galerkin_matrix(k: Kernel, Y: SplitRule, X: SplitRule) -> Array:
+def galerkin_matrix(k: Kernel, Y: SplitRule, X: SplitRule, grade_corners: bool = False) -> Array:
     """Return the integrals of ``k`` against the products of the two rules' basis functions.
 
-    At most one of the rules may be a list of points.
+    At most one of the rules may be a list of points. With ``grade_corners``, the kernel may have a
+    further singularity at an end of the diagonal, as ``1 / sqrt(y^2 - x^2)`` has at 0.
     """
     if isinstance(X, UserRule):
         return galerkin_matrix(lambda x, y: k(y, x), X, Y).T
@@ -108,7 +110,7 @@ def galerkin_matrix(k: Kernel, Y: SplitRule, X: SplitRule) -> Array:
         matrix, errors = product_weights(k, Y.nodes, X)
         _warn_if_inaccurate(errors.max(), np.abs(matrix).sum(axis=1).max())
         return np.asarray(Y.weights[:, None] * matrix)
-    return _matrix_between_intervals(k, Y, X)
+    return _matrix_between_intervals(k, Y, X, grade_corners)
 
 
 def double_integral(f: Kernel, Y: SplitRule, X: SplitRule) -> float:
@@ -132,7 +134,9 @@ def _warn_if_inaccurate(error: float, scale: float) -> None:
         )
 
 
-def _matrix_between_intervals(k: Kernel, Y: IntervalRule, X: IntervalRule) -> Array:
+def _matrix_between_intervals(
+    k: Kernel, Y: IntervalRule, X: IntervalRule, grade_corners: bool
+) -> Array:
     node_count = max(len(X.nodes), len(Y.nodes))
     as_count(node_count, 'With singular="diagonal", the number of nodes', limit=MAX_SPLIT_NODES)
     y_cells, x_cells = cells_for(k, Y, X)
@@ -147,7 +151,8 @@ def _matrix_between_intervals(k: Kernel, Y: IntervalRule, X: IntervalRule) -> Ar
     else:
         t_rule = legendre(X.order_on_cells + Y.order_on_cells)
 
-    near_pairs = _NearPairs(k, y_cells, x_cells, t_rule)
+    corners = _singular_corners(k, Y, X, y_cells, x_cells) if grade_corners else set()
+    near_pairs = _NearPairs(k, y_cells, x_cells, t_rule, corners)
     a, b = x_cells.edges[:-1], x_cells.edges[1:]
     matrix, scale = np.zeros((len(Y.nodes), len(X.nodes))), 0.0
     for i, (c, d) in enumerate(pairwise(y_cells.edges)):
@@ -177,11 +182,36 @@ def _nodes_of_cell(cells: Piecewise, index: int) -> slice:
     return slice(index * cells.n, (index + 1) * cells.n)
 
 
+def _singular_corners(
+    k: Kernel, Y: IntervalRule, X: IntervalRule, y_cells: Piecewise, x_cells: Piecewise
+) -> set[tuple[int, int]]:
+    """Return the pairs of cells at the ends of the diagonal on whose lines ``k`` is not smooth."""
+    start, end = max(Y.edges[0], X.edges[0]), min(Y.edges[-1], X.edges[-1])
+    pairs = set()
+    for corner, inwards in (start, end), (end, start):
+        if start < end and np.isfinite(corner):
+            inside = np.nextafter(corner, inwards)
+            i, j = (int(np.searchsorted(c.edges[1:-1], inside)) for c in (y_cells, x_cells))
+            a = max(y_cells.edges[i], x_cells.edges[j])
+            b = min(y_cells.edges[i + 1], x_cells.edges[j + 1])
+            if is_nonsmooth_along_diagonal(k, a, b):
+                pairs.add((i, j))
+    return pairs
+
+
 class _NearPairs:
     """Integrates over the pairs of cells that are near the diagonal, and adds up their errors."""
 
-    def __init__(self, k: Kernel, y_cells: Piecewise, x_cells: Piecewise, t_rule: Gauss) -> None:
+    def __init__(
+        self,
+        k: Kernel,
+        y_cells: Piecewise,
+        x_cells: Piecewise,
+        t_rule: Gauss,
+        singular_corners: set[tuple[int, int]],
+    ) -> None:
         self._k, self._y_cells, self._x_cells, self._t_rule = k, y_cells, x_cells, t_rule
+        self._singular_corners = singular_corners
         self._singular_in_x = x_cells.singular_pieces()
         self._singular_in_y = y_cells.singular_pieces()
         #: The blocks that need no grading, or were computed along with their mirror images.
@@ -193,7 +223,7 @@ class _NearPairs:
         if (i, j) in self._known:
             return self._known.pop((i, j))
         k, y_cells, x_cells = self._k, self._y_cells, self._x_cells
-        if self._singular_in_y[i] or self._singular_in_x[j]:
+        if self._singular_in_y[i] or self._singular_in_x[j] or (i, j) in self._singular_corners:
             block, error = _iterated_integral(k, y_cells, i, x_cells, j)
         else:
             # Cells grow along a tail, but a layer along the diagonal may stay as thin as it was.

@@ -46,6 +46,7 @@ class Sampled(Form):
 
     #: Whether the kernel is split between two intervals, and zero on one side of its diagonal.
     is_volterra = False
+    _grades_corners = False
 
     def __init__(
         self, function: Function, values: Array, domain: HilbertSpace, codomain: HilbertSpace
@@ -85,7 +86,8 @@ class Sampled(Form):
         y, x = off_diagonal_pairs(Y, X)
         # The stored function records these first values, to notice later if the kernel has changed.
         off_diagonal = _sample_kernel(function, y, x)
-        values = galerkin_matrix(partial(_sample_kernel, function.unchecked()), Y, X)
+        unchecked = partial(_sample_kernel, function.unchecked())
+        values = galerkin_matrix(unchecked, Y, X, cls._grades_corners)
         values /= Y.weights[:, None]
         values /= X.weights
         T = cls(function, values, domain, codomain)
@@ -124,6 +126,9 @@ class Sampled(Form):
 
 class WeaklySingular(Sampled):
     """A split kernel that is integrable, but is not known to be square-integrable."""
+
+    # Kernels of Abel's type often hold y^2 - x^2, and much of their mass then lies in the corner.
+    _grades_corners = True
 
     def __str__(self) -> str:
         return f"WeaklySingularOperator {_name_of(self.function)}".strip()

@@ -22,9 +22,9 @@ from typing import TypeAlias
 import numpy as np
 
 from hsops._arrays import Array, frozen
-from hsops.kernels._diagonal import Kernel
+from hsops.kernels._diagonal import Kernel, has_many_floats
 from hsops.spaces._gauss_rules import Piecewise
-from hsops.spaces._quadrature import CELL_ORDER, lagrange, legendre
+from hsops.spaces._quadrature import CELL_ORDER, lagrange, legendre, to_high_coefficients
 
 #: Blocks of a Galerkin matrix, by the indices of their cells in ``y`` and in ``x``.
 Blocks: TypeAlias = dict[tuple[int, int], Array]
@@ -36,7 +36,6 @@ _TAIL_RTOL = 2e-14
 _LAYER_S = 1 - 16.0 ** -np.arange(3, 8)
 _LAYER_ROWS = slice(8, None, 5)
 _LAYER_RTOL = 1e-12
-_MIN_FLOATS = 2**36  # In a cell with fewer floats, those points could round onto the diagonal.
 
 
 def smooth_blocks(k: Kernel, cells: Piecewise) -> Blocks:
@@ -53,7 +52,8 @@ def smooth_blocks(k: Kernel, cells: Piecewise) -> Blocks:
 def _diagonal_blocks(k: Kernel, cells: Piecewise) -> Blocks:
     """Return the block of each cell with itself, if the kernel is smooth on both its triangles."""
     gauss, starts, widths = legendre(_ORDER), cells.edges[:-1], np.diff(cells.edges)
-    indices = np.flatnonzero(widths > _MIN_FLOATS * np.spacing(np.abs(starts) + widths))
+    # In any other cell, the samples could round onto the diagonal.
+    indices = np.flatnonzero(has_many_floats(starts, cells.edges[1:]))
     a, h = starts[indices, None, None], widths[indices, None, None]
 
     def on_triangles(r: Array, s: Array) -> Array:
@@ -101,16 +101,8 @@ def _tensor_blocks(k: Kernel, cells: Piecewise, rows: Array, columns: Array) -> 
 
 def _legendre_tail(values: Array) -> Array:
     """Return the largest high coefficient of samples on a Gauss grid, along the last two axes."""
-    transform = _to_high_coefficients(values.shape[-1])
+    transform = to_high_coefficients(values.shape[-1])
     return np.maximum(_largest(values @ transform), _largest(transform.T @ values))
-
-
-@cache
-def _to_high_coefficients(n: int) -> Array:
-    """Return the matrix from ``n`` values to the Legendre coefficients that must vanish."""
-    gauss, degrees = legendre(n), np.arange(min(n, CELL_ORDER) - 4, n)
-    polynomials = np.polynomial.legendre.legvander(2 * gauss.nodes - 1, n - 1)[:, degrees]
-    return frozen(polynomials * np.sqrt(2 * degrees + 1) * gauss.weights[:, None])
 
 
 def _largest(values: Array) -> Array:

@@ -117,6 +117,17 @@ def lagrange(t: Array, nodes: Array, barycentric: Array) -> Array:
     return terms
 
 
+@cache
+def to_high_coefficients(n: int) -> Array:
+    """Return the matrix from values at ``n`` Gauss nodes to their last Legendre coefficients.
+
+    Those are the last four that a cell holds, and all beyond. A resolved function has none.
+    """
+    gauss, degrees = legendre(n), np.arange(min(n, CELL_ORDER) - 4, n)
+    polynomials = np.polynomial.legendre.legvander(2 * gauss.nodes - 1, n - 1)[:, degrees]
+    return frozen(polynomials * np.sqrt(2 * degrees + 1) * gauss.weights[:, None])
+
+
 def composite(edges: Array, n: int) -> tuple[Array, Array]:
     """Return the nodes and weights of a composite rule with ``n`` Gauss nodes on each subinterval.
 
