@@ -81,6 +81,8 @@ SPACES = {
     "rule": hs.L2.from_rule([[0, 1], [1, 2], [3, 1]], [1, 2, 3]),
     "hermite": hs.L2.hermite(6),
     "laguerre": hs.L2.laguerre(6),
+    "half-line": hs.L2(0, np.inf, 3, breaks=[1], scale=2),
+    "line": hs.L2(-np.inf, np.inf, 5),
     "tensor": hs.L2.tensor(hs.L2(0, 1, 2), hs.L2.hermite(3)),
     "sequences": hs.Sequences(4),
     "operators": hs.HSSpace(KINDS["gram"](3)[0], hs.L2(0, 1, 2)),

@@ -31,6 +31,11 @@ def weighted_rule(density, a, b, count=16):
     return a + (b - a) * t, (b - a) * w * density(a + (b - a) * t)
 
 
+def half_line():
+    t, w = composite_gauss(16)
+    return t / (1 - t), w / (1 - t) ** 2
+
+
 def square():
     t, w = composite_gauss(1, 15)
     return np.stack(np.meshgrid(t, t), axis=-1).reshape(-1, 2), np.outer(w, w).ravel()
@@ -68,6 +73,13 @@ SPACES = {
         weighted_rule(lambda x: np.exp(-x), 0, 40),
         lambda x: x / 12,
     ),
+    "half-line": Setting(
+        hs.L2(0, np.inf, 32, scale=1 / 4),
+        hs.L2(0, np.inf, 5, scale=1 / 4),
+        half_line(),
+        lambda x: np.arctan(x) / 1.6,
+        lambda x: 0.8 / np.hypot(1, x),
+    ),
     "square": Setting(
         hs.L2.tensor(hs.L2(0, 1, 10), hs.L2(0, 1, 10)),
         hs.L2.tensor(hs.L2(0, 1, 2), hs.L2(0, 1, 3)),
@@ -100,9 +112,8 @@ class Case:
         )
         self.K, self.cells = hs.KernelOperator(self.k, self.X), self.at_nodes(self.k)
         # Stored values count as exact, so they are those of a function that any nodes resolve.
-        self.line = (
-            (lambda i: 1.0 * (i < 2)) if isinstance(self.X, hs.Sequences) else lambda x: 1 + t(x)
-        )
+        is_sequence = isinstance(self.X, hs.Sequences)
+        self.line = (lambda i: 1.0 * (i < 2)) if is_sequence else lambda x: size(x) * (1 + t(x))
         self.v = self.X.element(self.line)
 
     def at_nodes(self, k):
