@@ -42,6 +42,7 @@ from hsops.algebra._summands import summand_blocks
 from hsops.equations._differences import compare_functions, probe_functions
 from hsops.equations._inverse import FactorisationCache, Inverse, simplify_inverse
 from hsops.equations._volterra import BlockSubstitution, SubdividedSolver, may_grow_fast
+from hsops.errors import _without_warnings
 from hsops.kernels._accuracy import AlgebraicError, Computation, Difference, compute_checked
 from hsops.kernels._evaluation import (
     MAX_DEPTH,
@@ -126,7 +127,7 @@ class Solutions(NamedTuple):
     def formula(self, coefficients: Array) -> NystromFormula | None:
         """Return Nyström's formula for a linear combination of the solutions, if there is one."""
         S = self.inverse.S
-        if S.multiplier is None or not has_nystrom_formula(S):
+        if S.multiplier is None or not has_nystrom_formula(S) or _formula_magnifies_errors(S):
             return None
         if np.array_equal(coefficients, [1]):
             return NystromFormula(S, self.u[0], self.F)
@@ -325,7 +326,8 @@ class NystromFormula:
             rule = rule_of(Z)
             if rule.refinable:
                 points = _points_between_nodes(rule)
-                change = self.skipping(k).evaluate(points).real - rule.interpolate(part, points)
+                with _without_warnings():  # The user did not ask for the values at these points.
+                    change = self.skipping(k).evaluate(points).real - rule.interpolate(part, points)
                 distances.append(largest(change) / (largest(part) or 1))
         return float(np.max(distances))
 
@@ -364,6 +366,18 @@ def _points_between_nodes(rule: Rule) -> Points:
     """Return a few points that are spread over the set of a rule."""
     count = 2 * len(rule.edges) + 6 if isinstance(rule, IntervalRule) else 64
     return rule.points(rule.finer().some_nodes(count))
+
+
+def _formula_magnifies_errors(S: Form) -> bool:
+    """Tell whether Nyström's formula would be less accurate than the polynomial that it is given.
+
+    It applies ``H / g`` to the error, which oscillates. A power near -1 hardly damps that.
+    """
+    if not S.singularity:
+        return False
+    modes = S.domain.unwhitened(rule_of(S.domain).highest_modes())
+    Hu = apply_kernel_part(S, modes)
+    return norm(S.codomain.whitened(Hu)) > 2 * norm(S.codomain.whitened(S.apply(modes) - Hu))
 
 
 def has_nystrom_formula(S: Form) -> bool:
