@@ -71,7 +71,10 @@ class Rule(ABC):
         maps = self.unbounded_axes()
         if maps and self.nodes.ndim == 1:
             return maps[0].envelope(points)
-        return math.prod(map.envelope(points[..., axis]) for axis, map in maps.items())
+        envelope: Array | float = 1.0
+        for axis, map in maps.items():
+            envelope = envelope * map.envelope(points[..., axis])
+        return envelope
 
     # Points of the underlying set.
 

@@ -479,7 +479,9 @@ class HilbertSpace(ABC, Generic[Element]):
             return x._is_square_integrable
         if not self._rule.unbounded_axes():
             return True
-        return function_decays(x, self._rule) if callable(x) else bool(np.ndim(x) or x == 0)
+        if callable(x):
+            return function_decays(x, self._rule)
+        return bool(np.ndim(cast(ArrayLike, x)) or x == 0)
 
     @cached_property
     def _metric(self) -> Metric:

@@ -83,7 +83,8 @@ class TensorRule(FactoredRule):
         return lower, upper
 
     def unbounded_axes(self) -> dict[int, TangentMap]:
-        maps, first_axis = {}, 0
+        maps: dict[int, TangentMap] = {}
+        first_axis = 0
         for factor in self.factors:
             maps |= {first_axis + axis: map for axis, map in factor.unbounded_axes().items()}
             first_axis += factor.nodes[0].size
