@@ -16,8 +16,8 @@ from typing import NamedTuple
 import numpy as np
 
 from hsops._arrays import Array
-from hsops.algebra._compound import Compound, terms_of
-from hsops.algebra._form import Form, TensorStep
+from hsops.algebra._compound import Compound, parts_of, terms_of
+from hsops.algebra._form import Form, TensorStep, walk
 from hsops.algebra._stored import Diagonal
 from hsops.spaces._space import HilbertSpace
 from hsops.spaces._tensor import tensor_space
@@ -109,6 +109,11 @@ def as_separable(T: Form) -> SeparableTerm | None:
     if isinstance(term, KroneckerDiagonal):
         return SeparableTerm(coefficient, term.factors)
     return SeparableTerm(coefficient, term.parts) if isinstance(term, Kronecker) else None
+
+
+def has_noncompact_factor(T: Form) -> bool:
+    """Tell whether a tensor product within ``T`` has a factor that is not compact."""
+    return any(isinstance(S, Kronecker) and S.multiplier_unknown for S in walk(T, parts_of))
 
 
 def as_shifted_separable(T: Form) -> tuple[float, SeparableTerm] | None:

@@ -61,15 +61,16 @@ def _distribute(L: Form, R: Form) -> Form:
     return combine([(a * b, compose(A, B)) for a, A in left for b, B in right])
 
 
-def split_separable(T: Form) -> tuple[list[SeparableTerm], Form | None]:
+def split_separable(T: Form, *, square: bool = False) -> tuple[list[SeparableTerm], Form | None]:
     """Return the tensor products among the terms of ``T``, and the sum of its other terms or None.
 
     Only those count that are compact, and whose factors act between the same spaces as those of the
-    first. A multiple of the identity on R^n is then one of them.
+    first. A multiple of the identity on R^n is then one of them. With ``square``, each factor must
+    also map a space to itself.
     """
     candidates = [as_separable(S) if S.multiplier is None else None for _, S in terms_of(T)]
     first = next((term for term in candidates if term is not None), None)
-    if first is None:
+    if first is None or (square and first.domains != first.codomains):
         return [], T
     separable, rest = [], []
     for (coefficient, term), candidate in zip(terms_of(T), candidates, strict=True):

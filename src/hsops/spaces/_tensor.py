@@ -12,17 +12,28 @@ from collections.abc import Sequence
 from itertools import groupby
 
 from hsops._arrays import Array
+from hsops.spaces._interval_rule import IntervalRule
 from hsops.spaces._kinds import L2, Euclidean
 from hsops.spaces._labels import labelled
 from hsops.spaces._metric import Metric, PlainMetric, diagonal_metric
 from hsops.spaces._product import ProductSpace
 from hsops.spaces._rule import Indices, Rule
-from hsops.spaces._space import HilbertSpace, MetricSpace, factors_of, is_plain, rule_of, with_rule
+from hsops.spaces._sampling import Points
+from hsops.spaces._space import (
+    HilbertSpace,
+    MetricSpace,
+    factors_of,
+    is_plain,
+    rule_of,
+    with_factors,
+    with_rule,
+)
 from hsops.spaces._tensor_rule import (
     AxisMap,
     TensorRule,
     apply_by_axes,
     outer_product,
+    split_points,
 )
 from hsops.spaces._vector import Vector
 
@@ -75,6 +86,24 @@ def _product_of_weights(factors: Sequence[HilbertSpace]) -> Array | None:
     """Return the weights of a tensor product, or None if its Gram matrix is not diagonal."""
     diagonals = [X.gram_diagonal for X in factors if X.gram_diagonal is not None]
     return outer_product(diagonals) if len(diagonals) == len(factors) else None
+
+
+def cut_through(space: HilbertSpace, points: Sequence[Points]) -> HilbertSpace:
+    """Return a tensor product with breaks at the coordinates of some single points.
+
+    Equal factors get the same breaks, so that an operator on one of them still fits the others.
+    """
+    factors = factors_of(space)
+    rules = [rule_of(X) for X in factors]
+    coordinates: dict[HilbertSpace, list[Array]] = {X: [] for X in factors}
+    for point in points:
+        for X, coordinate in zip(factors, split_points(point, rules), strict=True):
+            coordinates[X].append(coordinate.array)
+    cut_factors = [
+        with_rule(X, rule.cut_at(coordinates[X])) if isinstance(rule, IntervalRule) else X
+        for X, rule in zip(factors, rules, strict=True)
+    ]
+    return with_factors(space, cut_factors)
 
 
 class TensorSpace(MetricSpace[Vector]):
