@@ -23,6 +23,7 @@ from hsops.algebra._entries import new_matrix
 from hsops.algebra._form import Form, walk
 from hsops.algebra._multipliers import (
     Entries,
+    Multiplier,
     MultiplierMatrix,
     constant_if_possible,
     entries_of,
@@ -121,8 +122,10 @@ def has_blocks(T: Form) -> bool:
     return any(isinstance(part, Block) for part in walk(T, parts_of))
 
 
-def form_of_multiplier(g: MultiplierMatrix) -> Form:
-    """Return the block operator that is a matrix of functions."""
+def form_of_multiplier(g: Multiplier, domain: HilbertSpace) -> Form:
+    """Return the operator that multiplies by ``g``. For a matrix of functions, it has blocks."""
+    if not isinstance(g, MultiplierMatrix):
+        return Diagonal(g, domain)
 
     def build(X: HilbertSpace, Y: HilbertSpace, top: int, left: int) -> Form:
         if not (isinstance(X, ProductSpace) or isinstance(Y, ProductSpace)):
@@ -172,17 +175,17 @@ class Entry(Expression):
     def __init__(self, row: int, column: int, T: Form) -> None:
         Xs, Ys = summands_of(T.domain), summands_of(T.codomain)
         super().__init__([T], Xs[column], Ys[row])
-        self.T, self._position = T, (row, column)
+        self.T, self.position = T, (row, column)
         self._rows, self._columns = _slices(Ys)[row], _slices(Xs)[column]
         if rule_of(self.domain).finite or rule_of(self.codomain).finite:
             self.split, self.singularity = False, 0.0  # Its kernel has no diagonal.
         elif T.multiplier_unknown:
             self.multiplier = T.multiplier
         else:
-            self.multiplier = entries_of(T.multiplier, T.domain).get(self._position)
+            self.multiplier = entries_of(T.multiplier, T.domain).get(self.position)
 
     def builder(self) -> Callable[..., Form]:
-        return partial(_entry_of, *self._position)
+        return partial(_entry_of, *self.position)
 
     def evaluation(self, x: Array, adjoint: bool) -> Evaluation:
         source, target = (self._rows, self._columns) if adjoint else (self._columns, self._rows)

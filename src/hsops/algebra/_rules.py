@@ -39,7 +39,6 @@ from hsops.algebra._compound import (
 from hsops.algebra._entries import matrix
 from hsops.algebra._form import Form, Recipe, Step, TensorStep, fold
 from hsops.algebra._kronecker import Kronecker, KroneckerDiagonal, as_separable, scaled_product
-from hsops.algebra._multipliers import MultiplierMatrix
 from hsops.algebra._spectral import leading_triplets
 from hsops.algebra._stored import Dense, Diagonal, Factors, Sparse
 from hsops.spaces._product import ProductRule, ProductSpace
@@ -199,9 +198,7 @@ def without_multiplier(T: Form) -> Form:
     """Return the Hilbert-Schmidt part of ``T``, or ``T`` itself if its multiplier is unknown."""
     if T.multiplier is None or T.multiplier_unknown:
         return T
-    g = T.multiplier
-    G = form_of_multiplier(g) if isinstance(g, MultiplierMatrix) else Diagonal(g, T.domain)
-    return combine([(1.0, T), (-1.0, G)])
+    return combine([(1.0, T), (-1.0, form_of_multiplier(T.multiplier, T.domain))])
 
 
 # Products.

@@ -20,17 +20,28 @@ from typing import TypeVar, cast
 import numpy as np
 
 from hsops._arrays import EPS, Array, largest, norms
-from hsops.algebra._compound import Adjoint, Compound, leaves
-from hsops.algebra._form import Form, walk
+from hsops.algebra._block import Entry, form_of_multiplier
+from hsops.algebra._compound import Adjoint, Compound, leaves, parts_of
+from hsops.algebra._form import Form, Recipe, replay, tape, walk
 from hsops.algebra._multipliers import (
     MultiplierMatrix,
+    diagonal_of,
     groups_of,
+    is_unknown,
     largest_entry,
     multiplier_of_inverse,
 )
-from hsops.algebra._rules import combine, record_recipe, split_low_rank
+from hsops.algebra._rules import (
+    combine,
+    compose,
+    recipe_of,
+    record_recipe,
+    split_low_rank,
+    without_multiplier,
+)
 from hsops.algebra._spectral import orthonormal_rows
 from hsops.algebra._stored import Diagonal, Factors
+from hsops.algebra._summands import summand_blocks
 from hsops.equations._solver import Solver
 from hsops.equations._volterra import SubdividedSolver, solver_allowing_growth
 from hsops.errors import ConvergenceWarning, SingularError, _warn
@@ -42,9 +53,11 @@ from hsops.kernels._projected_data import projection
 from hsops.kernels._resampling import DiscreteProblem, resample
 from hsops.kernels._sampled import Sampled
 from hsops.kernels._trace_and_norm import (
+    Combination,
     Expansion,
     Multiply,
     add_terms,
+    expand,
     expand_from_parts,
     multiply_expansions,
     scale_terms,
@@ -373,3 +386,31 @@ def _(T: Inverse, parts: list[Expansion], multiply: Multiply) -> Expansion:
         complete=False,
     )
     return multiply_expansions(series, reciprocal, multiply)
+
+
+@expand_from_parts.register
+def _(T: Entry, parts: list[Expansion], multiply: Multiply) -> Expansion:
+    # The Neumann series of a block operator has blocks, though its inverse does not.
+    first: Combination = {}
+    second: Combination = {}
+    if T.split and any(isinstance(part, Inverse) for part in walk(T.T, parts_of)):
+        series = replay(tape(recipe_of(T.T, recompute=False), _with_neumann_series))
+        row, column = T.position
+        _, first, second, _ = expand(summand_blocks(series)[row][column])
+    g = None if T.multiplier is None or T.multiplier_unknown else diagonal_of(T.multiplier)
+    return Expansion(g, first, second, complete=False)
+
+
+def _with_neumann_series(recipe: Recipe) -> Recipe:
+    return Recipe(_neumann_series, recipe.inputs) if recipe.step is Inverse else recipe
+
+
+def _neumann_series(S: Form) -> Form:
+    """Return the terms of the inverse up to the second order, or zero if it has no such series."""
+    g = multiplier_of_inverse(S)
+    if g is None or is_unknown(g):
+        return Factors.zero(S.codomain, S.domain)
+    reciprocal = form_of_multiplier(g, S.codomain)
+    A = compose(reciprocal, without_multiplier(S))
+    first_order = compose(A, reciprocal)
+    return combine([(1, reciprocal), (-1, first_order), (1, compose(A, first_order))])

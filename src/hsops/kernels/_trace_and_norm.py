@@ -94,11 +94,6 @@ def _(T: Diagonal, parts: list[Expansion], multiply: Multiply) -> Expansion:
 
 
 @expand_from_parts.register
-def _(T: Entry, parts: list[Expansion], multiply: Multiply) -> Expansion:
-    return Expansion(_known_multiplier(T), {}, {}, complete=False)
-
-
-@expand_from_parts.register
 def _(T: Adjoint, parts: list[Expansion], multiply: Multiply) -> Expansion:
     (part,) = parts
     return part._replace(
