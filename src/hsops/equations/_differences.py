@@ -4,18 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from hsops._arrays import EPS, Array, apply_to_real_and_imag, norms
-from hsops.algebra._compound import Compound
+from hsops._arrays import Array, apply_to_real_and_imag, norms
 from hsops.algebra._form import Form
 from hsops.algebra._rules import without_multiplier
-from hsops.algebra._spectral import cancellation_noise, norm_of_terms
-from hsops.kernels._accuracy import DEFAULT_RTOL, Difference
+from hsops.kernels._accuracy import Difference
 from hsops.spaces._product import summands_of
 from hsops.spaces._space import HilbertSpace, rule_of, transfer
-
-#: Without ``tol``, an eigenvalue or singular value below this fraction of the largest is checked
-#: for its absolute error, and not its relative one.
-SMALL_VALUE = 1e-6
 
 
 def relative_size(rows: Array, scales: Array, space: HilbertSpace) -> Difference:
@@ -36,37 +30,6 @@ def compare_functions(
     scales = np.maximum(norms(coarse_space.whitened(coarse)), norms(fine_space.whitened(fine)))
     changes = fine - transfer(coarse, coarse_space, fine_space)
     return relative_size(changes, np.maximum(scales, min_scales), fine_space)
-
-
-def compare_spectra(T: Form, coarse: Array, fine: Array, tol: float | None) -> tuple[float, Array]:
-    """Compare the moduli of the leading eigenvalues or singular values of ``T`` on two spaces.
-
-    Returns the largest relative change, and the scale for the residual of each vector. The scales
-    have a lower bound, since the rounding errors of a very small value are no reason to refine.
-    """
-    largest_value = max(abs(coarse[0]), abs(fine[0])) or 1.0
-    if tol is None:
-        rtol, small_value = DEFAULT_RTOL, SMALL_VALUE
-    else:
-        rtol = tol or 1
-        small_value = min(100 * EPS / rtol, 1)
-    min_scale = max(small_value * largest_value, cancellation_noise(T) / rtol)
-    scales = np.maximum(np.abs(fine), min_scale)
-    change = float(np.max(np.abs(np.abs(fine) - np.abs(coarse)) / scales))
-    if tol is None:
-        return change, np.maximum(scales, largest_value * SMALL_VALUE**0.5)
-    return change, scales
-
-
-def spectrum_condition(T: Form, values: Array, conditions: Array | float = 1.0) -> float:
-    """Return the relative condition number of the leading ``values``, from their absolute ones."""
-    largest_value = abs(values[0])
-    if not largest_value:
-        return np.inf
-    # The terms of an expression may cancel, but their errors do not.
-    scale = max(norm_of_terms(T), largest_value) if isinstance(T, Compound) else largest_value
-    moduli = np.maximum(np.abs(values), SMALL_VALUE * largest_value)
-    return float(scale * np.max(conditions / moduli))
 
 
 def probe_functions(T: Form) -> Array:
