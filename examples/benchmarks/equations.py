@@ -24,6 +24,27 @@ def smooth_equation(n):
     row(f"Build and solve at n = {n}, over the same by hand", ours / by_hand)
 
 
+def smooth_system(n):
+    X = hs.L2(-1, 1, n)
+    x, w = X.nodes, X.weights
+    kernels = [
+        [love, lambda y, x: np.exp(-((x - y) ** 2)) / 4],
+        [lambda y, x: np.cos(x * y) / 4, lambda y, x: 1 / (9 + x + y)],
+    ]
+
+    def with_numpy():
+        K = np.block([[k(x[:, None], x) * w for k in ks] for ks in kernels])
+        return scipy.linalg.solve(np.eye(2 * n) - K, np.append(np.ones(n), np.sin(x)))
+
+    def with_blocks():
+        K = hs.block([[hs.KernelOperator(k, X) for k in ks] for ks in kernels])
+        return (hs.Identity(K.domain) - K).solve((1, np.sin))
+
+    np.testing.assert_allclose(with_blocks().values, with_numpy(), atol=1e-10)
+    by_hand, ours = race(with_numpy, with_blocks, rounds=9)
+    row(f"A 2 x 2 system at n = {n}, over the same by hand", ours / by_hand, f"{ours:.2f} s")
+
+
 def eigenpairs(n):
     X = hs.L2(-1, 1, n)
     for name, k in ("Love's kernel", love), ("exp(-|x - y|)", lambda y, x: np.exp(-abs(x - y))):
@@ -92,6 +113,7 @@ def split_kernel(n):
 if __name__ == "__main__":
     smooth_equation(64)
     smooth_equation(size(2000, 50))
+    smooth_system(size(1000, 20))
     eigenpairs(size(2000, 150))
     identity_plus_low_rank(size(10**6, 2000))
     split_kernel(size(128, 8))
