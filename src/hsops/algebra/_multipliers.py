@@ -193,6 +193,8 @@ def _sum_unless_zero(terms: Sequence[Array]) -> Array | None:
     """Return a sum, or None if its terms cancel to rounding."""
     if not terms:
         return None
+    if len(terms) == 1:  # The usual case, in which nothing can cancel.
+        return np.asarray(terms[0]) if np.count_nonzero(terms[0]) else None
     total = np.asarray(sum(terms))
     cancels = np.all(np.abs(total) <= 8 * EPS * sum(map(np.abs, terms)))
     return None if cancels else total

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
+from itertools import accumulate, pairwise
 from typing import NoReturn, Protocol, cast
 
 import numpy as np
@@ -157,8 +158,8 @@ def summands_of(space: HilbertSpace) -> list[HilbertSpace]:
 
 def split_values(values: Array, space: HilbertSpace) -> list[Array]:
     """Return views of the values that belong to each summand of a space."""
-    ends = np.cumsum([summand.dim for summand in summands_of(space)])
-    return np.split(values, ends[:-1], axis=-1)
+    edges = accumulate((summand.dim for summand in summands_of(space)), initial=0)
+    return [values[..., start:stop] for start, stop in pairwise(edges)]
 
 
 class ProductRule(FactoredRule):

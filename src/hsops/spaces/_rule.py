@@ -11,7 +11,6 @@ This module has the interface and the rules on discrete sets. The rules on inter
 
 from __future__ import annotations
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import cached_property
