@@ -25,6 +25,7 @@ from .operators._kinds import MatrixOperator as MatrixOperator
 from .operators._kinds import Multiplication as Multiplication
 from .operators._kinds import RankOne as RankOne
 from .operators._kinds import WeaklySingularOperator as WeaklySingularOperator
+from .operators._kron import kron as kron
 from .operators._operator import HSOperator as HSOperator
 from .operators._operator import Operator as Operator
 from .spaces._kinds import L2 as L2

@@ -23,6 +23,7 @@ from hsops._arrays import EPS, Array, largest, norms
 from hsops.algebra._block import Entry, form_of_multiplier
 from hsops.algebra._compound import Adjoint, Compound, leaves, parts_of
 from hsops.algebra._form import Form, Recipe, replay, tape, walk
+from hsops.algebra._kronecker import as_separable
 from hsops.algebra._multipliers import (
     MultiplierMatrix,
     diagonal_of,
@@ -37,6 +38,7 @@ from hsops.algebra._rules import (
     recipe_of,
     record_recipe,
     split_low_rank,
+    tensor_product,
     without_multiplier,
 )
 from hsops.algebra._spectral import orthonormal_rows
@@ -63,9 +65,11 @@ from hsops.kernels._trace_and_norm import (
     scale_terms,
 )
 from hsops.spaces._interval_rule import IntervalRule
-from hsops.spaces._rule import Indices, UserRule
+from hsops.spaces._rule import Indices, Rule, UserRule
 from hsops.spaces._sampling import Points
 from hsops.spaces._space import HilbertSpace, rule_of, with_rule
+from hsops.spaces._tensor import cut_through
+from hsops.spaces._tensor_rule import distinct_points
 
 Factorisation = TypeVar("Factorisation")
 
@@ -107,7 +111,7 @@ class Inverse(Compound):
         self.multiplier = multiplier_of_inverse(S)
         self._is_checked = False
         #: The results of `_iterated_column`, by point and by whether they are for the adjoint.
-        self.cached_columns: dict[tuple[float, bool], tuple[HilbertSpace, Array]] = {}
+        self.cached_columns: dict[tuple[bytes, bool], tuple[HilbertSpace, Array]] = {}
 
     @cached_property
     def solver(self) -> Solver:
@@ -269,6 +273,8 @@ def simplify_inverse(inverse: Inverse) -> Form:
     S = inverse.S
     if isinstance(S, Inverse):
         return S.S
+    if term := as_separable(S):
+        return combine([(1 / term.coefficient, tensor_product(*map(_invert, term.factors)))])
     low_rank, diagonal = split_low_rank(S)
     if not isinstance(diagonal, Diagonal):
         return inverse
@@ -323,37 +329,57 @@ def _iterated_split_kernel(T: Inverse, y: Points, x: Points) -> Array:
     If ``y`` has fewer distinct points, the adjoint is used and the two change roles.
     """
     shape = np.broadcast_shapes(y.shape, x.shape)
-    transposed = len(np.unique(y.array)) < len(np.unique(x.array))
+    y_count, x_count = (len(distinct_points(p.flat(p.shape))[0]) for p in (y, x))
+    transposed = y_count < x_count
     if transposed:
         y, x = x, y
     S = Adjoint(T.S) if transposed else T.S
-    ys, xs = y.flat(shape), x.flat(shape)
-    distinct_xs = np.unique(xs)
+    ys = y.flat(shape)
+    distinct_xs, columns = distinct_points(x.flat(shape))
     if len(distinct_xs) > _MAX_RESOLVENT_COLUMNS:
         raise ValueError(
             f"These values of the resolvent of a split kernel need {len(distinct_xs):,} equations "
             f"solved; the limit is {_MAX_RESOLVENT_COLUMNS:,}. Ask for a grid, or apply it with @."
         )
-    values = np.empty(len(xs))
-    for point in distinct_xs.tolist():
+    solve_for = _iterated_column_on_grid if x.vector else _iterated_column
+    values = np.empty(len(ys))
+    for k, point in enumerate(distinct_xs):
         if len(T.cached_columns) > _MAX_CACHED_COLUMNS:
             T.cached_columns.clear()
-        cached = T.cached_columns.get((point, transposed))
-        if cached is None:
-            cached = T.cached_columns[point, transposed] = _iterated_column(S, point)
-        space, column = cached
-        in_column = xs == point
-        values[in_column] = rule_of(space).interpolate(column, Points(ys[in_column]))
+        key = point.tobytes(), transposed
+        if key not in T.cached_columns:
+            T.cached_columns[key] = solve_for(S, point)
+        space, column = T.cached_columns[key]
+        in_column = columns == k
+        values[in_column] = rule_of(space).interpolate(column, Points(ys[in_column], y.vector))
     return values.reshape(shape)
 
 
-def _iterated_column(S: Form, x: float) -> tuple[HilbertSpace, Array]:
+def _resolves_column(rule: Rule, S: Form, x: Points) -> bool:
+    """Tell whether the nodes of a rule resolve the function ``h(., x)``."""
+    coarse, fine = kernel(S, rule.at_nodes(), x), kernel(S, rule.finer().at_nodes(), x)
+    return largest(rule.transfer(coarse, rule.finer()) - fine) <= 1e-9 * largest(fine)
+
+
+def _iterated_column_on_grid(S: Form, x: Array) -> tuple[HilbertSpace, Array]:
+    """Return `_iterated_column` in several variables, with a break in each."""
+    point = Points(x, vector=True)
+    Z = cut_through(S.domain, [point])
+    if not _resolves_column(rule_of(Z), S, point):
+        _warn(
+            "A factor of the kernel is singular, or not resolved, on a side of its diagonal. The "
+            "values of the resolvent may be inaccurate; applying it with @ is not affected.",
+            ConvergenceWarning,
+        )
+    S = DiscreteProblem(S).with_spaces({S.domain: Z}).T
+    return Z, apply_kernel_part(S, Inverse(S).apply(kernel(S, rule_of(Z).at_nodes(), point)))
+
+
+def _iterated_column(S: Form, x: Array) -> tuple[HilbertSpace, Array]:
     """Return a space with a break at ``x``, and the values there of ``H S^-1 h(., x)``."""
     X, point = S.domain, Points(np.array(x))
     rule = interval_rule(X).cut_at([x])
-    coarse = kernel(S, rule.at_nodes(), point)
-    fine = kernel(S, rule.finer().at_nodes(), point)
-    if largest(rule.transfer(coarse, rule.finer()) - fine) > 1e-9 * largest(fine):
+    if not _resolves_column(rule, S, point):
         _warn(
             "The kernel is singular, or not resolved, on a side of its diagonal. The values of its "
             "resolvent may have no more than six digits; applying it with @ is not affected.",

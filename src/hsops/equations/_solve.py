@@ -51,16 +51,17 @@ from hsops.kernels._evaluation import (
     multiplier_at,
     split_integrals,
 )
-from hsops.kernels._galerkin import interval_rule, is_at_points
+from hsops.kernels._galerkin import galerkin_matrix, interval_rule, is_at_points
 from hsops.kernels._resampling import DiscreteProblem
 from hsops.kernels._sampled import Sampled
 from hsops.spaces._interval_rule import IntervalRule
 from hsops.spaces._kinds import Euclidean
-from hsops.spaces._product import split_values, summands_of
+from hsops.spaces._product import ProductRule, split_values, summands_of
 from hsops.spaces._quadrature import CELL_ORDER
-from hsops.spaces._rule import Rule
+from hsops.spaces._rule import Rule, UserRule
 from hsops.spaces._sampling import Points
 from hsops.spaces._space import HilbertSpace, rule_of, transfer
+from hsops.spaces._tensor_rule import TensorRule
 from hsops.spaces._vector import Vector, with_formula
 
 #: If the polynomial is this close to Nyström's formula, it is used instead, since it is cheaper.
@@ -384,14 +385,18 @@ def has_nystrom_formula(S: Form) -> bool:
     """Tell whether an equation with ``S`` determines its solution between the nodes."""
     if isinstance(S.multiplier, MultiplierMatrix):
         return rule_of(S.domain).refinable and not is_unknown(multiplier_of_inverse(S))
-    return S.domain == S.codomain and rule_of(S.domain).refinable and not S.multiplier_unknown
+    rule = rule_of(S.domain)
+    if isinstance(rule, TensorRule) and any(isinstance(f, ProductRule) for f in rule.factors):
+        return False  # It has no points.
+    return S.domain == S.codomain and rule.refinable and not S.multiplier_unknown
 
 
 @singledispatch
 def integral_at(T: Form, u: Array, y: Points) -> Array:
     """Return ``(H u)(y)`` for ``T = g + H``, at a flat list of points.
 
-    It is computed from the kernel function if there is one, and is otherwise interpolated.
+    It is computed from the kernel function if there is one, and is otherwise interpolated. ``u``
+    may hold several functions as rows, and the result then has a row for each.
     """
     match T:
         case Sampled() | Adjoint(T=Sampled()):
@@ -400,7 +405,7 @@ def integral_at(T: Form, u: Array, y: Points) -> Array:
         case Adjoint(T=Product() as inner):
             return integral_at(Product(*map(adjoint, reversed(inner.parts))), u, y)
         case Sum() if T.depth <= MAX_DEPTH:
-            total = np.zeros(y.shape)
+            total = np.zeros(u.shape[:-1] + y.shape)
             for coefficient, term in T.terms:
                 if coefficient and not only_multiplies(term):
                     total += coefficient * integral_at(term, u, y)
@@ -424,14 +429,17 @@ def _product_integral_at(T: Product, u: Array, y: Points) -> Array:
 
 def _gauss_integral_at(T: Form, u: Array, y: Points) -> Array:
     nodes, weighted_u = rule_of(T.domain).at_nodes(), T.domain.riesz(u)
-    batches = np.array_split(y.array, 1 + len(y.array) * len(u) // 2**20)  # To bound the memory.
-    return np.concatenate(
-        [kernel(T, Points(batch, y.vector).new_axis(), nodes) @ weighted_u for batch in batches]
-    )
+    batches = np.array_split(y.array, 1 + len(y.array) * T.shape[1] // 2**20)  # To save memory.
+    kernels = (kernel(T, Points(batch, y.vector).new_axis(), nodes) for batch in batches)
+    return np.concatenate([values @ weighted_u.T for values in kernels]).T
 
 
 def _split_integral_at(T: Form, u: Array, y: Points) -> Array:
     rule = interval_rule(T.domain)
+    if u.ndim > 1:  # Integrate each basis function once, and not each of the many functions.
+        at_points = UserRule(y.array, 1.0)
+        weights = galerkin_matrix(lambda y, x: kernel(T, Points(y), Points(x)), at_points, rule)
+        return u @ weights.T
     cells = rule.in_cells() if rule.n > CELL_ORDER else rule  # Low order is quicker to evaluate.
     u_on_cells = rule.transfer(u, cells)
 

@@ -8,6 +8,7 @@
 - Diagonal or sparse, plus low rank: the Sherman-Morrison-Woodbury formula, with iterative
   refinement. If the first term is ill-conditioned, SuperLU factors a bordered matrix instead.
 - Blocks: substitution if it is block triangular, or else as one sparse matrix plus low rank.
+- A tensor product, also plus the identity or low rank: solvers or Schur bases of its factors.
 - A product of square factors: a solver for each factor.
 - Matrix-free: conjugate gradients if it is symmetric, and then restarted GMRES.
 
@@ -40,6 +41,7 @@ from hsops.equations._block_solvers import (
     as_sparse_plus_low_rank,
     is_block_triangular,
 )
+from hsops.equations._kronecker_solvers import kronecker_solver
 from hsops.equations._solver import LU, Solver
 from hsops.errors import ConvergenceWarning, _warn
 from hsops.spaces._kinds import Euclidean
@@ -59,6 +61,8 @@ def solver_for(S: Form) -> Solver:
         return _Division(S)
     if S.dense or S.shape[0] <= _MAX_SMALL_SIZE:
         return _DenseLU(S)
+    if through_factors := kronecker_solver(S, solver_for):
+        return through_factors
     if isinstance(S, Block) and is_block_triangular(S):
         return TriangularSolver(S, solver_for)
     if S.domain.gram_diagonal is None or S.codomain.gram_diagonal is None:
@@ -83,6 +87,10 @@ def solver_for(S: Form) -> Solver:
         if base.condition < _MAX_WOODBURY_CONDITION:
             return _Woodbury(S, base, *low_rank.whitened())
         return _SparseLU(S, _bordered_matrix(sparse_coords(rest), *low_rank.whitened()))
+    if isinstance(low_rank, Factors):
+        through_factors = kronecker_solver(rest, solver_for)
+        if through_factors and through_factors.condition < _MAX_WOODBURY_CONDITION:
+            return _Woodbury(S, through_factors, *low_rank.whitened())
     if entries is not None and low_rank is None:
         return _SparseLU(S, entries)
     if isinstance(S, Product) and all(factor.shape == S.shape for factor in S.parts):

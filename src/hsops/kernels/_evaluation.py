@@ -24,16 +24,18 @@ from hsops._arrays import Array
 from hsops._checks import require_memory
 from hsops._native._blas import one_thread
 from hsops.algebra._block import Entry
-from hsops.algebra._compound import Adjoint, Product, Sum, only_multiplies
+from hsops.algebra._compound import Adjoint, Product, Sum, only_multiplies, terms_of
 from hsops.algebra._form import Form
 from hsops.algebra._multipliers import apply_multiplier, diagonal_of
 from hsops.algebra._norms import hs_norm
 from hsops.algebra._rules import without_multiplier
+from hsops.algebra._separable_sums import multiplied_out
 from hsops.algebra._stored import Factors
 from hsops.errors import ConvergenceWarning, _warn
 from hsops.kernels._galerkin import interval_rule, is_at_points
 from hsops.spaces._interval_rule import IntervalRule
 from hsops.spaces._quadrature import QUADRATURE_RTOL, integrate_singular
+from hsops.spaces._rule import Rule
 from hsops.spaces._sampling import Points
 from hsops.spaces._space import HilbertSpace, rule_of
 
@@ -113,6 +115,9 @@ def _(T: Sum, y: Points, x: Points) -> Array:
 
 @kernel.register
 def _(T: Product, y: Points, x: Points) -> Array:
+    expanded = multiplied_out(T)  # Tensor products are multiplied in one variable at a time.
+    if not any(isinstance(term, Product) for _, term in terms_of(expanded)):
+        return kernel(expanded, y, x)
     if (T.depth > MAX_DEPTH and not T.split) or any(part.multiplier_unknown for part in T.parts):
         return interpolated_kernel(T, y, x)
     # Halving the product keeps the recursion shallow.
@@ -126,7 +131,7 @@ def _(T: Product, y: Points, x: Points) -> Array:
     if only_multiplies(L) or only_multiplies(R):
         return total
     if (L.split or R.split) and not is_at_points(L.domain):
-        return total + _kernel_of_split_product(T, L, R, y, x)
+        return total + split_product_kernel(rule_of(L.domain), T, L, R, y, x)
     z = rule_of(L.domain).at_nodes()
     left = kernel(L, y.new_axis(), z)
     weighted_right = L.domain.riesz(kernel(R, z, x.new_axis()))
@@ -137,8 +142,12 @@ def _product_of(factors: tuple[Form, ...]) -> Form:
     return Product(*factors) if len(factors) > 1 else factors[0]
 
 
-def _kernel_of_split_product(T: Form, L: Form, R: Form, y: Points, x: Points) -> Array:
-    """Integrate ``L(y, z) R(z, x)`` over ``z``, for ``T = L R`` with a split factor."""
+@singledispatch
+def split_product_kernel(middle: Rule, T: Form, L: Form, R: Form, y: Points, x: Points) -> Array:
+    """Integrate ``L(y, z) R(z, x)`` over ``z``, for ``T = L R`` with a split factor.
+
+    The method depends on ``middle``, the rule of the space in which ``z`` lies.
+    """
     shape = np.broadcast_shapes(y.shape, x.shape)
     ys, xs = y.flat(shape), x.flat(shape)
     singularities = np.transpose([points for points, S in ((ys, L), (xs, R)) if S.split])

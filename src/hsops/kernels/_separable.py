@@ -20,10 +20,14 @@ from hsops.algebra._form import Form
 from hsops.algebra._kronecker import Kronecker, SeparableTerm, scaled_product
 from hsops.algebra._norms import inner
 from hsops.algebra._rules import combine
-from hsops.kernels._evaluation import kernel
+from hsops.errors import ConvergenceWarning, _warn
+from hsops.kernels._evaluation import MAX_EVALUATIONS, kernel, split_product_kernel
 from hsops.spaces._sampling import Points
-from hsops.spaces._space import rule_of
-from hsops.spaces._tensor_rule import distinct_points, split_points
+from hsops.spaces._space import HilbertSpace, rule_of, with_rule
+from hsops.spaces._tensor import cut_through
+from hsops.spaces._tensor_rule import TensorRule, distinct_points, split_points
+
+_PRODUCT_RTOL = 1e-6  # For the change on coarser nodes, which is far larger than the error.
 
 
 @kernel.register
@@ -44,6 +48,39 @@ def _kernel_of_factor(A: Form, y: Points, x: Points) -> Array:
     pairs, positions = distinct_points(np.column_stack([y.flat(shape), x.flat(shape)]))
     ys, xs = pairs[:, 0].astype(y.array.dtype), pairs[:, 1].astype(x.array.dtype)
     return kernel(A, Points(ys), Points(xs))[positions].reshape(shape)
+
+
+@split_product_kernel.register
+def _(middle: TensorRule, T: Form, L: Form, R: Form, y: Points, x: Points) -> Array:
+    # Kinks and jumps lie on the planes through y and x, so each value gets a rule cut there.
+    shape = np.broadcast_shapes(y.shape, x.shape)
+    count = math.prod(shape)
+    if count * len(middle.weights) * 3 ** len(middle.factors) * 100**T.nesting > MAX_EVALUATIONS:
+        raise ValueError(
+            f"{count:,} values of this product need an integral in several variables each, beyond "
+            f"the limit of {MAX_EVALUATIONS:.0e} evaluations. Apply it with @ instead."
+        )
+
+    def integral(Z: HilbertSpace, y: Points, x: Points) -> tuple[float, float]:
+        z = rule_of(Z).at_nodes()
+        terms = kernel(L, y, z) * Z.riesz(kernel(R, z, x))
+        return terms.sum(), np.abs(terms).sum()
+
+    values, errors, scales = np.empty((3, count))
+    for k, pair in enumerate(zip(y.flat(shape), x.flat(shape), strict=True)):
+        one_y, one_x = Points(np.asarray(pair[0]), y.vector), Points(np.asarray(pair[1]), x.vector)
+        ends = (one_y, L), (one_x, R)
+        singular = [p for p, S in ends if S.split and p.array.size == middle.nodes[0].size]
+        Z = cut_through(L.domain, singular)
+        values[k], scales[k] = integral(Z, one_y, one_x)
+        errors[k] = values[k] - integral(with_rule(Z, rule_of(Z).coarser()), one_y, one_x)[0]
+    if not np.all(np.abs(errors) <= _PRODUCT_RTOL * scales.max(initial=0)):
+        _warn(
+            f"The values of this product may be off by {np.abs(errors).max():.0e}: a factor is "
+            "unbounded on its diagonal, or has too few nodes. Applying it with @ is not affected.",
+            ConvergenceWarning,
+        )
+    return values.reshape(shape)
 
 
 def missed_by_matrices(

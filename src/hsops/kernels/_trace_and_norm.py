@@ -29,9 +29,11 @@ from hsops._arrays import Array
 from hsops.algebra._block import Entry
 from hsops.algebra._compound import Adjoint, Product, Sum, leaves, parts_of, terms_of
 from hsops.algebra._form import Form, fold
+from hsops.algebra._kronecker import Kronecker, as_separable
 from hsops.algebra._multipliers import diagonal_of
 from hsops.algebra._norms import hs_norm, trace
 from hsops.algebra._rules import adjoint
+from hsops.algebra._separable_sums import multiplied_out, split_separable
 from hsops.algebra._spectral import cancellation_noise
 from hsops.algebra._stored import Diagonal, Factors
 from hsops.algebra._summands import summand_blocks
@@ -41,6 +43,7 @@ from hsops.kernels._evaluation import kernel
 from hsops.kernels._galerkin import can_split, double_integral, split_rules
 from hsops.kernels._resampling import DiscreteProblem
 from hsops.kernels._sampled import Sampled
+from hsops.kernels._separable import missed_by_matrices
 from hsops.spaces._interval_rule import IntervalRule
 from hsops.spaces._kinds import Euclidean
 from hsops.spaces._product import ProductRule, ProductSpace
@@ -74,7 +77,7 @@ def expand(T: Form) -> Expansion:
 
 
 def _parts_with_kernels(T: Form) -> Sequence[Form]:
-    return () if isinstance(T, Entry) else parts_of(T)
+    return () if isinstance(T, Entry | Kronecker) else parts_of(T)
 
 
 @singledispatch
@@ -86,6 +89,12 @@ def expand_from_parts(T: Form, parts: list[Expansion], multiply: Multiply) -> Ex
 @expand_from_parts.register
 def _(T: Sampled, parts: list[Expansion], multiply: Multiply) -> Expansion:
     return Expansion(None, {T: 1.0}, {}, complete=True)
+
+
+@expand_from_parts.register
+def _(T: Kronecker, parts: list[Expansion], multiply: Multiply) -> Expansion:
+    is_kernel = T.multiplier is None
+    return Expansion(None, {T: 1.0} if is_kernel else {}, {}, complete=is_kernel)
 
 
 @expand_from_parts.register
@@ -197,6 +206,11 @@ def require_trace_class(T: Form, quantity: str) -> None:
     first_order = _as_form(expansion.first)
     if first_order is None:
         return
+    separable, first_order = split_separable(first_order, square=True)
+    for A in dict.fromkeys(A for term in separable for A in term.factors):
+        require_trace_class(A, quantity)
+    if first_order is None:
+        return
     place = find_discontinuity(partial(kernel, first_order), rule_of(T.domain))
     if place is not None:
         raise ValueError(
@@ -215,6 +229,10 @@ def kernel_trace(T: Form) -> float:
         return trace(T)
     if isinstance(T.domain, ProductSpace):
         return sum(kernel_trace(row[k]) for k, row in enumerate(summand_blocks(T)))
+    separable, rest = split_separable(multiplied_out(T), square=True)
+    if separable:
+        of_products = sum(term.product_of(kernel_trace) for term in separable)
+        return of_products + (0.0 if rest is None else kernel_trace(rest))
     problem = DiscreteProblem(T)
     only_functions = not problem.has_recipes and all(map(_is_scalar, problem.nodal_data))
     tol = 1e-10 if T.nesting else 1e-13
@@ -289,6 +307,9 @@ def kernel_norm(T: Form) -> float:
         return hs_norm(T)
     if isinstance(T.domain, ProductSpace) or isinstance(T.codomain, ProductSpace):
         return math.hypot(*map(kernel_norm, chain(*summand_blocks(T))))
+    T = multiplied_out(T)
+    if term := as_separable(T):
+        return abs(term.product_of(kernel_norm))
     is_nonsmooth = T.split or any(isinstance(S, Sampled) and S.needs_splitting() for S in leaves(T))
     split = is_nonsmooth and can_split(T.codomain, T.domain)
     return compute_checked(_Norm(T, split), T, tol=_REQUIRED_RTOL if split else 1e-13)
@@ -312,7 +333,7 @@ class _Norm(Computation[float]):
     def compute(self, *forms: Form) -> float:
         (T,) = forms
         if not self._split:
-            return hs_norm(T)
+            return _norm_with_tensor_products(T) if T.split else hs_norm(T)
         if not (T.split or T.nesting):  # Its kink was not declared, so it has no Galerkin matrix.
             return _norm_by_split_quadrature(T)
         # Only the terms of first order need a correction. A product is smoother than its factors,
@@ -328,6 +349,15 @@ class _Norm(Computation[float]):
     def difference(self, coarse: float, fine: float) -> Difference:
         change = max(abs(fine - coarse) - self._noise, 0)
         return Difference(change / (max(coarse, fine) or 1.0))
+
+
+def _norm_with_tensor_products(T: Form) -> float:
+    """Return the norm of the matrix, corrected by integrals of the factors of tensor products."""
+    matrix_norm = hs_norm(T)
+    first = {S: c / (matrix_norm or 1.0) for S, c in expand(T).first.items() if S.split}
+    first_order = _as_form(first)
+    terms = split_separable(first_order)[0] if first_order else []
+    return matrix_norm * math.sqrt(max(1 + missed_by_matrices(terms, terms, kernel_norm), 0))
 
 
 def _norm_by_split_quadrature(T: Form) -> float:

@@ -21,7 +21,9 @@ from hsops._checks import as_count, as_scalar
 from hsops.algebra import _entries, _norms, _rules
 from hsops.algebra._compound import leaves
 from hsops.algebra._form import Form, NodalStep
+from hsops.algebra._kronecker import has_noncompact_factor
 from hsops.algebra._stored import Diagonal, Matrix
+from hsops.equations import _kronecker_equations  # noqa: F401 (It registers methods.)
 from hsops.equations._determinant import Determinant, determinant
 from hsops.equations._eigenvalues import Eigenpairs, eig
 from hsops.equations._inverse import FactorisationCache
@@ -1443,11 +1445,12 @@ def compact_form(T: Operator, quantity: str) -> Form:
     """
     form = form_of(T)
     if form.multiplier is not None:
-        hint = (
-            "If it is, derive its class from HSOperator."
-            if form.multiplier_unknown
-            else "Subtract its Identity or Multiplication, or multiply it by an HSOperator."
-        )
+        if not form.multiplier_unknown:
+            hint = "Subtract its Identity or Multiplication, or multiply it by an HSOperator."
+        elif has_noncompact_factor(form):
+            hint = "A kron in it has a factor that is not compact. Multiply it by an HSOperator."
+        else:
+            hint = "If it is, derive its class from HSOperator."
         raise TypeError(f"{T!r} is not Hilbert-Schmidt, so it has no {quantity}. {hint}")
     return form
 
