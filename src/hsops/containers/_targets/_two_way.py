@@ -37,6 +37,7 @@ from hsops.containers._targets._arguments import (
     labels_of_vector,
     vectors_of,
 )
+from hsops.containers._targets._parts import Parts, with_parts
 from hsops.containers._targets._read import Target, read_target, shape_as_vector
 from hsops.spaces._kinds import Euclidean
 from hsops.spaces._space import HilbertSpace, transfer
@@ -177,11 +178,13 @@ class Targets:
 
     def functions(self) -> list[FunctionArgument]:
         """Return the arguments that are functions."""
-        return [
-            FunctionArgument(name, value, self._space(side))
-            for name, value, side in self.arguments.given()
-            if callable(value) and not isinstance(value, Vector)
-        ]
+        functions = []
+        for name, value, side in self.arguments.given():
+            if isinstance(value, Parts):
+                functions += [FunctionArgument(name, *part) for part in value.functions()]
+            elif callable(value) and not isinstance(value, Vector):
+                functions.append(FunctionArgument(name, value, self._space(side)))
+        return functions
 
     def on_coordinates(self) -> Targets:
         """Return the same targets in orthonormal coordinates, where both spaces are plain."""
@@ -205,7 +208,10 @@ class Targets:
             is_function = callable(argument) and not isinstance(argument, Vector)
             if argument is None or is_function or np.isscalar(argument):
                 return argument  # It can be read again on any nodes.
-            return transfer(values, self._space(side), T.codomain if side == ROWS else T.domain)
+            space = T.codomain if side == ROWS else T.domain
+            if isinstance(argument, Parts):
+                return argument.moved_to(space)
+            return transfer(values, self._space(side), space)
 
         arrays = self.rows, self.cols, self.e, self.f
         arguments = Arguments(*map(moved, self.arguments, arrays, SIDES.values()))
@@ -216,6 +222,8 @@ def read_targets(arguments: Arguments, layout: Layout, space: HSSpace | None) ->
     """Read the arguments against a table. ``space`` is given if the table is an operator."""
     m, n = layout.shape[-2:]
     X, Y = (space.domain, space.codomain) if space else (plain_space(n), plain_space(m))
+    if space:
+        arguments = with_parts(arguments, X, Y)
     if space or arguments.e is not None or arguments.f is not None:
         arguments = Arguments(*computed(arguments)).split_vectors(*layout.axes[-2:])
 
