@@ -104,10 +104,10 @@ def diagonal_of(g: Multiplier | None) -> Array:
     return np.concatenate([np.broadcast_to(g.entries.get((k, k), 0.0), X.dim) for k, X in spaces])
 
 
-def apply_multiplier(g: Multiplier, u: Array) -> Array:
-    """Return ``g u``, for values along the last axis."""
+def apply_multiplier(g: Multiplier | None, u: Array) -> Array:
+    """Return ``g u``, for values or coordinates along the last axis."""
     if not isinstance(g, MultiplierMatrix):
-        return np.asarray(g * u)
+        return np.zeros(()) if g is None else np.asarray(g * u)
     image = np.zeros((*u.shape[:-1], g.codomain.dim), u.dtype)
     parts, image_parts = split_values(u, g.domain), split_values(image, g.codomain)
     for (i, j), entry in g.entries.items():
@@ -230,6 +230,22 @@ def groups_of(g: MultiplierMatrix) -> Iterator[Group]:
         for (i, j), entry in entries.items():
             matrices[:, rows.index(i), columns.index(j)] = entry
         yield Group(space, rows, columns, matrices)
+
+
+def solve_shifted(g: Multiplier | None, shifts: Array, b: Array) -> Array:
+    """Solve ``(shift - g) u = b`` at each node, with a shift for each row of ``b``."""
+    if not isinstance(g, MultiplierMatrix):
+        return np.asarray(b / (shifts[:, None] - diagonal_of(g)))
+    u: Array = b / shifts[:, None]  # This stands for the summands of finite dimension.
+    b_parts, u_parts = split_values(b, g.domain), split_values(u, g.domain)
+    for _, rows, _, matrices in groups_of(g):
+        shifted = shifts[:, None, None, None] * np.eye(len(rows)) - matrices
+        shifted[np.linalg.det(shifted) == 0] = np.nan
+        stacked = np.stack([b_parts[i] for i in rows], axis=-1)
+        solved = np.linalg.solve(shifted, stacked[..., None])[..., 0]
+        for k, i in enumerate(rows):
+            u_parts[i][...] = solved[..., k]
+    return u
 
 
 def continuous_spectrum(T: Form) -> Iterator[tuple[float, float]]:
