@@ -117,10 +117,10 @@ def is_element(f: object, T: Form) -> bool:
         return callable(f) or np.isscalar(f) or getattr(f, "ndim", None) == 0
     if is_tuple_for_blocks(f, T, T.codomain):
         return True
-    # For any other operator, a tuple of arrays gives an array, as a list does. It counts as an
-    # element if some part is a Vector, a function, or a constant that stands for several values.
-    has_constants = len(f) != T.shape[0] and any(map(np.isscalar, f))
-    return _holds_function(f) or (has_constants and isinstance(T.codomain, ProductSpace))
+    # For any other operator, a tuple with arrays gives an array, as a list does. It is an element
+    # if some part is a Vector or a function, or if it is constants that stand for more values.
+    is_constants = len(f) != T.shape[0] and all(map(np.isscalar, f))
+    return _holds_function(f) or (is_constants and isinstance(T.codomain, ProductSpace))
 
 
 def is_tuple_for_blocks(x: object, T: Form, space: HilbertSpace) -> bool:
@@ -149,7 +149,8 @@ def right_hand_sides(T: Form, f: VectorLike, name: str) -> Form:
 def _as_column(f: object, values: Array, Y: HilbertSpace) -> Form:
     """Return a valid element ``f``, which has these values, as an operator with one column."""
     rule = rule_of(Y)
-    if isinstance(rule, ProductRule) and (isinstance(f, tuple | list) or np.isscalar(f)):
+    has_parts = isinstance(f, tuple | list) or np.isscalar(f)
+    if has_parts and isinstance(rule, ProductRule) and rule.refinable:
         parts = f if isinstance(f, tuple | list) else [f] * len(rule.factors)
         return Block([[F] for F in map(_as_column, parts, rule.split(values), factors_of(Y))])
     if callable(f) and not isinstance(f, Vector) and not rule.finite:
