@@ -23,10 +23,10 @@ from typing import TYPE_CHECKING, NamedTuple, Protocol, TypeAlias, TypeVar
 import numpy as np
 
 from hsops._arrays import EPS, Array, largest, norm, norms
-from hsops.algebra._compound import terms_of
+from hsops.algebra._compound import Adjoint, terms_of
 from hsops.algebra._entries import new_coords
 from hsops.algebra._form import Form
-from hsops.algebra._multipliers import diagonal_of
+from hsops.algebra._multipliers import apply_multiplier, multiplier_of_product, solve_shifted
 from hsops.algebra._stored import Diagonal, Factors
 from hsops.spaces._space import HilbertSpace
 
@@ -376,18 +376,21 @@ def _accurate_at_tiny_weights(T: Form, triplets: Triplets) -> Triplets:
         mask[:m] = left_mask
     if right_mask is not None:
         mask[m:] = right_mask
-    s, g = triplets.values[:, None], diagonal_of(T.multiplier)
+    s, TH = triplets.values[:, None], Adjoint(T)
+    g, gH = (partial(apply_multiplier, S.multiplier) for S in (T, TH))
+    g_gH, gH_g = multiplier_of_product([T, TH]), multiplier_of_product([TH, T])
 
     def jacobi_step(pairs: Array) -> Array:
         """Solve ``T v = s u`` and ``T* u = s v`` at each node, with the other nodes held fixed."""
         u, v = pairs[:, :m], pairs[:, m:]
         Tv, Tu = T.on_coords(v), T.adjoint_on_coords(u)
-        if not g.any():
+        if T.multiplier is None:
             return np.hstack([Tv / s, Tu / s])
-        # With T = g + H, each node has the 2 x 2 system s u - g v = H v, s v - g u = H* u.
-        Hv, Hu = Tv - g * v, Tu - g * u
-        determinant = s**2 - g**2
-        return np.hstack([(s * Hv + g * Hu) / determinant, (s * Hu + g * Hv) / determinant])
+        # With T = g + H, each node has the small system s u - g v = H v, s v - g* u = H* u.
+        Hv, Hu = Tv - g(v), Tu - gH(u)
+        new_u = solve_shifted(g_gH, triplets.values**2, s * Hv + g(Hu))
+        new_v = solve_shifted(gH_g, triplets.values**2, s * Hu + gH(Hv))
+        return np.hstack([new_u, new_v])
 
     pairs = recompute_at_tiny_weights(np.hstack([triplets.left, triplets.right]), mask, jacobi_step)
     return Triplets(pairs[:, :m], triplets.values, pairs[:, m:])

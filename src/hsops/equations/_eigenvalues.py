@@ -22,9 +22,11 @@ from hsops.algebra._form import Form
 from hsops.algebra._kronecker import as_shifted_separable
 from hsops.algebra._multipliers import (
     MultiplierMatrix,
+    apply_multiplier,
     continuous_spectrum,
     diagonal_of,
     is_variable,
+    solve_shifted,
 )
 from hsops.algebra._spectral import (
     can_be_dense,
@@ -157,11 +159,10 @@ class _Eig(SpectralComputation[_EigResult]):
         values, coords = pairs.values[:count], pairs.vectors()[:count]
         tiny = tiny_weight_mask(T.domain)
         if tiny is not None:
-            g = diagonal_of(T.multiplier)
 
             def nystrom_step(u: Array) -> Array:
-                Hu = apply_to_real_and_imag(T.on_coords, u) - g * u
-                return np.asarray(Hu / (values[:, None] - g))
+                Hu = apply_to_real_and_imag(T.on_coords, u) - apply_multiplier(T.multiplier, u)
+                return solve_shifted(T.multiplier, values, Hu)
 
             coords = recompute_at_tiny_weights(coords, tiny, nystrom_step)
         vectors = apply_to_real_and_imag(T.domain.unwhitened, coords)
