@@ -176,7 +176,8 @@ def _snapshot(value: object, name: str) -> object:
     if callable(value):
         return StoredFunction.of(value)
     if isinstance(value, list | tuple) and any(map(callable, value)):
-        return [_snapshot(item, name) for item in value]
+        items = [_snapshot(item, name) for item in value]
+        return tuple(items) if isinstance(value, tuple) else items
     # Even a JAX array can change: it may share its memory with a NumPy array, or be donated.
     return copy.deepcopy(on_host(value, name))
 

@@ -31,6 +31,7 @@ from hsops.containers._open import Container, InNumPy, OperatorLike, open_table
 from hsops.containers._table import Table
 from hsops.containers._targets._arguments import Arguments, Line
 from hsops.containers._targets._implied import implied_layout, layout_of_argument
+from hsops.containers._targets._parts import with_parts
 from hsops.containers._targets._two_way import read_targets
 from hsops.margins._consistency import Policy, require_policy
 from hsops.margins._project import Constraint
@@ -106,6 +107,8 @@ class MarginSet:
     ) -> None:
         self._arguments = Arguments(*snapshots(rows=rows, cols=cols, e=e, f=f))
         self._shape, self._space = _read_space(space)
+        if self._space:
+            self._arguments = with_parts(self._arguments, self._space.domain, self._space.codomain)
         implied = implied_layout(self._arguments, self._shape)
         #: Those of `ROWS` and `COLS` whose number the arguments or ``space`` give.
         self._known_sides = implied.known_sides
