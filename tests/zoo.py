@@ -110,6 +110,7 @@ def operators(X, Y, GX, rng):
     multiplication = hs.Multiplication(X.element(g)) if X.gram_diagonal is not None else Id
     with warnings.catch_warnings(action="ignore", category=hs.ConvergenceWarning):
         inverse = (multiplication + square).inv()  # The nodes do not resolve a random matrix.
+        block_inverse = hs.block([[Id, square], [None, Id]]).inv()
     return {
         "subclass": (UserOperator(N, X, Y), N),
         "kernel @ multiplication": (K @ multiplication, K_matrix * g),
@@ -129,6 +130,10 @@ def operators(X, Y, GX, rng):
         "kernel + free": (K + matrix_free / 4, K_matrix + N / 4),
         "sparse @ sparse": (sparse @ hs.MatrixOperator(scipy.sparse.coo_array(B), X, X), M @ B),
         "sum @ dense": ((K + R) @ hs.MatrixOperator(B, X, X), (K_matrix + R_matrix) @ B),
+        "blocks": (
+            hs.block([[K, sparse]]) @ block_inverse @ hs.block([[Id], [Id]]),
+            K_matrix @ (np.eye(X.dim) - B / 9) + M,
+        ),
         "zero": (K - K, 0 * M),
     }
 

@@ -156,6 +156,15 @@ def split(case):
     return hs.KernelOperator(k, case.X, singular="diagonal"), case.at_nodes(k)
 
 
+def corner_of_system(case):
+    Id, K = hs.Identity(case.X), case.K
+    with warnings.catch_warnings(action="ignore"):  # Whatever uses it must warn again.
+        inverse = hs.block([[-K, Id], [Id, -K]]).inv()
+    T = hs.block([[Id, 0 * K]]) @ inverse @ hs.block([[Id], [0 * K]])
+    M = case.cells * case.w
+    return T, np.linalg.solve(np.eye(len(M)) - M @ M, case.cells)
+
+
 # Each gives an operator, and its kernel at the nodes of the witness.
 OPERATORS = {
     "kernel": lambda case: (case.K, case.cells),
@@ -176,6 +185,7 @@ OPERATORS = {
     "projected": projected,
     "multiplied": multiplied,
     "resolvent": resolvent,
+    "system": corner_of_system,
     "split": split,
 }
 

@@ -777,8 +777,8 @@ class Operator(ABC):
         Vector or ndarray
             The solution. If ``f`` is an array, so is the result, with a column for each column of
             ``f``. Otherwise it is a Vector, which can be evaluated anywhere, or which unpacks into
-            such Vectors. A tuple of arrays alone counts as an array, unless the operator is built
-            with `block`.
+            such Vectors. A tuple with arrays, and no function or Vector, counts as an array unless
+            the operator is built with `block`.
 
         Raises
         ------
