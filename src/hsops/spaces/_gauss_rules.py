@@ -1,4 +1,4 @@
-"""The rules of L2 on an interval: composite Gauss, Gauss-Hermite and Gauss-Laguerre.
+"""The Gauss rules of L2: composite on a bounded interval, Gauss-Hermite and Gauss-Laguerre.
 
 A bounded interval is cut at its breaks into *pieces*. On each piece, a function is the polynomial
 of degree ``n - 1`` through its values at the ``n`` Gauss nodes. Gauss quadrature is exact up to

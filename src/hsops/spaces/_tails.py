@@ -9,6 +9,8 @@ integrals is ``16^(1 - 2 a)``, so it must be clearly below 1.
 *Its formula may overflow*, as ``exp(x) / (1 + exp(x))**2`` does at 710, long after it has decayed.
 It is then followed back towards the core. If it is negligible where it first has a value, it is
 taken to be zero beyond.
+
+The module also says how much of a tail a figure should show.
 """
 
 from __future__ import annotations
@@ -61,7 +63,7 @@ def is_square_integrable(values_at: Callable[[Array], Array], rule: Rule) -> boo
         # The samples are evenly spaced in log(x), so each stands for a length in proportion to x.
         sizes = sizes * np.sqrt(depths)
         shells = norms(sizes[:, len(_NEAR_DEPTHS) :].reshape(len(x), 2, -1))
-        if not _falls(*shells.T, largest(sizes)):
+        if not _falls(shells[:, 0], shells[:, 1], largest(sizes)):
             return False
     return True
 
