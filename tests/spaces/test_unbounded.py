@@ -329,6 +329,15 @@ def test_a_half_line_is_a_factor_of_a_tensor_product():
         X.norm(lambda p: p[..., 1])
 
 
+def test_blocks_and_tensor_products_are_refined_on_half_lines():
+    X = hs.L2(0, np.inf, 16)
+    K, Id = hs.KernelOperator(separable, X), hs.Identity(X)
+    u, _ = hs.block([[Id, -K], [-K, Id]]).solve((decay, 0), tol=1e-10)
+    assert_allclose(u(POINTS), 4 / 3 * decay(POINTS), atol=1e-10)
+    w = second_kind(hs.kron(K, K)).solve(lambda p: decay(p[..., 0] + p[..., 1]), tol=1e-10)
+    assert w([1, 2]) == pytest.approx(4 / 3 * decay(3), abs=1e-10)
+
+
 def test_repr_shows_the_arguments():
     X = hs.L2(-np.inf, 2, 8, breaks=[0], scale=3)
     assert repr(X) == "L2(-inf, 2, n=8, breaks=[0], scale=3)"

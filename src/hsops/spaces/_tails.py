@@ -70,10 +70,10 @@ def is_square_integrable(values_at: Callable[[Array], Array], rule: Rule) -> boo
 
 def decays_at_nodes(values: Array, rule: Rule) -> bool:
     """Do as `is_square_integrable` for a function that is known only at the nodes."""
-    coordinates = rule.nodes.reshape(len(values), -1)
     for axis, map in rule.unbounded_axes().items():
+        coordinates = rule.nodes.reshape(len(values), -1)[:, axis]
         for direction in map.directions:
-            depths = direction * map.depth(coordinates[:, axis])
+            depths = direction * map.depth(coordinates)
             sizes = np.abs(values) * np.sqrt(np.abs(depths))
             is_last, is_far = depths == depths.max(), depths > depths.max() / 64
             inner, outer = largest(sizes[is_far & ~is_last]), largest(sizes[is_last])
