@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 import scipy.sparse
-from scipy.special import xlogy
+from scipy.special import beta, xlogy
 
 import hsops as hs
 
@@ -54,6 +54,34 @@ def known_values():
     row(f"  margin on {K.domain.dim} graded nodes", margin_error(K, log_margin))
 
 
+def split_cost():
+    """Time a split kernel. To compare two versions, run this function with each installed."""
+    for name in "min(x, y)", "1 where x < y", "log|x - y|":
+
+        def build_and_solve(k=KERNELS[name][0]):
+            X = hs.L2(0, 1, size(64, 8))
+            K = hs.KernelOperator(k, X, singular="diagonal")
+            return (hs.Identity(X) - K / 2).solve(1)
+
+        (seconds,) = race(build_and_solve)
+        row(f"Build and solve the split kernel {name}, in ms", 1000 * seconds)
+
+
+def weakly_singular_errors():
+    print(f"Errors in the solution y^(1 - a) of Abel's equation\n{'a':>5}{'tol':>8}", end="")
+    print(f"{'y = 1e-6':>10}{'y = 0.01':>10}{'y = 1':>10}{'nodes':>7}{'seconds':>9}")
+    X, y = hs.L2(0, 1), np.array([1e-6, 0.01, 1])
+    for a, tol in size([(0.5, 1e-8), (0.75, 1e-5), (0.9, 1e-5), (0.99, 1e-5)], [(0.5, 1e-2)]):
+        A, b = hs.WeaklySingularOperator(lambda y, x, a=a: (x < y) / abs(y - x) ** a, X), 1 - a
+
+        def f(y, b=b):
+            return y**b + beta(b + 1, b) * y ** (2 * b)
+
+        u, seconds = timed(partial((hs.Identity(X) + A).solve, f, tol))
+        errors = "".join(f"{error:>10.0e}" for error in np.abs(u(y) - y**b))
+        print(f"{a:>5}{tol:>8.0e}{errors}{u.space.dim:>7}{seconds:>9.1f}")
+
+
 def smooth_cost(n):
     X, k = hs.L2(0, 1, n), KERNELS["exp(x y)"][0]
     once, ours = race(
@@ -101,6 +129,9 @@ if __name__ == "__main__":
     print("\nErrors at n = 64")
     known_values()
     print()
+    weakly_singular_errors()
+    print()
+    split_cost()
     smooth_cost(size(2000, 100))
     low_rank_cost(size(200_000, 1000))
     sparse_cost(size(10**6, 1000))
