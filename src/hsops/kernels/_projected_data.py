@@ -1,9 +1,9 @@
-"""The right-hand side of an equation of the first kind with a weakly singular kernel.
+"""The right-hand side of an equation with a weakly singular kernel.
 
 Galerkin's method for ``K u = g`` needs the integrals of ``g`` against the basis functions ``p_i``.
 The Gauss rule gives them if ``g`` is smooth. But a kernel like ``|x - y|^-a`` takes the smoothest
-``u`` to a function like ``y^(1 - a)``, and the inverse magnifies the error of the Gauss rule there
-until ``u`` has no correct digit at the end. So ``g`` is replaced by its orthogonal projection::
+``u`` to a function like ``y^(1 - a)``, and an equation of the first kind magnifies the error of the
+Gauss rule until ``u`` has one correct digit at the end. So ``g`` is replaced by its projection::
 
     values[i] = integral of g(y) p_i(y) v(y) dy / v_i
 

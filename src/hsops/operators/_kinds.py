@@ -189,7 +189,8 @@ class WeaklySingularOperator(FormOperator):
     The operator is ``(K u)(y) = integral of k(y, x) u(x) dx``. Its matrix comes from the Galerkin
     method, or at sample points from product integration. The power is measured, and need not be
     given. Solutions are usually singular at the ends of the interval, like ``y^(1 - a)``. So pass
-    ``tol`` to `solve`, `lstsq` or `eig`, which grades the mesh towards the ends.
+    ``tol`` to `solve`, `lstsq` or `eig`, which grades the mesh towards the ends. It bounds the error
+    in the L2 norm. For ``a`` near 1, the value at an end itself may still have no correct digit.
 
     Kernels with the powers ``a`` and ``b`` have a product with the power ``a + b - 1``. It is an
     `HSOperator` if that is below 1/2, and so is any product with an `HSOperator`.
@@ -198,9 +199,9 @@ class WeaklySingularOperator(FormOperator):
     --------
     Abel's equation of the second kind has the solution ``exp(pi y) erfc(sqrt(pi y))``:
 
-    >>> X = hs.L2(0, 1)
+    >>> X = hs.L2(0, 1, n=32)
     >>> A = hs.WeaklySingularOperator(lambda y, x: (x < y) / abs(y - x) ** 0.5, X)
-    >>> u = (hs.Identity(X) + A).solve(1, tol=1e-6)
+    >>> u = (hs.Identity(X) + A).solve(1, tol=1e-5)
     >>> round(u(1), 8)
     0.28205918
     """
