@@ -16,10 +16,11 @@ Source: K. E. Atkinson, The Numerical Solution of Integral Equations of the Seco
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 
-from hsops._arrays import Array
+from hsops._arrays import EPS, Array, norm, norms
 from hsops.algebra._form import Form, replay, tape
 from hsops.algebra._rules import recipe_of
 from hsops.kernels._galerkin import interval_rule
@@ -28,6 +29,8 @@ from hsops.kernels._sampled import Sampled
 from hsops.spaces._interval_rule import IntervalRule
 from hsops.spaces._sampling import Function, Points, sample
 from hsops.spaces._space import HilbertSpace, rule_of
+
+_MAX_CORRECTION = 50  # In units of the highest mode. It suffices for any power that lies in L2.
 
 
 class _Projected(Sampled):
@@ -56,10 +59,19 @@ def with_projected_functions(G: Form) -> Form:
 def projection(g: Callable[[Points], Array], rule: IntervalRule) -> Array:
     """Return the values of the projection of a function that may be singular at the edges."""
     cells = rule.in_cells()
-    on_cells = (g(cells.at_nodes()) * cells.weights).reshape(-1, cells.n)
+    sqrt_weights = np.sqrt(cells.weights).reshape(-1, cells.n)
+    coords = g(cells.at_nodes()).reshape(-1, cells.n) * sqrt_weights
+    modes = cells.highest_modes().reshape(-1, *coords.shape)
+    tails = np.abs(np.sum(modes * coords, axis=-1)).max(axis=0)
     is_edge = np.isin(cells.edges, rule.edges)
-    for j in np.flatnonzero(is_edge[:-1] | is_edge[1:]).tolist():
-        on_cells[j], _ = integrals_on_cell(
-            lambda _, y: g(Points(y)), cells.edges[j : j + 1], cells, j, singular_edges=True
-        )
-    return np.asarray(on_cells.ravel() @ rule.basis_at(cells) / rule.weights)
+    is_unresolved = tails > 100 * EPS * norms(coords)
+    for j in np.flatnonzero((is_edge[:-1] | is_edge[1:]) & is_unresolved).tolist():
+        # Very close to an edge, a formula such as (1 - cos(y)) / y^2 may fail or give noise. A true
+        # singularity shows in the highest modes too, and they bound the correction for it.
+        with suppress(ValueError):
+            (integrals,), _ = integrals_on_cell(
+                lambda _, y: g(Points(y)), cells.edges[j : j + 1], cells, j, singular_edges=True
+            )
+            if norm(integrals / sqrt_weights[j] - coords[j]) < _MAX_CORRECTION * tails[j]:
+                coords[j] = integrals / sqrt_weights[j]
+    return np.asarray((coords * sqrt_weights).ravel() @ rule.basis_at(cells) / rule.weights)
