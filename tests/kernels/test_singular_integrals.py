@@ -149,3 +149,23 @@ def test_a_split_build_uses_one_blas_thread_and_restores_the_others():
         assert threads() == before
     assert seen
     assert all(counts <= {1} for counts in seen)
+
+
+@pytest.mark.parametrize(
+    ("k", "integral", "rtol"),
+    [
+        (lambda y, x: np.where(x < y, np.exp(x), y), np.e - 2 + 1 / 6, 1e-14),
+        (lambda y, x: 1 + np.exp(-1e7 * abs(x - y)), 1 + 2e-7, 1e-10),
+        (lambda y, x: 1 + abs(x - y) ** 2.5, 1 + 2 / (3.5 * 4.5), 1e-14),
+    ],
+    ids=["smooth on each side", "thin layer", "nearly smooth"],
+)
+def test_grading_is_skipped_only_where_that_costs_no_digit(k, integral, rtol):
+    assert_allclose(total(split(k, hs.L2(0, 1, 40))), integral, rtol=rtol)
+
+
+def test_a_solution_one_float_from_a_break():
+    X = hs.L2(0, 1, 32, breaks=[0.3])
+    S = hs.Identity(X) + split(abel(-0.45), X)
+    u = S.solve(1)
+    assert_allclose(u(0.1 * 3), u(0.3), rtol=1e-12)
