@@ -189,7 +189,7 @@ class WeaklySingularOperator(FormOperator):
     The operator is ``(K u)(y) = integral of k(y, x) u(x) dx``. Its matrix comes from the Galerkin
     method, or at sample points from product integration. The power is measured, and need not be
     given. Solutions are usually singular at the ends of the interval, like ``y^(1 - a)``. So pass
-    ``tol`` to `solve`, `lstsq` or `eig`, which grades the mesh towards the ends. It bounds the error
+    ``tol`` to `solve`, `lstsq` or `eig`, which grades the mesh towards them. It bounds the error
     in the L2 norm. For ``a`` near 1, the value at an end itself may still have no correct digit.
 
     Kernels with the powers ``a`` and ``b`` have a product with the power ``a + b - 1``. It is an
