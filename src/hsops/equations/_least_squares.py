@@ -28,7 +28,6 @@ from hsops.kernels._accuracy import (
     compute_checked,
 )
 from hsops.kernels._error_estimates import resolution
-from hsops.kernels._projected_data import with_projected_functions
 
 FALSE_NULL_SPACE_MESSAGE = (
     "The operator is singular to rounding, but may have an inverse whose solutions grow too fast "
@@ -71,8 +70,6 @@ def lstsq(
     factorisations: FactorisationCache, G: Form, regularisation: Regularisation, tol: float | None
 ) -> LstsqResult:
     """Fit each column of ``G`` with ``factorisations.T``, on finer spaces if ``tol`` needs them."""
-    if factorisations.T.singularity:
-        G = with_projected_functions(G)
     return compute_checked(_Lstsq(factorisations, regularisation), factorisations.T, G, tol=tol)
 
 

@@ -17,6 +17,7 @@ from hsops.equations._derivative_penalty import differentiable_rule
 from hsops.equations._least_squares import SOLVERS, Regularisation
 from hsops.equations._solve import as_columns
 from hsops.errors import _warn
+from hsops.kernels._projected_data import with_projected_functions
 from hsops.kernels._sampled import Constant, function_as_column
 from hsops.spaces._labels import in_order_of, labels_along
 from hsops.spaces._product import ProductRule, ProductSpace
@@ -143,7 +144,8 @@ def right_hand_sides(T: Form, f: VectorLike, name: str) -> Form:
     if not (is_element(f, T) or isinstance(f, tuple)):
         return as_columns(np.atleast_2d(read_columns(f, name, Y, T.shape)), Y)
 
-    return _as_column(f, values_in(Y, f, name), Y)
+    F = _as_column(f, values_in(Y, f, name), Y)
+    return with_projected_functions(F) if T.singularity else F
 
 
 def _as_column(f: object, values: Array, Y: HilbertSpace) -> Form:
