@@ -310,7 +310,7 @@ def _advice_for(problem: DiscreteProblem, usual_advice: str) -> str:
     if problem.needs_splitting():
         return f"{usual_advice} {SPLIT_ADVICE}"
     if problem.T.singularity == UNBOUNDED:
-        return f"{usual_advice} {UNBOUNDED_ADVICE}"
+        return UNBOUNDED_ADVICE
     for S in problem.nodal_data:
         if isinstance(S, Diagonal) and S.approximate and not rule_of(S.domain).pointwise:
             return _MORE_NODES  # Refinement would need this multiplier beyond its last node.

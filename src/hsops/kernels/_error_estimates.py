@@ -47,8 +47,8 @@ Vertex: TypeAlias = Recipe | Form
 SPLIT_ADVICE = 'The kernel is not smooth on the diagonal; build it with singular="diagonal".'
 UNBOUNDED_ADVICE = (
     "A weakly singular kernel at sample points is unbounded on L2, so its singular values and "
-    "its solutions of least norm have no limit. Call lstsq with order=1 and damp or noise, or "
-    "without tol on fewer nodes than there are points."
+    "its solutions of least norm have no limit. Call lstsq with order=1, damp or noise, and if "
+    "need be tol; or with none of these, on fewer nodes than there are points."
 )
 
 # A product with a multiplier has a higher degree than its factors, and the reciprocal of a
