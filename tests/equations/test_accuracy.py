@@ -165,6 +165,18 @@ def corner_of_system(case):
     return T, np.linalg.solve(np.eye(len(M)) - M @ M, case.cells)
 
 
+def weakly_singular(case):
+    """Return a Hilbert-Schmidt product, whose first factor keeps smooth functions smooth."""
+    if case.X not in (SPACES["interval"].many, SPACES["interval"].few):
+        pytest.skip("One interval is enough for these expensive kernels.")
+    A = hs.WeaklySingularOperator(lambda y, x: (x < y) * np.sqrt(y / abs(y - x)), case.X)
+    # (A u)(y) is y times the integral of u(y s) / sqrt(1 - s), which takes a Gauss-Jacobi rule.
+    t, w = scipy.special.roots_jacobi(24, -0.5, 0)
+    y = case.x[:, None]
+    cells = sum(v * y * case.k(y * s, case.x) for s, v in zip((t + 1) / 2, w / 2**0.5, strict=True))
+    return A @ case.K, cells
+
+
 # Each gives an operator, and its kernel at the nodes of the witness.
 OPERATORS = {
     "kernel": lambda case: (case.K, case.cells),
@@ -187,6 +199,7 @@ OPERATORS = {
     "resolvent": resolvent,
     "system": corner_of_system,
     "split": split,
+    "weakly singular": weakly_singular,
 }
 
 
