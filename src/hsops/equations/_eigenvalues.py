@@ -11,7 +11,6 @@ from __future__ import annotations
 
 import math
 from bisect import bisect_left
-from collections.abc import Iterator
 from functools import partial
 from typing import NamedTuple
 
@@ -51,7 +50,8 @@ from hsops.kernels._accuracy import (
 )
 from hsops.spaces._sampling import Points
 from hsops.spaces._space import HilbertSpace, rule_of, transfer
-from hsops.spaces._tensor_rule import distinct_points, outer_product, split_points
+from hsops.spaces._tensor import elementary_tensors
+from hsops.spaces._tensor_rule import distinct_points, split_points
 from hsops.spaces._vector import Vector, with_formula
 
 
@@ -244,20 +244,26 @@ def _residuals(T: Form, vectors: Array, values: Array, scales: Array) -> Differe
 # The eigenfunctions of a tensor product.
 
 
-def _product_vectors(
-    spectrum: ProductSpectrum[_EigResult], space: HilbertSpace
-) -> Iterator[Vector]:
-    """Yield the real or imaginary part of each product of the factors' eigenfunctions."""
-    factors = spectrum.factors
-    with_formulas = [set(_indices_needing_formula(factor).tolist()) for factor in factors]
-    for sign, *indices in zip(spectrum.imaginary_signs, *spectrum.indices, strict=True):
-        parts = [
-            _Eigenfunction(factor.formula(j), j in needs_formula)
-            for factor, needs_formula, j in zip(factors, with_formulas, indices, strict=True)
-        ]
-        product = _ProductFormula(_phase_of(parts) * (-1j * sign if sign else 1), parts)
-        vector = space.element(product.at_nodes())
-        yield with_formula(vector, product) if any(u.needs_formula for u in parts) else vector
+def _product_vectors(spectrum: ProductSpectrum[_EigResult], space: HilbertSpace) -> list[Vector]:
+    """Return the real or imaginary part of each product of the factors' eigenfunctions."""
+    eigenfunctions = []  # A list for each factor, with its part of each product.
+    for factor, indices in zip(spectrum.factors, spectrum.indices, strict=True):
+        with_formulas = _indices_needing_formula(factor).tolist()
+        eigenfunctions.append(
+            [_Eigenfunction(factor.formula(j), j in with_formulas) for j in indices]
+        )
+    products = [
+        _ProductFormula(_phase_of(parts) * (-1j * sign if sign else 1), parts)
+        for sign, *parts in zip(spectrum.imaginary_signs, *eigenfunctions, strict=True)
+    ]
+
+    first, *others = (np.array([u.formula.u for u in parts]) for parts in eigenfunctions)
+    phases = np.array([[product.phase] for product in products])
+    vectors = elementary_tensors(space, [phases * first, *others])
+    for vector, product in zip(vectors, products, strict=True):
+        if any(u.needs_formula for u in product.parts):
+            with_formula(vector, product)
+    return vectors
 
 
 class _Eigenfunction(NamedTuple):
@@ -298,10 +304,6 @@ class _ProductFormula(NamedTuple):
 
     phase: complex
     parts: list[_Eigenfunction]
-
-    def at_nodes(self) -> Array:
-        first, *others = (u.formula.u for u in self.parts)
-        return outer_product([self.phase * first, *others]).real
 
     def __call__(self, points: Points) -> Array:
         own_points = split_points(points, [rule_of(u.space) for u in self.parts])

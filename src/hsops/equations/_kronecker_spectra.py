@@ -16,6 +16,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Generic
 
@@ -23,6 +24,7 @@ import numpy as np
 
 from hsops._arrays import EPS, Array
 from hsops._checks import require_memory
+from hsops._native._blas import one_thread
 from hsops.algebra._form import Form
 from hsops.algebra._kronecker import Kronecker, SeparableTerm, scaled_product
 from hsops.algebra._kronecker_svd import all_products
@@ -32,6 +34,8 @@ from hsops.kernels._accuracy import AlgebraicError, Computation, Difference, com
 from hsops.kernels._error_estimates import resolution
 from hsops.kernels._resampling import DiscreteProblem, finer, leaf_map_for
 from hsops.spaces._tensor_rule import outer_product
+
+_MAX_SERIAL_SIZE = 300  # Up to this size, LAPACK only loses time by waiting for a second thread.
 
 
 @dataclass
@@ -62,11 +66,13 @@ def product_spectrum(
 ) -> ProductSpectrum[Terms]:
     """Return the checked leading values of ``shift * I + term``, of the kind of ``of_factor``."""
     factors = _with_enough_nodes(term.factors, of_factor.k)
-    # The check names the spaces of its first operator, and locates the errors of its vectors.
-    distinct = sorted(dict.fromkeys(factors), key=lambda A: -resolution(A).error)
-    axes = [distinct.index(A) for A in factors]
-    computation = _ThroughFactors(of_factor, axes, term.coefficient, shift)
-    return compute_checked(computation, *distinct, tol=of_factor.tol)
+    is_small = of_factor.tol is None and all(max(A.shape) <= _MAX_SERIAL_SIZE for A in factors)
+    with one_thread() if is_small else nullcontext():
+        # The check names the spaces of its first operator, and locates the errors of its vectors.
+        distinct = sorted(dict.fromkeys(factors), key=lambda A: -resolution(A).error)
+        axes = [distinct.index(A) for A in factors]
+        computation = _ThroughFactors(of_factor, axes, term.coefficient, shift)
+        return compute_checked(computation, *distinct, tol=of_factor.tol)
 
 
 def _with_enough_nodes(factors: Sequence[Form], count: int) -> Sequence[Form]:

@@ -52,7 +52,8 @@ from hsops.equations._tikhonov import (
 )
 from hsops.kernels._accuracy import AlgebraicError, Computation, Difference, compute_checked
 from hsops.kernels._resampling import resample_leaf
-from hsops.spaces._space import HilbertSpace, transfer
+from hsops.spaces._space import transfer
+from hsops.spaces._tensor import elementary_tensors
 from hsops.spaces._vector import Vector
 
 _PROBE_COUNT = 16  # Random vectors, from which the norm of the remaining terms is estimated.
@@ -79,27 +80,31 @@ class SVD(NamedTuple):
 
 def svd(T: Form, k: int, tol: float | None) -> SVD:
     """Return the ``k`` leading terms, on finer spaces if ``tol`` needs them."""
-    term = as_separable(T)
-    if term is None:
-        T, triplets = compute_checked(_SingularTriplets(k, tol), T, tol=tol)
-    else:
-        T, triplets = _triplets_of_product(T, term, _SingularTriplets(k, tol))
-    left, values, right = triplets
-    return SVD(_as_vectors(left, T.codomain), values, _as_vectors(right, T.domain))
+    if term := as_separable(T):
+        return _svd_of_product(T, term, _SingularTriplets(k, tol))
+    return compute_checked(_SingularTriplets(k, tol), T, tol=tol).as_svd()
 
 
-def _as_vectors(coords: Array, space: HilbertSpace) -> tuple[Vector, ...]:
-    return tuple(map(space.element, space.unwhitened(coords)))
-
-
-def _triplets_of_product(T: Form, term: SeparableTerm, of_factor: _SingularTriplets) -> _SVDResult:
+def _svd_of_product(T: Form, term: SeparableTerm, of_factor: _SingularTriplets) -> SVD:
     spectrum = product_spectrum(of_factor, term._replace(coefficient=abs(term.coefficient)))
     T = spectrum.operator_like(T, term)
-    factors = [factor.triplets for factor in spectrum.factors]
-    positions = np.ravel_multi_index(spectrum.indices, [len(factor.values) for factor in factors])
     sign = math.copysign(1, term.coefficient)
-    triplets = KroneckerTriplets(factors, sign, spectrum.values[: len(positions)], positions)
-    return _SVDResult(T, triplets.expanded(of_factor.k))
+    count = len(spectrum.indices[0])
+    if count < of_factor.k:  # The rest are null vectors, which are not products.
+        factors = [factor.triplets for factor in spectrum.factors]
+        positions = np.ravel_multi_index(spectrum.indices, [len(F.values) for F in factors])
+        triplets = KroneckerTriplets(factors, sign, spectrum.values[:count], positions)
+        return _SVDResult(T, triplets.expanded(of_factor.k)).as_svd()
+    left, right = [], []
+    for factor, indices in zip(spectrum.factors, spectrum.indices, strict=True):
+        factor_left, factor_right = factor.vectors()
+        left.append(factor_left[indices])
+        right.append(factor_right[indices])
+    left[0] *= sign
+    X, Y = T.domain, T.codomain
+    return SVD(
+        tuple(elementary_tensors(Y, left)), spectrum.values, tuple(elementary_tensors(X, right))
+    )
 
 
 def opnorm(T: Form, tol: float | None) -> float:
@@ -122,6 +127,12 @@ class _SVDResult(NamedTuple):
     def first(self, count: int) -> _SVDResult:
         """Return the first ``count`` triplets."""
         return _SVDResult(self.T, self.triplets.first(count))
+
+    def as_svd(self) -> SVD:
+        """Return the public result."""
+        left, right = self.vectors()
+        X, Y = self.T.domain, self.T.codomain
+        return SVD(tuple(map(Y.element, left)), self.values, tuple(map(X.element, right)))
 
     def vectors(self) -> tuple[Array, Array]:
         """Return the left and the right vectors, as rows of values at the nodes."""

@@ -11,6 +11,8 @@ import math
 from collections.abc import Sequence
 from itertools import groupby
 
+import numpy as np
+
 from hsops._arrays import Array
 from hsops.spaces._interval_rule import IntervalRule
 from hsops.spaces._kinds import L2, Euclidean
@@ -86,6 +88,13 @@ def _product_of_weights(factors: Sequence[HilbertSpace]) -> Array | None:
     """Return the weights of a tensor product, or None if its Gram matrix is not diagonal."""
     diagonals = [X.gram_diagonal for X in factors if X.gram_diagonal is not None]
     return outer_product(diagonals) if len(diagonals) == len(factors) else None
+
+
+def elementary_tensors(space: HilbertSpace, factors: Sequence[Array]) -> list[Vector]:
+    """Return the real parts of ``a[j] (x) b[j] (x) ...``, given the rows of ``a``, ``b``, ..."""
+    # Filling one large array is several times faster than allocating and copying each vector.
+    rows = np.ascontiguousarray(outer_product(factors).real)
+    return list(map(space.zero()._with_values, rows))
 
 
 def cut_through(space: HilbertSpace, points: Sequence[Points]) -> HilbertSpace:
