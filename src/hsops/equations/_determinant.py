@@ -21,13 +21,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hsops._arrays import EPS, Array
+from hsops._arrays import EPS
 from hsops.algebra._compound import Adjoint, Product, terms_of
 from hsops.algebra._form import Form
 from hsops.algebra._multipliers import entries_of
-from hsops.algebra._norms import inner, trace
+from hsops.algebra._norms import trace
 from hsops.algebra._rules import adjoint, combine, without_multiplier
-from hsops.algebra._separable_sums import split_separable
 from hsops.algebra._summands import summand_blocks
 from hsops.equations._inverse import FactorisationCache, Inverse
 from hsops.kernels._accuracy import (
@@ -37,13 +36,9 @@ from hsops.kernels._accuracy import (
     Difference,
     compute_checked,
 )
-from hsops.kernels._evaluation import kernel
-from hsops.kernels._galerkin import double_integral, interval_rule
-from hsops.kernels._separable import missed_by_matrices
-from hsops.kernels._trace_and_norm import kernel_norm, kernel_trace, require_trace_class
-from hsops.spaces._sampling import Points
+from hsops.kernels._separable import missed_inner_product
+from hsops.kernels._trace_and_norm import kernel_trace, require_trace_class
 from hsops.spaces._space import rule_of
-from hsops.spaces._tensor_rule import TensorRule
 
 _ZERO_TO_ROUNDING = 0.01  # A determinant with a larger relative rounding error may well be zero.
 
@@ -151,22 +146,6 @@ def _trace_corrections(S: Form) -> tuple[float, float]:
     if len(split_terms) < len(terms_of(H)):
         H = without_multiplier(combine(split_terms))
     first = kernel_trace(H) - trace(H)
-    if H.nesting:  # A double integral of the kernel of a product would cost too much.
-        return first, 0.0
     blocks = summand_blocks(H)
     pairs = zip(chain(*blocks), chain(*zip(*blocks, strict=True)), strict=True)
-    return first, sum(_missed_trace_of_product(A, B) for A, B in pairs if A.split and B.split)
-
-
-def _missed_trace_of_product(A: Form, B: Form) -> float:
-    """Return what the matrices of two split kernels miss of ``trace(A B)``."""
-    if isinstance(rule_of(A.domain), TensorRule):
-        (left, _), (right, _) = split_separable(adjoint(A)), split_separable(B)
-        are_alike = left and right and left[0].is_like(right[0])
-        return missed_by_matrices(left, right, kernel_norm) if are_alike else 0.0
-
-    def integrand(y: Array, x: Array) -> Array:
-        return np.asarray(kernel(A, Points(y), Points(x)) * kernel(B, Points(x), Points(y)))
-
-    integral = double_integral(integrand, interval_rule(A.codomain), interval_rule(A.domain))
-    return integral - inner(A, adjoint(B))
+    return first, sum(missed_inner_product(A, adjoint(B)) for A, B in pairs)

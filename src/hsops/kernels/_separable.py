@@ -1,15 +1,13 @@
 """The kernel of a tensor product, and the integrals of sums of such kernels.
 
 The kernel of ``A (x) B`` is ``a(y1, x1) b(y2, x2)``. So the inner product of two such kernels is
-the product of those of their factors. For two factors it follows from norms, by polarisation::
-
-    <a, c> = (|a + c|^2 - |a|^2 - |c|^2) / 2
+the product of those of their factors, which are integrals in two variables only.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cache
 from itertools import product
 
@@ -17,11 +15,13 @@ import numpy as np
 
 from hsops._arrays import Array
 from hsops.algebra._form import Form
-from hsops.algebra._kronecker import Kronecker, SeparableTerm, scaled_product
-from hsops.algebra._norms import inner
+from hsops.algebra._kronecker import Kronecker, SeparableTerm
+from hsops.algebra._norms import hs_norm, inner
 from hsops.algebra._rules import combine
+from hsops.algebra._separable_sums import split_separable
 from hsops.errors import ConvergenceWarning, _warn
 from hsops.kernels._evaluation import MAX_EVALUATIONS, kernel, split_product_kernel
+from hsops.kernels._galerkin import can_split, double_integral, split_rules
 from hsops.spaces._sampling import Points
 from hsops.spaces._space import HilbertSpace, rule_of, with_rule
 from hsops.spaces._tensor import cut_through
@@ -83,25 +83,36 @@ def _(middle: TensorRule, T: Form, L: Form, R: Form, y: Points, x: Points) -> Ar
     return values.reshape(shape)
 
 
-def missed_by_matrices(
-    left: Sequence[SeparableTerm],
-    right: Sequence[SeparableTerm],
-    kernel_norm: Callable[[Form], float],
-) -> float:
-    """Return the inner product of the kernels of two sums, less that of their matrices."""
-    norm_of = cache(kernel_norm)
+def missed_inner_product(A: Form, B: Form) -> float:
+    """Return the inner product of two split kernels, less that of their matrices.
 
+    It is 0 where the integral would cost too much, as for the kernel of a product. That kernel is
+    smoother than its factors, so its matrix misses less.
+    """
+    if not (A.split and B.split):
+        return 0.0
+    (left, _), (right, _) = split_separable(A), split_separable(B)
+    if left and right:
+        return _missed_by_sums(left, right) if left[0].is_like(right[0]) else 0.0
+    if A.nesting or B.nesting or not can_split(A.codomain, A.domain):
+        return 0.0
+
+    def integrand(y: Array, x: Array) -> Array:
+        return np.asarray(kernel(A, Points(y), Points(x)) * kernel(B, Points(y), Points(x)))
+
+    return double_integral(integrand, *split_rules(A.codomain, A.domain)) - inner(A, B)
+
+
+def _missed_by_sums(left: Sequence[SeparableTerm], right: Sequence[SeparableTerm]) -> float:
     @cache
-    def kernel_inner(A: Form, B: Form) -> float:
-        a, b = norm_of(A), norm_of(B)
-        if A == B or not (a and b):
-            return a * b
-        return a * b * (norm_of(combine([(1 / a, A), (1 / b, B)])) ** 2 / 2 - 1)
+    def inner_products(A: Form, B: Form) -> tuple[float, float]:
+        """Return those of the matrices and of the kernels, for the factors at norm 1."""
+        A, B = (combine([(1 / (norm_of(S) or 1.0), S)]) for S in (A, B))
+        of_matrices = inner(A, B)
+        return of_matrices, of_matrices + missed_inner_product(A, B)
 
-    def by_factors(of_pair: Callable[[Form, Form], float]) -> float:
-        return math.fsum(
-            scaled_product([S.coefficient, T.coefficient, *map(of_pair, S.factors, T.factors)])
-            for S, T in product(left, right)
-        )
-
-    return by_factors(kernel_inner) - by_factors(inner)
+    norm_of, total = cache(hs_norm), 0.0
+    for S, T in product(left, right):
+        of_matrices, of_kernels = np.prod(list(map(inner_products, S.factors, T.factors)), axis=0)
+        total += S.product_of(norm_of) * T.product_of(norm_of) * (of_kernels - of_matrices)
+    return total

@@ -43,7 +43,7 @@ from hsops.kernels._evaluation import kernel
 from hsops.kernels._galerkin import can_split, double_integral, split_rules
 from hsops.kernels._resampling import DiscreteProblem
 from hsops.kernels._sampled import Sampled
-from hsops.kernels._separable import missed_by_matrices
+from hsops.kernels._separable import missed_inner_product
 from hsops.spaces._interval_rule import IntervalRule
 from hsops.spaces._kinds import Euclidean
 from hsops.spaces._product import ProductRule, ProductSpace
@@ -356,8 +356,8 @@ def _norm_with_tensor_products(T: Form) -> float:
     matrix_norm = hs_norm(T)
     first = {S: c / (matrix_norm or 1.0) for S, c in expand(T).first.items() if S.split}
     first_order = _as_form(first)
-    terms = split_separable(first_order)[0] if first_order else []
-    return matrix_norm * math.sqrt(max(1 + missed_by_matrices(terms, terms, kernel_norm), 0))
+    correction = missed_inner_product(first_order, first_order) if first_order else 0.0
+    return matrix_norm * math.sqrt(max(1 + correction, 0))
 
 
 def _norm_by_split_quadrature(T: Form) -> float:
