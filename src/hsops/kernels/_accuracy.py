@@ -224,7 +224,9 @@ def _assess_discretisation(
     if results_agree and not has_unresolved_multiplier:
         return _ACCURATE
     problem = DiscreteProblem(*forms)
-    space = problem.spaces[0] if problem.spaces else T.domain
+    # If the domain is made of several spaces, any of them may be the one that lacks nodes.
+    is_ambiguous = len(problem.spaces) > 1 and problem.factors_to_refine(T.domain)
+    space = problem.spaces[0] if problem.spaces and not is_ambiguous else T.domain
     if results_agree:
         return Outcome(
             Accuracy.UNKNOWN,

@@ -22,6 +22,7 @@ from typing import TypeAlias
 import numpy as np
 
 from hsops._arrays import Array
+from hsops.algebra._block import has_blocks
 from hsops.algebra._compound import Adjoint
 from hsops.algebra._entries import kernel_at_nodes
 from hsops.algebra._form import (
@@ -329,7 +330,9 @@ class DiscreteProblem:
     @cached_property
     def at_size_limit(self) -> bool:
         """Whether finer spaces would be too large, even for one comparison."""
-        dense = (S for S in self.leaves if S.stored)
+        dense = [S for S in self.leaves if S.stored]
+        if self.T.dense and has_blocks(self.T):  # Its matrix is larger than that of any leaf.
+            dense.append(self.T)
         return any(finer(S.domain).dim * finer(S.codomain).dim > 4 * MAX_ENTRIES for S in dense)
 
     def comparison_map(self, fixed: Collection[HilbertSpace] = ()) -> LeafMap:

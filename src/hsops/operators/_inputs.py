@@ -140,7 +140,8 @@ def right_hand_sides(T: Form, f: VectorLike, name: str) -> Form:
     """
     Y = T.codomain
     if isinstance(f, list) and any(map(callable, f)):  # NumPy would read them as rows.
-        raise TypeError(f"{name} is a list of Vectors or functions. Pass one at a time.")
+        hint = ", or a tuple for the parts of one" if isinstance(Y, ProductSpace) else ""
+        raise TypeError(f"{name} is a list of Vectors or functions. Pass one at a time{hint}.")
     if not (is_element(f, T) or isinstance(f, tuple)):
         return as_columns(np.atleast_2d(read_columns(f, name, Y, T.shape)), Y)
 
