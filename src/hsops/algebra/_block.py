@@ -30,6 +30,7 @@ from hsops.algebra._multipliers import (
     from_entries,
 )
 from hsops.algebra._stored import Diagonal, Factors
+from hsops.spaces._labels import with_labels_of
 from hsops.spaces._product import ProductSpace, summands_of
 from hsops.spaces._space import HilbertSpace, factors_of, rule_of
 
@@ -46,7 +47,9 @@ class Block(Expression):
     """A matrix of operators, its ``rows``. A zero block has rank 0, and so still has its spaces."""
 
     def __init__(self, rows: Grid) -> None:
-        domains, codomains = [T.domain for T in rows[0]], [row[0].codomain for row in rows]
+        columns = zip(*rows, strict=True)
+        domains = [with_labels_of(*(T.domain for T in column)) for column in columns]
+        codomains = [with_labels_of(*(T.codomain for T in row)) for row in rows]
         super().__init__([T for row in rows for T in row], _joined(domains), _joined(codomains))
         self.rows: Grid = tuple(map(tuple, rows))
         #: The number of rows and of columns of blocks.

@@ -8,6 +8,7 @@ from typing import overload
 from hsops.algebra._block import from_grid
 from hsops.algebra._stored import Factors
 from hsops.operators._operator import HSOperator, Operator, form_of, wrap
+from hsops.spaces._labels import with_labels_of
 from hsops.spaces._space import HilbertSpace, require_same
 
 
@@ -114,7 +115,7 @@ def _shared_space(
             f"{line} of blocks holds only None, so its {side} is unknown. Leave it out, or put a "
             "zero operator in it, such as 0 * A."
         )
-    first_name, first_space = next(iter(spaces.items()))
+    first_name, first_space = next(iter(spaces)), with_labels_of(*spaces.values())
     hint = f"{line} of blocks must have one {side}, and that is the {side} of {first_name}."
     for name, space in spaces.items():
         role = "argument" if row is None else "result"
