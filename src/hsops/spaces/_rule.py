@@ -87,7 +87,9 @@ class Rule(ABC):
 
     def some_nodes(self, count: int) -> Array:
         """Return up to ``count`` nodes, from the first to the last."""
-        return self.nodes[np.unique(np.linspace(0, len(self.nodes) - 1, count).astype(int))]
+        return np.asarray(
+            self.nodes[np.unique(np.linspace(0, len(self.nodes) - 1, count).astype(int))]
+        )
 
     def read(self, points: object, name: str) -> Points:
         """Validate the points that a user gave."""
