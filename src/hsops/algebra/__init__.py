@@ -3,4 +3,7 @@
 ``_form`` defines the interface. ``_stored`` has the forms that hold numbers, and ``_compound``
 those that hold other forms. ``_rules`` decides which form a sum or a product takes. The remaining
 modules compute the matrix, the norms and the leading singular values of any form.
+
+``_multipliers`` has the arithmetic of the part of an operator that is not compact. ``_block`` has
+the form of a matrix of operators, and ``_summands`` cuts any operator between products into blocks.
 """

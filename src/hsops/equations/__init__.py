@@ -4,7 +4,9 @@ Each result is computed for the discretised operator, and then goes through the 
 in `hsops.kernels._accuracy`. Each module imports only from those above it in this list:
 
 - `_differences` measures how much a result changes on finer spaces.
-- `_solvers` solves a square linear system, by the method that suits its structure.
+- `_solver` is the interface of a method for a square linear system.
+- `_block_solvers` has the methods for large block operators.
+- `_solvers` chooses the method that suits the structure of an operator.
 - `_volterra` does so for Volterra equations whose solutions grow fast.
 - `_inverse` holds the inverse as an operator, with its resolvent kernel.
 - `_solve` solves equations of the second kind, and interpolates by Nyström's formula.
