@@ -50,6 +50,11 @@ def native(a: Array, dtype: DTypeLike = np.float64) -> Array:
     return frozen(a if a.flags.aligned else a.copy())
 
 
+def as_double(a: Array, *, copy: bool = False) -> Array:
+    """Return ``a`` in double precision: as complex128 if it is complex, and else as float64."""
+    return a.astype(np.complex128 if a.dtype.kind == "c" else np.float64, copy=copy)
+
+
 @cache
 def working_dtype(dtype: DType) -> DType:
     """Return the dtype of a result: single precision is kept, and all else becomes double."""
@@ -105,7 +110,9 @@ def squares(a: Array) -> float:
 
 
 def largest(a: Array) -> float:
-    """Return the largest magnitude in a real array, without a temporary."""
+    """Return the largest magnitude in an array. A real one needs no temporary."""
+    if a.dtype.kind == "c":
+        return float(np.abs(a).max(initial=0))
     return max(float(a.max(initial=0)), -float(a.min(initial=0)))
 
 

@@ -8,11 +8,11 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
 from types import ModuleType
-from typing import TypeAlias
+from typing import TypeAlias, cast
 
 import numpy as np
 
-from hsops._arrays import Array, DType, Shape, all_finite, first
+from hsops._arrays import Array, DType, Shape, all_finite, as_double, first
 
 #: Describes where an entry is, by position or by label, for an error message.
 Locator: TypeAlias = Callable[[Shape], str]
@@ -70,10 +70,7 @@ def as_numbers(
     if array.dtype.kind not in "biufc":
         array = _from_objects(np.asarray(value, dtype=object), name, locate)
     if array.dtype.kind == "c" and not allow_complex:
-        raise TypeError(
-            f"{name} is complex, but the spaces are real. Treat its real and imaginary parts "
-            "separately."
-        )
+        raise TypeError(f"{name} is complex, but must be real.")
     return array
 
 
@@ -157,14 +154,27 @@ def as_real(value: object, name: str, locate: Locator = position) -> Array:
     return array
 
 
-def as_scalar(value: object, name: str, *, least: float = -math.inf) -> float:
-    """Return ``value`` as one finite float that is at least ``least``."""
-    array = as_real(value, name)
+def as_values(value: object, name: str, locate: Locator = position) -> Array:
+    """Do as `as_real`, but return complex numbers as complex128."""
+    array = as_double(as_numbers(value, name, allow_complex=True, locate=locate))
+    require_finite(array, name, locate)
+    return array
+
+
+def as_number(value: object, name: str) -> complex:
+    """Return ``value`` as one finite number, which is a float unless it was given as complex."""
+    array = as_values(value, name)
     if array.ndim:
         raise ValueError(f"{name} must be one number, but has shape {array.shape}.")
-    if array < least:
+    return cast(complex, array.item())
+
+
+def as_scalar(value: object, name: str, *, least: float = -math.inf) -> float:
+    """Return ``value`` as one finite float that is at least ``least``."""
+    number = as_number(as_numbers(value, name), name).real
+    if number < least:
         raise ValueError(f"{name} is {value}, but must be at least {least:g}.")
-    return float(array)
+    return number
 
 
 def as_count(value: object, name: str, *, limit: int, least: int = 1, hint: str = "") -> int:
