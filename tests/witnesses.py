@@ -12,10 +12,10 @@ import scipy.sparse
 
 
 def kronecker_form(e, f, GX=None, GY=None):
-    """Return the dense matrix that takes ``M.ravel()`` to the values of ``(T e, T* f)``."""
+    """Return the dense matrix that takes ``M.ravel()`` to the values of ``(T e, conj(T* f))``."""
     m, n = len(f), len(e)
     GX, GY = np.eye(n) if GX is None else GX, np.eye(m) if GY is None else GY
-    return np.vstack([np.kron(np.eye(m), e), np.kron(GY @ f, np.linalg.inv(GX))])
+    return np.vstack([np.kron(np.eye(m), e), np.kron(np.conj(GY @ f), np.linalg.inv(GX))])
 
 
 def weighted_pinv(e, f, GX, GY):
@@ -36,7 +36,7 @@ def dense_projection(T, rows, cols, e=None, f=None):
 def several_form(e, f):
     """Return the dense matrix of ``A`` for vectors in the columns of ``e`` and ``f``."""
     rows = [np.kron(np.eye(len(f)), column) for column in e.T]
-    return np.vstack(rows + [np.kron(column, np.eye(len(e))) for column in f.T])
+    return np.vstack(rows + [np.kron(column, np.eye(len(e))) for column in f.conj().T])
 
 
 def flat_targets(rows, cols):

@@ -63,6 +63,14 @@ def working_dtype(dtype: DType) -> DType:
     return np.dtype(np.float32 if (dtype.kind, dtype.itemsize) == ("f", 4) else np.float64)
 
 
+def in_precision_of(dtype: DType, result: Array) -> Array:
+    """Return a result in the `working_dtype` of its input, or the complex one of that precision."""
+    wanted = working_dtype(dtype)
+    if result.dtype.kind == "c":
+        wanted = np.result_type(wanted, np.complex64)
+    return result.astype(wanted, copy=False)
+
+
 @cache
 def precision(dtype: DType) -> float:
     """Return the machine epsilon of ``dtype``, or that of float64 if it is larger."""

@@ -168,11 +168,13 @@ def compare_solvers(
     else:
         raise TypeError(f"A is a {type(A).__name__}, but must be a MarginOperator or an Operator.")
 
-    # Scale A and b to norm 1, because the tolerance of CGLS is absolute. Declare float64, because
-    # PyLops would otherwise iterate in the dtype of A.
+    # Scale A and b to norm 1, because the tolerance of CGLS is absolute. Declare double precision,
+    # because PyLops would otherwise iterate in the dtype of A.
     A_norm, b_norm = A_norm or 1.0, norm(b_coords) or 1.0
-    unit_A, unit_b = scaled_operator(Op.matvec, Op.rmatvec, Op.shape, A_norm), b_coords / b_norm
-    pylops_A = pylops.FunctionOperator(unit_A.matvec, unit_A.rmatvec, *Op.shape, dtype="float64")
+    dtype = np.result_type(Op.dtype, b_coords, np.float64)
+    unit_A = scaled_operator(Op.matvec, Op.rmatvec, Op.shape, A_norm, dtype)
+    unit_b = (b_coords / b_norm).astype(dtype)
+    pylops_A = pylops.FunctionOperator(unit_A.matvec, unit_A.rmatvec, *Op.shape, dtype=dtype)
     exact = apply_pinv(unit_b) * A_norm
     Op.matvec(exact)  # So that no solver's time includes the cost of a first call.
 

@@ -133,8 +133,10 @@ def read_totals(
 
 def _read_real_targets(arguments: Arguments, layout: Layout, space: HSSpace | None) -> Targets:
     targets = read_targets(arguments, layout, space)
-    if "c" in (targets.rows.dtype.kind, targets.cols.dtype.kind):
-        raise TypeError("nearest and rescale need real targets. project takes complex ones.")
+    if targets.is_complex:
+        raise TypeError(
+            "nearest and rescale need real targets and weights. project takes complex ones."
+        )
     return targets
 
 

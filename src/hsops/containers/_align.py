@@ -128,9 +128,10 @@ def align(
     *,
     allow_infinite: bool = False,
     allow_missing: bool = False,
+    allow_complex: bool = False,
     may_trace: bool = False,
 ) -> Array:
-    """Return the real numbers in an argument, ordered like the table along some of its axes.
+    """Return the numbers in an argument, ordered like the table along some of its axes.
 
     As in broadcasting, a result with fewer axes than ``axes`` lies along the last of them. An
     argument with labels must have exactly those of the table. The shape of one without labels is
@@ -141,7 +142,7 @@ def align(
     """
     given = labels_of(value)
     value = unmasked(value) if allow_missing else value
-    array = numbers_in(value, given, name, may_trace=may_trace)
+    array = numbers_in(value, given, name, allow_complex=allow_complex, may_trace=may_trace)
     if given is not None:
         array = find_alignment(given, name, layout, axes).apply(array)
     if not allow_missing:

@@ -189,6 +189,14 @@ class Library:
     product = staticmethod(product)
     matmul: Callable[[Array, Array], Array] = np.matmul
 
+    def conj(self, value: Array) -> Array:
+        """Return the complex conjugate. A real array is returned as it is, at no cost."""
+        return value.conj()
+
+    def real(self, value: Array) -> Array:
+        """Return the real part."""
+        return value.real
+
     def promote(self, value: Array) -> Array:
         """Return an array of this library or of NumPy in the dtype that sums are taken in."""
         return value
@@ -256,6 +264,14 @@ class ForeignLibrary(Library):
             raise TypeError("The arguments with gradients, and T, must be of one array library.")
         dtype = self._complex if xp.isdtype(value.dtype, "complex floating") else self._real
         return cast(Array, xp.astype(value, dtype, copy=False))
+
+    def conj(self, value: Array) -> Array:
+        is_complex = self.xp.isdtype(value.dtype, "complex floating")
+        return cast(Array, self.xp.conj(value)) if is_complex else value
+
+    def real(self, value: Array) -> Array:
+        is_complex = self.xp.isdtype(value.dtype, "complex floating")
+        return cast(Array, self.xp.real(value)) if is_complex else value
 
     def is_nonzero(self, magnitude: Array) -> Array:
         # PyTorch's vmap refuses the function sign.

@@ -42,9 +42,13 @@ _SAMPLES_PER_AXIS = 33
 
 
 class Weights(Protocol):
-    """The weights ``e`` or ``f`` in the sums on one side. ``dual`` is ``space.riesz(vector)``."""
+    """The weights ``e`` or ``f`` in the sums on one side.
+
+    ``dual`` is the conjugate of ``space.riesz(vector)``, so that ``<vector, x>`` is ``dual @ x``.
+    """
 
     space: HilbertSpace
+    library: Library
     vector: Array
     dual: Array
 
@@ -62,7 +66,14 @@ class Term(NamedTuple):
 
     def factors(self) -> tuple[Array, Array, Array, Array]:
         """Return ``(v, e, f, u)`` such that its matrix is ``v.T @ e + f.T @ u``."""
-        return self.v, self.e.dual, self.f.vector, self.e.space.riesz(self.u)
+        u = self.e.library.conj(self.e.space.riesz(self.u))
+        return self.v, self.e.dual, self.f.vector, u
+
+    @property
+    def is_complex(self) -> bool:
+        """Whether any of its factors is complex. They must be NumPy or Dask arrays."""
+        factors = self.v, self.e.vector, self.f.vector, self.u
+        return "c" in [factor.dtype.kind for factor in factors]
 
 
 class Table(ABC, Generic[Data]):

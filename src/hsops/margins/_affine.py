@@ -24,10 +24,11 @@ from typing import TYPE_CHECKING, TypeGuard, TypeVar, cast, overload
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hsops._arrays import Array, working_dtype
-from hsops._checks import as_real
+from hsops._arrays import Array, as_double, in_precision_of
+from hsops._checks import as_values
 from hsops.algebra._form import Form
 from hsops.algebra._stored import MatrixFree, MatrixLike, is_matrix_free, read_matrix
+from hsops.containers._adapters._array import ArrayTable
 from hsops.containers._open import open_table
 from hsops.equations._tikhonov import LeastSquares
 from hsops.operators._hs_space import HSSpace
@@ -123,10 +124,10 @@ class AffineSet:
         if isinstance(x, Vector | HSOperator):
             return self._project_element(x)
         table = open_table(x, "x", least_axes=1)
-        array = table.in_numpy("AffineSet")
+        array = table.data if isinstance(table, ArrayTable) else table.in_numpy("AffineSet")
         table.require_finite()
-        result = self._project_values(array.astype(np.float64)).reshape(array.shape)
-        return table.rebuild(result.astype(working_dtype(array.dtype)))
+        result = self._project_values(as_double(array, copy=True)).reshape(array.shape)
+        return table.rebuild(in_precision_of(array.dtype, result))
 
     def _project_element(self, x: Vector | HSOperator) -> object:
         """Project an element, and return an element of the same space."""
@@ -192,7 +193,7 @@ def right_hand_side(Op: Form | MatrixFree, b: object) -> Array:
         return Op.codomain.whitened(Op.codomain.values_of(cast(VectorLike, b), "b")).copy()
     if hasattr(Op, "codomain") and _is_element(b):
         return np.asarray(Op.codomain.to_coords(b))
-    flat = as_real(b, "b")
+    flat = as_values(b, "b")
     length = Op.shape[0]
     if flat.shape not in ((length,), (length, 1), getattr(Op, "dimsd", None)):
         raise ValueError(

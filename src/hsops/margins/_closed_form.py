@@ -22,6 +22,9 @@ Three conventions let the same lines serve every case:
   ``e``, and ``x`` has the shape ``(..., l, n)`` for ``l`` vectors ``f``. The leading axes are a
   stack of problems.
 
+For complex numbers, ``<u, x>`` is conjugate-linear in ``u``. The formulas are then the same, except
+that the conjugate of ``<e, x>`` takes its place wherever it is compared with ``<f, y>``.
+
 Two types come from `containers`. A `Table` is ``T``, in whatever container the user gave it.
 ``Term(v, e, f, u)`` is the operator ``v ⊗ e + f ⊗ u``, stored as those four factors.
 
@@ -93,9 +96,9 @@ class ClosedForm(Scaling):
         except that the first part is zero if ``e`` is, and the second part is zero if ``f`` is.
         """
         e, f = self.e, self.f
-        gap = f.inner(y) - e.inner(x).mT
+        gap = f.inner(y) - self.conj(e.inner(x)).mT
         y = y - f.times(gap * self.inv_sum_f)
-        x = x + e.times(gap.mT * self.inv_sum_e)
+        x = x + e.times(self.conj(gap).mT * self.inv_sum_e)
         return e.nonzero * y, f.nonzero * x
 
     def correction(
@@ -123,5 +126,5 @@ class ClosedForm(Scaling):
         # Move the part of v along f into u. The operator is the same, and its terms are orthogonal.
         along_f = f.inner(v) * f.inverse_square.T
         v = v - f.times(along_f)
-        u = u + e.times(along_f.mT)
+        u = u + e.times(self.conj(along_f).mT)
         return self.norm_of_orthogonal_terms(v, u)

@@ -119,7 +119,7 @@ def two_way_conflict(A: Scaling, b: Pair, targets: Targets, table: Table | None)
         return conflict
     if not targets.several:
         return _conflict_between_sides(e, f, b, targets, table)
-    rows, cols = targets.with_vector_axis(targets.rows, targets.cols)
+    rows, cols = targets.with_vector_axis(targets.rows, targets.cols.conj())
     return (
         _conflict_within_side(A.e, rows, ROWS, targets, table)
         or _conflict_within_side(A.f, cols, COLS, targets, table)
@@ -149,12 +149,12 @@ def _conflict_between_sides(
     """Describe the ``e`` and ``f`` for which ``<f, rows>`` is furthest from ``<e, cols>``."""
     s, r = b
     level = rounding_level(targets.eps, f.space.dim, e.space.dim)
-    if _are_close(f.inner(s), e.inner(r).mT, level):
+    if _are_close(f.inner(s), e.inner(r).conj().mT, level):
         return None
 
     # Sum again by pairwise summation, whose rounding error is what the level allows for.
     row_totals = np.stack([(s * dual).sum(axis=-1) for dual in f.dual], axis=-1)
-    col_totals = np.stack([(r * dual).sum(axis=-1) for dual in e.dual], axis=-2)
+    col_totals = np.stack([(r * dual).sum(axis=-1) for dual in e.dual], axis=-2).conj()
     gap = np.abs(row_totals - col_totals)
     size = product(np.abs(s), np.abs(f.dual).T) + product(np.abs(r), np.abs(e.dual).T).mT
     conflicting = gap > level * size
@@ -248,6 +248,7 @@ def totals_disagree(
     else:
         rows, e = targets.name_of("rows", e_index), targets.name_of("e", e_index)
         cols, f = targets.name_of("cols", f_index), targets.name_of("f", f_index)
+        e = f"conj({e})" if targets.e.dtype.kind == "c" else e
         totals = f"<{f}, {rows}> is {a} but <{e}, {cols}> is {b}"
     hint = "".join(axis.total_hint() for axis in targets.layout.axes[-2:])
     gap = abs(row_total - col_total)

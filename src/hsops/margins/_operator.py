@@ -18,7 +18,7 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 from pylops import LinearOperator
 
-from hsops._arrays import Array, Pair, all_finite, working_dtype
+from hsops._arrays import Array, Pair, all_finite, as_double, working_dtype
 from hsops._checks import as_numbers, overflow, require_finite
 from hsops.containers._adapters._array import ArrayTable
 from hsops.containers._adapters._operator import OperatorTable, low_rank
@@ -112,7 +112,7 @@ _FORMULAS = {
 def _split(A: ClosedForm, flat: Array) -> Pair:
     """Split flat elements of the product space into ``y`` and ``x``."""
     stack = flat.shape[:-1]
-    y, x = np.split(flat.astype(np.float64), [len(A.e.given) * A.Y.dim], axis=-1)
+    y, x = np.split(as_double(flat, copy=True), [len(A.e.given) * A.Y.dim], axis=-1)
     return y.reshape(*stack, -1, A.Y.dim), x.reshape(*stack, -1, A.X.dim)
 
 
@@ -202,7 +202,7 @@ class ClosedFormOperator(OnCoordinates):
     def _as_table(self, T: object) -> Table:
         layout = self._shared.targets.layout
         if isinstance(T, np.ndarray) and T.shape == layout.shape:  # An operator would copy it.
-            return ArrayTable(as_numbers(T, "T"), layout)
+            return ArrayTable(as_numbers(T, "T", allow_complex=True), layout)
         return OperatorTable(self._operators.element(cast(OperatorLike, T)))
 
     def _as_targets(self, pair: object) -> Targets:
@@ -226,7 +226,8 @@ class ClosedFormOperator(OnCoordinates):
     def _adjoint(self) -> ClosedFormOperator:
         return self._derived(_FORMULAS[self._symbol].adjoint)
 
-    _transpose = _adjoint
+    def _transpose(self) -> LinearOperator:
+        return super()._transpose() if self.dtype.kind == "c" else self._adjoint()
 
     def pinv(self) -> ClosedFormOperator:
         """Return the Moore-Penrose inverse, in closed form.
@@ -368,6 +369,8 @@ class MarginOperator(ClosedFormOperator):
         on_values = closed_form(targets)
         on_coords = on_values if on_values.plain else closed_form(targets.on_coordinates())
         dtype = np.result_type(working_dtype(dtype_of(e_values)), working_dtype(dtype_of(f_values)))
+        if targets.is_complex:
+            dtype = np.result_type(dtype, np.complex64)
         super().__init__(_Shared(targets, on_values, on_coords), "A", dtype)
 
     def range_projector(self) -> ClosedFormOperator:
@@ -468,6 +471,6 @@ def _space_and_vectors(vectors: object, name: str) -> tuple[HilbertSpace, object
         ]
     if callable(vectors):
         return space_of(vectors, name), vectors
-    array = as_numbers(vectors, name).copy()
+    array = as_numbers(vectors, name, allow_complex=True).copy()
     space = Euclidean(len(array)) if array.ndim == 2 else space_of(array, name)
     return labelled(space, labels_along(vectors, 0)), array

@@ -23,7 +23,7 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from scipy.linalg import lapack, lu
+from scipy.linalg import lapack, lu, qr
 
 from hsops._arrays import EPS, Array, Pair, all_finite, precision
 from hsops._checks import overflow
@@ -62,7 +62,7 @@ class SingularVectors(ScaledVectors):
 
         #: If the vectors satisfy a linear relation, their targets must satisfy it too. This k x k
         #: matrix takes the targets of the unit vectors to the nearest that do, by least squares.
-        self.target_projector = np.diagflat(given.nonzero)
+        self.target_projector = np.diagflat(given.nonzero).astype(W.dtype)
         singular_values, rotation = np.zeros(1), np.zeros((1, 1))
         if (nonzero_count := np.count_nonzero(given.nonzero)) > 0:
             # The second SVD weights each unit vector by its length, with the longest first.
@@ -75,12 +75,12 @@ class SingularVectors(ScaledVectors):
             if rank < nonzero_count:
                 self.target_projector[np.ix_(order, order)] = _range_projector(staircase, weights)
 
-        super().__init__(space.unwhitened(rotation.T @ basis), space)
+        super().__init__(space.unwhitened(rotation.conj().T @ basis), space)
         self.norm = singular_values[:, None]
         # Margins pass from the unit vectors to the basis, and from there to the singular vectors.
         # One matrix for both steps would spread the error of a small sigma over all the margins.
-        self._unit_to_basis = (W / delta(sigma)).T @ self.target_projector
-        self._basis_to_singular = rotation.T / self.scale
+        self._unit_to_basis = (W / delta(sigma)).conj().T @ self.target_projector
+        self._basis_to_singular = rotation.conj().T / self.scale
         self._singular_to_unit = (W * sigma) @ rotation * self.scale.T
 
     @property
@@ -90,15 +90,15 @@ class SingularVectors(ScaledVectors):
     def scaled(self, margins: Array, *, adjoint: bool = False) -> Array:
         matmul = self.library.matmul
         if adjoint:
-            in_basis = matmul(self._basis_to_singular.T, margins)
-            return matmul(self._unit_to_basis.T, in_basis) / self._lengths
+            in_basis = matmul(self._basis_to_singular.conj().T, margins)
+            return matmul(self._unit_to_basis.conj().T, in_basis) / self._lengths
         in_basis = matmul(self._unit_to_basis, margins / self._lengths)
         return matmul(self._basis_to_singular, in_basis)
 
     def unscaled(self, margins: Array, *, adjoint: bool = False) -> Array:
         matmul = self.library.matmul
         if adjoint:
-            return matmul(self._singular_to_unit.T, margins * self._lengths)
+            return matmul(self._singular_to_unit.conj().T, margins * self._lengths)
         return matmul(self._singular_to_unit, margins) * self._lengths
 
 
@@ -110,13 +110,13 @@ def _staircase_form(C: Array, weights: Array, tolerance: float) -> Pair:
     direction, and outweigh a short vector that really has that direction.
     """
     rank = C.shape[1]
-    C, Q = C.copy(), np.eye(rank)
+    C, Q = C.copy(), np.eye(rank, dtype=C.dtype)
     groups = np.log2(weights[:, 0]) // _BITS_PER_GROUP
     group_ends = 1 + np.flatnonzero(np.diff(groups))
     for end in group_ends[::-1]:
         _, sigma, Vt = np.linalg.svd(C[:end, :rank], full_matrices=bool(end < rank))
-        C[:, :rank] = C[:, :rank] @ Vt.T
-        Q[:, :rank] = Q[:, :rank] @ Vt.T
+        C[:, :rank] = C[:, :rank] @ Vt.conj().T
+        Q[:, :rank] = Q[:, :rank] @ Vt.conj().T
         rank = int(np.sum(sigma > tolerance))
         C[:end, rank:] = 0
     return C, Q
@@ -124,6 +124,14 @@ def _staircase_form(C: Array, weights: Array, tolerance: float) -> Pair:
 
 def _jacobi_svd(M: Array) -> Pair:
     """Return the singular values and right vectors. Small values keep their relative accuracy."""
+    if M.dtype.kind == "c":
+        # SciPy has this method only for real matrices. As a real one, M has each value twice, with
+        # the vectors z and i z. Pivoting picks an independent half of them.
+        values, parts = _jacobi_svd(np.block([[M.real, -M.imag], [M.imag, M.real]]))
+        real, imaginary = np.split(parts, 2)
+        right, _, picked = qr(real + 1j * imaginary, pivoting=True)
+        order = np.argsort(picked[: len(right)])
+        return values[picked[order]], right[:, order]
     values, _, right, work, _, _ = lapack.dgejsv(M, joba=2, jobu=3, jobv=0, jobr=0, jobt=0, jobp=0)
     scale = work[0] / work[1]  # LAPACK returns the values divided by this.
     return values * scale, right
@@ -136,7 +144,7 @@ def _range_projector(C: Array, weights: Array) -> Array:
     weights span many orders of magnitude, so its normal equations are safe.
     """
     L, _ = lu(weights * C, permute_l=True)
-    return np.asarray((L / weights) @ np.linalg.solve(L.T @ L, (L * weights).T))
+    return np.asarray((L / weights) @ np.linalg.solve(L.conj().T @ L, (L * weights).conj().T))
 
 
 class GramSchmidtVectors(ScaledVectors):
@@ -174,7 +182,7 @@ class GramSchmidtVectors(ScaledVectors):
 
         # unit_vectors = L @ Q, and Q = _unit_to_basis @ unit_vectors. So the product of these two
         # matrices expresses each unit vector in terms of the independent unit vectors.
-        L = xp.tril(matmul(unit_vectors, Q.T))
+        L = xp.tril(matmul(unit_vectors, library.conj(Q).T))
         #: The given vectors, longest first, are ``factor @ vector``.
         self.factor: Array = lengths * L
         unit_combinations = matmul(L, self._unit_to_basis)
@@ -185,10 +193,11 @@ class GramSchmidtVectors(ScaledVectors):
         M = independent * eye + dependent * unit_combinations * length_ratios
         # Solve the normal equations. A 1 on the diagonal of each zero column keeps its row of z at
         # zero. The permutation sorts the targets, which come in the user's order.
-        normal_matrix = matmul(M.T, M) + dependent * eye
+        M_adjoint = library.conj(M).T
+        normal_matrix = matmul(M_adjoint, M) + dependent * eye
         #: The k x k matrix that takes the targets to ``z``.
-        self._least_squares = xp.linalg.solve(normal_matrix, matmul(M.T, permutation))
-        self.vector = self.dual = Q
+        self._least_squares = xp.linalg.solve(normal_matrix, matmul(M_adjoint, permutation))
+        self.vector, self.dual = Q, library.conj(Q)
         # Each row of Q has norm 1 or is zero, so its squared norm and the reciprocal of that both
         # equal the mask.
         self.square = self.inverse_square = self.nonzero = independent
@@ -212,12 +221,13 @@ def _gram_schmidt(
     for j in range(eye.shape[0]):
         q, b = unit_vectors[j : j + 1], eye[j : j + 1]
         for _ in range(2):  # The second pass restores the orthogonality that the first one loses.
-            coefficients = matmul(q, Q.T)
+            coefficients = matmul(q, library.conj(Q).T)
             q, b = q - matmul(coefficients, Q), b - matmul(coefficients, B)
-        is_new = xp.astype(xp.sum(q * q) > tolerance**2 * xp.sum(b * b), q.dtype)
+        q_square, b_square = (library.real(xp.sum(library.conj(a) * a)) for a in (q, b))
+        is_new = xp.astype(q_square > tolerance**2 * b_square, eye.dtype)
         # Arrays cannot be assigned to while they are traced, so row j is added as an outer product.
         row_mask = is_new * eye[:, j : j + 1]
-        normalise = row_mask / xp.sqrt(xp.sum(q * q) + (1 - is_new))
+        normalise = row_mask / xp.sqrt(q_square + (1 - is_new))
         Q, B, independent = Q + normalise * q, B + normalise * b, independent + row_mask
     return Q, B, independent
 
@@ -230,7 +240,7 @@ class SylvesterForm(ClosedForm):
     ``L_e`` and ``L_f`` be the triangular matrices that combine the orthonormal vectors into the
     given ones. The fraction of ``c`` is then the solution ``Z`` of the Sylvester equation::
 
-        L_eᵀ L_e Z + Z L_fᵀ L_f = c L_fᵀ L_f
+        L_e* L_e Z + Z L_f* L_f = c L_f* L_f
 
     For one vector on each side, ``L_e = |e|`` and ``L_f = |f|``, which gives the theorem again. The
     equation is solved in its Kronecker form, as a linear system in the ``k l`` entries of ``Z``.
@@ -243,10 +253,10 @@ class SylvesterForm(ClosedForm):
         scale = library.power_of_two(xp.max(self.norms))
         eye_e, eye_f = library.promote(np.eye(len(e))), library.promote(np.eye(len(f)))
         L_e, L_f = _triangular_factor(e, eye_e) / scale, _triangular_factor(f, eye_f) / scale
-        e_term = _kron(matmul(L_e.T, L_e), eye_f, library)
-        f_term = _kron(eye_e, matmul(L_f.T, L_f), library)
+        e_term = _kron(matmul(self.conj(L_e).T, L_e), eye_f, library)
+        f_term = _kron(eye_e, matmul(L_f.T, self.conj(L_f)), library)  # It acts on the right.
         # Scale the system to a unit diagonal. Where both vectors are zero, put a 1 on it.
-        diagonal = xp.linalg.diagonal(e_term + f_term)[:, None]
+        diagonal = library.real(xp.linalg.diagonal(e_term + f_term))[:, None]
         d = xp.sqrt(library.delta(diagonal))
         padding = (1 - library.is_nonzero(diagonal)) * _kron(eye_e, eye_f, library)
         system = (e_term + f_term) / d / d.T + padding
@@ -262,7 +272,8 @@ class SylvesterForm(ClosedForm):
         e, f = self.e, self.f
         row_total, col_total = f.inner(y), e.inner(x)
         along_f = self._times_f_ratio(row_total)
-        along_e = col_total - self._times_f_ratio(col_total.mT).mT  # The two ratios add up to 1.
+        # The two ratios add up to 1.
+        along_e = col_total - self.conj(self._times_f_ratio(self.conj(col_total).mT)).mT
         v = (y - f.times(along_f * f.inverse_square.T)) * self.inv_e2
         u = (x - e.times(along_e * e.inverse_square.T)) * self.inv_f2
         return v, u

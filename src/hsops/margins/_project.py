@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, cast, overload
 
 import numpy as np
 
-from hsops._arrays import EPS, Array, Pair, all_finite
+from hsops._arrays import EPS, Array, DType, Pair, all_finite
 from hsops._checks import overflow
 from hsops.containers._adapters._array import ArrayTable
 from hsops.containers._array_libraries import NUMPY, Library, is_tracked, outside_torch_compile
@@ -172,6 +172,8 @@ class Constraint:
         self._b = targets.with_vector_axis(targets.rows, targets.cols)
         if targets.arguments.e is not None or targets.arguments.f is not None:
             self._b = _scaled(self.A, *self._b)
+        elif targets.cols.dtype.kind == "c":  # The scale factors of plain sums are 1.
+            self._b = self._b[0], self._b[1].conj()
         is_one_problem = len(targets.layout.axes) == 2 and not targets.tracked
         #: A faster `project` for a small NumPy matrix. It returns None if it does not apply.
         self.project_small = matrix_projector(self.A, self._b) if is_one_problem else None
@@ -291,8 +293,9 @@ def closed_form(targets: Targets) -> ClosedForm:
     e_eps = e.eps if type(e) is Several else EPS
     f_eps = f.eps if type(f) is Several else EPS
     if plain and targets.e.size + targets.f.size <= _CACHE_LIMIT:
-        e_bytes, f_bytes = targets.e.tobytes(), targets.f.tobytes()
-        return _cached_for_weights(X.dim, Y.dim, e_bytes, f_bytes, e_eps, f_eps)
+        e_key = targets.e.tobytes(), targets.e.dtype
+        f_key = targets.f.tobytes(), targets.f.dtype
+        return _cached_for_weights(X.dim, Y.dim, e_key, f_key, e_eps, f_eps)
     return _build(X, Y, targets.e, targets.f, e_eps, f_eps)
 
 
@@ -306,9 +309,11 @@ def _cached_for_plain_sums(n: int, m: int, has_rows: bool, has_cols: bool) -> Cl
 
 @lru_cache(maxsize=16)
 def _cached_for_weights(
-    n: int, m: int, e: bytes, f: bytes, e_eps: float, f_eps: float
+    n: int, m: int, e: tuple[bytes, DType], f: tuple[bytes, DType], e_eps: float, f_eps: float
 ) -> ClosedForm:
-    return _build(plain_space(n), plain_space(m), np.frombuffer(e), np.frombuffer(f), e_eps, f_eps)
+    return _build(
+        plain_space(n), plain_space(m), np.frombuffer(*e), np.frombuffer(*f), e_eps, f_eps
+    )
 
 
 @ignoring_overflow

@@ -3,7 +3,8 @@
 ``|e|²`` leaves the range of floats long before ``e`` does. So each vector is divided by a power of
 two that brings its largest entry near 1, which causes no rounding error. A *scaled pair* is a pair
 ``(y, x)`` with ``y`` divided by the scale factor of ``e``, and ``x`` by that of ``f``. So the
-margins that are taken with the scaled vectors are a scaled pair.
+margins that are taken with the scaled vectors are a scaled pair. For complex numbers, its ``x`` is
+also conjugated: it stands for ``T* f``, as in the paper, and a user's ``x`` for the conjugate.
 
 The sum ``|e|² + |f|²`` is the one quantity in the formulas that involves both scales. It enters
 only through the ratios ``|e|² / (|e|² + |f|²)`` and ``|f|² / (|e|² + |f|²)``, which are computed
@@ -46,10 +47,10 @@ class ScaledVectors:
         self.all_nonzero = library is NUMPY and bool(largest.all())
         self.scale = library.power_of_two(largest)
         self.vector = values / self.scale
-        #: The Gram matrix times each vector, so that an inner product with it is a dot product.
-        self.dual = space.riesz(self.vector)
+        #: The functional of each vector, so that an inner product with it is a dot product.
+        self.dual = library.conj(space.riesz(self.vector))
         #: The squared norm of the scaled vector, and its reciprocal, which is 0 for a zero vector.
-        self.square: Array = xp.sum(self.vector * self.dual, axis=-1, keepdims=True)
+        self.square: Array = library.real(xp.sum(self.vector * self.dual, axis=-1, keepdims=True))
         self.inverse_square: Array = self.nonzero / library.delta(self.square)
         #: The norm before scaling.
         self.norm = self.scale * library.safe_sqrt(self.square)
@@ -68,7 +69,7 @@ class ScaledVectors:
     def scaled(self, margins: Array, *, adjoint: bool = False) -> Array:
         """Convert margins taken with the given vectors into margins taken with the scaled ones.
 
-        With ``adjoint``, apply the transpose of that linear map. It takes the factor ``v`` of an
+        With ``adjoint``, apply the adjoint of that linear map. It takes the factor ``v`` of an
         operator ``v ⊗ (e / scale)`` to the factor ``v / scale`` that goes with ``e`` itself. So
         both divide by the scale. They differ only in subclasses, which also combine the vectors.
         """
@@ -121,13 +122,21 @@ class Scaling:
         """The scaling of the user's vectors, before several of them were made orthogonal."""
         return Scaling(self.e.given, self.f.given)
 
+    def conj(self, a: Array) -> Array:
+        """Return the complex conjugate, in the array library of the vectors."""
+        return self.e.library.conj(a)
+
     def scaled(self, y: Array, x: Array, *, adjoint: bool = False) -> Pair:
-        """Return the scaled form of a pair."""
-        return self.e.scaled(y, adjoint=adjoint), self.f.scaled(x, adjoint=adjoint)
+        """Return the scaled form of a pair, or apply the adjoint of that map."""
+        if adjoint:
+            return self.e.scaled(y, adjoint=True), self.conj(self.f.scaled(x, adjoint=True))
+        return self.e.scaled(y), self.f.scaled(self.conj(x))
 
     def unscaled(self, y: Array, x: Array, *, adjoint: bool = False) -> Pair:
         """Undo `scaled`."""
-        return self.e.unscaled(y, adjoint=adjoint), self.f.unscaled(x, adjoint=adjoint)
+        if adjoint:
+            return self.e.unscaled(y, adjoint=True), self.f.unscaled(self.conj(x), adjoint=True)
+        return self.e.unscaled(y), self.conj(self.f.unscaled(x))
 
     def norm_of_orthogonal_terms(self, v: Array, u: Array) -> Array:
         """Return ``sqrt(|v|² |e|² + |f|² |u|²)`` for each problem, without overflow."""

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hsops._arrays import Array, Shape, default_rtol
-from hsops._checks import as_count, as_scalar, dimensions, import_extra
+from hsops._checks import as_count, as_number, as_scalar, dimensions, import_extra
 from hsops.containers._align import align
 from hsops.containers._array_libraries import (
     ForeignLibrary,
@@ -171,7 +171,7 @@ class MarginSet:
         return cls(rows=1, cols=1, space=HSSpace(X, X))
 
     @classmethod
-    def eigenvectors(cls, e: Line, f: Line, gamma: float) -> MarginSet:
+    def eigenvectors(cls, e: Line, f: Line, gamma: complex) -> MarginSet:
         """Return the set of square matrices or operators with given eigenvectors.
 
         Parameters
@@ -516,30 +516,31 @@ def _read_space(space: object) -> tuple[Shape | None, HSSpace | None]:
 
 @outside_torch_compile
 def _eigenvector_arguments(e: object, f: object, gamma: object) -> tuple[Line, Line, Line, Line]:
-    """Return ``rows = gamma e``, ``cols = gamma f``, ``e`` and ``f``."""
+    """Return ``rows = gamma e``, ``cols = gamma conj(f)``, ``e`` and ``f``."""
     e, f, gamma = computed((squeeze_frame(e), squeeze_frame(f), gamma))
     if labels_of(e) or labels_of(f):
-        return _labelled_eigenvector_arguments(e, f, as_scalar(gamma, "gamma"))
+        return _labelled_eigenvector_arguments(e, f, as_number(gamma, "gamma"))
     host_e = cast(ArrayLike, on_host(e, "e", may_trace=True))
     host_f = cast(ArrayLike, on_host(f, "f", may_trace=True))
     host_gamma = on_host(gamma, "gamma", may_trace=True)
     X = space_of(f, "f") if isinstance(f, Vector) else space_of(host_e, "e")
     right = X.element(X.values_of(host_e, "e").copy())
     left = X.element(X.values_of(host_f, "f").copy())
-    eigenvalue = as_scalar(host_gamma, "gamma")
+    eigenvalue = as_number(host_gamma, "gamma")
     tracked = [value for value in (e, f, gamma) if is_tracked(value)]
     if not tracked:
-        return eigenvalue * right, eigenvalue * left, right, left
-    convert = ForeignLibrary(tracked[0]).convert_argument
+        return eigenvalue * right, X.element(eigenvalue * left.values.conj()), right, left
+    library = ForeignLibrary(tracked[0])
+    convert = library.convert_argument
     e, f = convert(e, right.values), convert(f, left.values)
     gamma = convert(gamma, np.array(eigenvalue))
-    return gamma * e, gamma * f, e, f
+    return gamma * e, gamma * library.conj(f), e, f
 
 
 def _labelled_eigenvector_arguments(
-    e: object, f: object, gamma: float
+    e: object, f: object, gamma: complex
 ) -> tuple[Line, Line, Line, Line]:
-    """Return ``rows = gamma e``, ``cols = gamma f``, ``e`` and ``f``, if a vector has labels.
+    """Return ``rows = gamma e``, ``cols = gamma conj(f)``, ``e`` and ``f``, if a vector has labels.
 
     As weights, ``e`` has an entry for each column and ``f`` has one for each row. As targets,
     ``gamma e`` has an entry for each row and ``gamma f`` has one for each column. So the rows and
@@ -564,15 +565,18 @@ def _labelled_eigenvector_arguments(
     by_preference = [*ordered, *labelled, *non_scalar, "f"]
     reference = layouts[by_preference[0]]
     common = Layout(tuple(replace(axis, name=None) for axis in reference.axes))
-    values = {name: align(value, name, common, [0]) for name, value in given.items()}
+    values = {
+        name: align(value, name, common, [0], allow_complex=True) for name, value in given.items()
+    }
 
-    def multiple(factor: float, name: str, axis_of: str) -> Line:
-        """Return ``factor`` times the vector ``name``, with the axis name of vector ``axis_of``."""
+    def like(name: str, entries: Array, axis_of: str) -> Line:
+        """Label some entries like the vector ``name``, with the axis name of ``axis_of``."""
         if name not in labelled:  # A vector without labels is in the table's order already.
-            return factor * values[name]
+            return entries
         layout = layouts[axis_of] if axis_of in ordered else reference
         axis = replace(common.axes[0], name=layout.axes[0].name)
-        return cast(Line, Labelled(factor * values[name], replace(layout, axes=(axis,))))
+        return cast(Line, Labelled(entries, replace(layout, axes=(axis,))))
 
-    rows, cols = multiple(gamma, "e", axis_of="f"), multiple(gamma, "f", axis_of="e")
-    return rows, cols, multiple(1, "e", axis_of="e"), multiple(1, "f", axis_of="f")
+    rows = like("e", gamma * values["e"], axis_of="f")
+    cols = like("f", gamma * values["f"].conj(), axis_of="e")
+    return rows, cols, like("e", values["e"], axis_of="e"), like("f", values["f"], axis_of="f")

@@ -55,8 +55,8 @@ class PlainPinv(NamedTuple):
 
 
 def has_plain_pinv(A: ClosedForm) -> bool:
-    """Tell whether ``A`` uses the dot product, and has one vector on each side."""
-    return A.plain and A.norms.size == 1
+    """Tell whether ``A`` uses the dot product, and has one real vector on each side."""
+    return A.plain and A.norms.size == 1 and A.e.vector.dtype.kind == A.f.vector.dtype.kind == "f"
 
 
 def plain_pinv(A: ClosedForm) -> PlainPinv:

@@ -8,12 +8,12 @@ import numpy as np
 import pylops
 from numpy.typing import DTypeLike
 
-from hsops._arrays import Array, SparseArray, apply_to_real_and_imag, is_sparse, working_dtype
+from hsops._arrays import Array, SparseArray, in_precision_of, is_sparse
 from hsops._checks import as_numbers, require_finite, require_memory
 
 
 class OnCoordinates(pylops.LinearOperator):  # type: ignore[misc]
-    """A PyLops operator from a real linear map and its transpose, which act on the last axis."""
+    """A PyLops operator from a linear map and its adjoint, which act on the last axis."""
 
     def __init__(
         self,
@@ -36,8 +36,7 @@ class OnCoordinates(pylops.LinearOperator):  # type: ignore[misc]
         """Apply a map to each column of ``x``. Its images have ``length`` entries."""
         require_memory((length, *x.shape[1:]), "Apply the operator to fewer vectors at a time.")
         array = self._read(x.toarray() if is_sparse(x) else x)
-        images = apply_to_real_and_imag(linear, array.T).T
-        return images.astype(working_dtype(array.dtype), copy=False)
+        return in_precision_of(array.dtype, linear(array.T).T)
 
     def _matvec(self, x: Array) -> Array:
         return self._on_columns(self._forward, x.reshape(-1), self.shape[0])

@@ -404,9 +404,9 @@ def _check_set(C: Set, name: str, method: Method) -> None:
     if not callable(getattr(C, "project", None)):
         raise TypeError(f"{name} is a {type(C).__name__}, but must have a project method.")
     if isinstance(C, MarginSet):
-        constraint = C._constraint
-        if constraint.s.dtype.kind == "c" or constraint.targets.tracked:
-            raise TypeError(f"{method} needs real targets that carry no gradients.")
+        targets = C._constraint.targets
+        if targets.is_complex or targets.tracked:
+            raise TypeError(f"{method} needs real targets and weights that carry no gradients.")
 
 
 def _recurrence(method: Method, second: Set) -> Callable[..., Iterates[Any]]:

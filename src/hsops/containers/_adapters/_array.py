@@ -26,10 +26,10 @@ class ArrayTable(Table[Array]):
 
     def margins(self, e: Weights, f: Weights) -> Pair:
         y, x = _products.margins(self.data, e.vector, f.dual)
-        return y, e.space.riesz_inverse(x)
+        return y, e.space.riesz_inverse(x.conj())
 
     def minus(self, term: Term) -> Array:
-        T, dtype, out = self.destination(term.v.dtype.kind == "c")
+        T, dtype, out = self.destination(term.is_complex)
         if (result := _products.subtract(T, term.factors(), dtype, out)) is None:
             raise self.nonfinite_error(dtype)
         return result

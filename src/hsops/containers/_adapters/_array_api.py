@@ -38,7 +38,8 @@ class ForeignTable(Table[Array]):
                 f"T is {self.describe()}, which is projected in plain Euclidean spaces only, but "
                 f"the spaces are {e.space!r} and {f.space!r}. Pass np.asarray(T)."
             )
-        return self.library.product(e.vector, self._T.mT), self.library.product(f.vector, self._T)
+        product = self.library.product
+        return product(e.vector, self._T.mT), self.library.conj(product(f.dual, self._T))
 
     def minus(self, term: Term) -> Array:
         v, e, f, u = term.factors()

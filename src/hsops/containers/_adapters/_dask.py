@@ -55,7 +55,7 @@ class DaskTable(Table[da.Array]):
 
     def margins(self, e: Weights, f: Weights) -> Pair:
         T = self.data
-        meta = _meta(T, np.result_type(working_dtype(self.dtype), float))
+        meta = _meta(T, np.result_type(working_dtype(self.dtype), e.vector, f.vector))
         *stack, rows, columns = T.chunks
         weights = _chunked_like(T, e.vector, f.dual)
         # One task reads each chunk, and returns a `_ChunkSums`. Further tasks select its fields.
@@ -72,7 +72,7 @@ class DaskTable(Table[da.Array]):
         y_parts = select("y", (*stack, rows, (e_count,) * len(columns)))
         x_parts = select("x", (*stack, (f_count,) * len(rows), columns))
         y, x = _add_parts(y_parts.swapaxes(-2, -1), e_count), _add_parts(x_parts, f_count)
-        return y, x.map_blocks(e.space.riesz_inverse, **meta)
+        return y, x.conj().map_blocks(e.space.riesz_inverse, **meta)
 
     def map_margins(
         self, function: Callable[[Array, Array], Result], pair: Pair, gives: str
@@ -85,12 +85,13 @@ class DaskTable(Table[da.Array]):
 
     def minus(self, term: Term) -> da.Array:
         T, dtype = self.data, working_dtype(self.dtype)
-        if term.v.dtype.kind == "c":
+        if term.is_complex:
             dtype = np.result_type(dtype, np.complex64)
         *stack, rows, columns = T.chunks
         v, u = cast(da.Array, term.v), cast(da.Array, term.u)
         v = v.swapaxes(-2, -1).rechunk((*stack, rows, -1))
-        u = u.map_blocks(term.e.space.riesz, **_meta(u, u.dtype)).rechunk((*stack, -1, columns))
+        u = u.conj().map_blocks(term.e.space.riesz, **_meta(u, u.dtype))
+        u = u.rechunk((*stack, -1, columns))
         e, f = _chunked_like(T, term.e.dual, term.f.vector)
         again = _read_again(T, [v, u], self._fingerprints)
         return da.map_blocks(

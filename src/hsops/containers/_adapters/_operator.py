@@ -19,7 +19,7 @@ from hsops.algebra._stored import Dense, Factors, Matrix, matrix_form, read_spar
 from hsops.containers._adapters._array import ArrayTable
 from hsops.containers._array_libraries import dtype_of
 from hsops.containers._layout import Layout
-from hsops.containers._table import Result, Table, Term, Weights, typical_cell
+from hsops.containers._table import Table, Term, Weights, typical_cell
 from hsops.containers._targets._two_way import Targets
 from hsops.operators._hs_space import HSSpace, as_operator
 from hsops.operators._kinds import KernelOperator
@@ -74,13 +74,6 @@ class OperatorTable(Table[HSOperator]):
     def target_layout(self, zero: float = 0) -> Layout:
         """Return the layout as it is. The cells are not at hand, so a target needs every label."""
         return self.layout
-
-    def map_margins(
-        self, function: Callable[[Array, Array], Result], pair: Pair, gives: str
-    ) -> Result:
-        if pair[0].dtype.kind == "c" or pair[1].dtype.kind == "c":
-            raise TypeError("The targets are complex, but T is an operator between real spaces.")
-        return function(*pair)
 
     def norms(self, space: HSSpace) -> Array:
         """Return the norm, or a random estimate if it would cost a product for each column."""

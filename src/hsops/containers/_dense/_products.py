@@ -9,6 +9,8 @@ A small array is left to NumPy. A large one is limited by the speed of memory, s
 loops of `_loops`, which read it once in each pass and make no temporary of its size. The threads
 share it in *blocks*. A block that the loops cannot read in place is converted in small *tiles*.
 
+`_interleaved` lets the same loops take complex numbers.
+
 An entry that is not finite shows in the results, so callers silence NumPy's warnings about it.
 """
 
@@ -22,7 +24,7 @@ import numpy as np
 from hsops._arrays import Array, DType, Pair, all_finite, native, squares, working_dtype
 from hsops._native._build import COMPILED
 from hsops._native._threads import RowBlocks, parallel_map
-from hsops.containers._dense import _loops
+from hsops.containers._dense import _interleaved
 
 #: The factors ``(v, e, f, u)`` of the low-rank term ``v.mT @ e + f.T @ u``.
 Factors: TypeAlias = tuple[Array, Array, Array, Array]
@@ -34,6 +36,7 @@ SMALL = 2**15
 #: The number of cells that are converted at a time.
 TILE = 2**16
 
+_FLOATS = np.float64, np.float32, np.complex128, np.complex64
 _CHECK_FACTORS_FROM = 10_000  # Cells. Below this it is quicker to check the result itself.
 _MAX_TILE_HEIGHT = 2**13  # The rounding error of a column's sum grows with the rows in a tile.
 _STREAM_FROM_BYTES = 2**24  # A larger result would only push itself out of the cache.
@@ -46,10 +49,6 @@ def margins(T: Array, e: Array, f: Array) -> Pair:
         if T.dtype.char != "d":
             T = T.astype(complex if T.dtype.kind == "c" else float, copy=False)
         return (e.dot(T.T), f.dot(T)) if T.ndim == 2 else (e @ T.mT, f @ T)
-    if T.dtype.kind == "c":
-        y_real, x_real = margins(T.real, e, f)
-        y_imag, x_imag = margins(T.imag, e, f)
-        return y_real + 1j * y_imag, x_real + 1j * x_imag
     if T.ndim == 2:
         return _margins_in_blocks(T, e, f)
     stack = T.shape[:-2]
@@ -72,12 +71,13 @@ def subtract(T: Array, factors: Factors, dtype: DType, out: Array | None = None)
     If the result is not finite, return None and leave ``out`` as it was. The factors must have been
     computed from the margins of ``T``, so that they show any NaN or infinity in it.
     """
+    v, e, f, u = factors
     known_finite = T.size > _CHECK_FACTORS_FROM and _norm_bound(*factors) < safe_change(dtype)
     if known_finite and _is_large(T):
         out = np.empty_like(T, dtype, subok=False) if out is None else out
-        _subtract_large(T, *factors, out)
+        for k in np.ndindex(T.shape[:-2]):
+            _subtract_in_blocks(T[k], v[k], e, f, u[k], out[k])
         return out
-    v, e, f, u = factors
     is_fortran_matrix = T.flags.fnc and T.ndim == 2
     term = outer(u, f, e, v).T if is_fortran_matrix else outer(v, e, f, u)
     # Overwrite the term with the result, unless its dtype is too narrow for that.
@@ -102,7 +102,7 @@ def safe_change(dtype: DType) -> float:
 
 def has_float_rows(a: Array) -> bool:
     """Tell whether the loops can work on ``a`` in place: aligned floats in contiguous rows."""
-    return a.dtype in (np.float64, np.float32) and a.strides[-1] == a.itemsize and a.flags.aligned
+    return a.dtype in _FLOATS and a.strides[-1] == a.itemsize and a.flags.aligned
 
 
 def _is_large(T: Array) -> bool:
@@ -140,26 +140,27 @@ def _tiles(block: Array, cells: int) -> Iterator[tuple[slice, slice]]:
 
 
 def _margins_in_blocks(T: Array, e: Array, f: Array) -> Pair:
-    """Return the margins of one large real matrix."""
+    """Return the margins of one large matrix."""
     if _is_column_major(T):
         x, y = _margins_in_blocks(T.T, f, e)
         return y, x
     m, n = T.shape
-    e, f = native(e), native(f)
+    dtype = np.dtype(complex if "c" in (T.dtype.kind, e.dtype.kind, f.dtype.kind) else float)
+    e, f = native(e, e.dtype), native(f, f.dtype)
     blocks, by_columns = _blocks(m, n)
     if by_columns:
-        x = np.zeros((len(f), n))
+        x = np.zeros((len(f), n), dtype)
 
         def sum_columns(columns: slice) -> Array:
-            partial_y = np.zeros((len(e), m))
+            partial_y = np.zeros((len(e), m), dtype)
             _add_margins(T[:, columns], e[:, columns], f, partial_y, x[:, columns])
             return partial_y
 
         return blocks.reduce(sum_columns), x
-    y = np.zeros((len(e), m))
+    y = np.zeros((len(e), m), dtype)
 
     def sum_rows(rows: slice) -> Array:
-        partial_x = np.zeros((len(f), n))
+        partial_x = np.zeros((len(f), n), dtype)
         _add_margins(T[rows], e, f[:, rows], y[:, rows], partial_x)
         return partial_x
 
@@ -171,28 +172,17 @@ def _add_margins(T: Array, e: Array, f: Array, y: Array, x: Array) -> None:
     # Without the compiler there are always tiles, which keep NumPy's temporaries small.
     in_place = COMPILED and has_float_rows(T)
     if in_place and len(T) <= _MAX_TILE_HEIGHT:
-        _loops.add_margins(T, e, f, y, x)
+        _interleaved.add_margins(T, e, f, y, x)
         return
     for rows, columns in _tiles(T, T.size if in_place else TILE):
         tile = T[rows, columns] if in_place else native(T[rows, columns], working_dtype(T.dtype))
-        tile_x = np.zeros((len(f), tile.shape[1]))
-        _loops.add_margins(tile, e[:, columns], f[:, rows], y[:, rows], tile_x)
+        tile_x = np.zeros((len(f), tile.shape[1]), x.dtype)
+        _interleaved.add_margins(tile, e[:, columns], f[:, rows], y[:, rows], tile_x)
         x[:, columns] += tile_x
 
 
-def _subtract_large(T: Array, v: Array, e: Array, f: Array, u: Array, out: Array) -> None:
-    """Subtract from each matrix of a stack, and from its real and imaginary parts in turn."""
-    if out.dtype.kind == "c":
-        imaginary = T.imag if T.dtype.kind == "c" else np.broadcast_to(0.0, T.shape)
-        _subtract_large(imaginary, v.imag, e, f, u.imag, out.imag)
-        _subtract_large(T.real, v.real, e, f, u.real, out.real)
-        return
-    for k in np.ndindex(T.shape[:-2]):
-        _subtract_in_blocks(T[k], v[k], e, f, u[k], out[k])
-
-
 def _subtract_in_blocks(T: Array, v: Array, e: Array, f: Array, u: Array, out: Array) -> None:
-    """Subtract from one large real matrix. ``out`` is either ``T`` or does not overlap it."""
+    """Subtract from one large matrix. ``out`` is either ``T`` or does not overlap it."""
     if _is_column_major(out):
         _subtract_in_blocks(T.T, u, f, e, v, out.T)
         return
@@ -203,15 +193,16 @@ def _subtract_in_blocks(T: Array, v: Array, e: Array, f: Array, u: Array, out: A
     def subtract_block(block: slice) -> None:
         rows, columns = (slice(None), block) if by_columns else (block, slice(None))
         source, result = T[rows, columns], out[rows, columns]
-        left = native(np.concatenate((v[:, rows], f[:, rows])))
-        right = native(np.concatenate((e[:, columns], u[:, columns])))
+        left = np.concatenate((v[:, rows], f[:, rows]))
+        right = np.concatenate((e[:, columns], u[:, columns]))
+        left, right = native(left, left.dtype), native(right, right.dtype)
         if in_place:
             streaming = out.nbytes > _STREAM_FROM_BYTES and source.shape[1] >= _STREAM_FROM_COLUMNS
-            _loops.subtract_product(source, left, right, result, streaming)
+            _interleaved.subtract_product(source, left, right, result, streaming)
             return
         for i, j in _tiles(source, TILE):
             tile = np.array(source[i, j], dtype, order="C")
-            _loops.subtract_product(tile, left[:, i], right[:, j], tile, False)
+            _interleaved.subtract_product(tile, left[:, i], right[:, j], tile, False)
             result[i, j] = tile
 
     # Go backwards, since the pass for the margins has left the end of T in the cache.

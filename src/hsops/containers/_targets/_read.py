@@ -24,7 +24,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from hsops._arrays import Array, DType, Shape, first
+from hsops._arrays import Array, DType, Shape, as_double, first
 from hsops._checks import unmasked
 from hsops.containers._align import find_alignment, numbers_in, require_finite_along
 from hsops.containers._labelled import BARE, is_pandas, labels_of, squeeze_frame, values_of
@@ -105,8 +105,7 @@ def read_target(
 
     # An operator or a lazy result may hold on to the totals, so they are copied. A stack of them
     # is not, since it may be as large as the table.
-    dtype = complex if values.dtype.kind == "c" else float
-    totals = values.astype(dtype, copy=values.ndim <= len(kept))
+    totals = as_double(values, copy=values.ndim <= len(kept))
     if totals.ndim == 0:  # Over several axes a scalar is only broadcast, for the same reason.
         totals = totals.repeat(shape[0]) if len(shape) == 1 else np.broadcast_to(totals, shape)
     return Target(totals, kept, values.dtype)

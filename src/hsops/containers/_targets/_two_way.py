@@ -1,7 +1,8 @@
 """Reading ``rows``, ``cols``, ``e`` and ``f`` against a matrix, an operator or a stack of matrices.
 
 They state the constraints ``T e = rows`` and ``T* f = cols``, where ``T`` maps ``X`` to ``Y``. So
-the target ``rows`` and the weights ``f`` lie in ``Y``, and ``cols`` and ``e`` lie in ``X``.
+the target ``rows`` and the weights ``f`` lie in ``Y``, and ``cols`` and ``e`` lie in ``X``. For
+complex numbers, ``cols`` is the conjugate of ``T* f``, which is linear in ``T``.
 """
 
 from __future__ import annotations
@@ -15,7 +16,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, SupportsIndex, cast
 
 import numpy as np
 
-from hsops._arrays import EPS, Array, Pair, all_finite, precision
+from hsops._arrays import EPS, Array, Pair, all_finite, as_double, precision
 from hsops._checks import dimensions
 from hsops.containers._align import align, broadcasts_to, infer_labels, numbers_in
 from hsops.containers._array_libraries import (
@@ -88,6 +89,11 @@ class Targets:
         return any(map(is_traced, self.tracked))
 
     @property
+    def is_complex(self) -> bool:
+        """Whether any target or weight is complex."""
+        return "c" in [array.dtype.kind for array in (self.rows, self.cols, self.e, self.f)]
+
+    @property
     def several(self) -> bool:
         """Whether a side has more than one vector of weights."""
         return self.e.ndim > 1 or self.f.ndim > 1
@@ -140,17 +146,19 @@ class Targets:
         """
         given = self.arguments
         target, weights = (given.rows, given.e) if side == ROWS else (given.cols, given.f)
+        # Complex totals stay an array unless they were given as a Vector or a function.
+        as_vector = values.dtype.kind == "f" or any(map(callable, vectors_of(target)))
         if target is None or not isinstance(weights, Several):
-            return self._labelled_vector(values, side)
+            return self._labelled_vector(values, side, as_vector)
         if weights.is_list:
             count = values.shape[-2]
-            return [self._labelled_vector(values[..., k, :], side) for k in range(count)]
+            return [self._labelled_vector(values[..., k, :], side, as_vector) for k in range(count)]
         axes = *(self.layout.axes[k] for k in self.layout.line_axes(side)), weights.axis
         return Layout(axes, self.layout.relabel).labelled(values.mT, range(len(axes)))
 
-    def _labelled_vector(self, values: Array, side: int) -> object:
+    def _labelled_vector(self, values: Array, side: int, as_vector: bool) -> object:
         space = self._space(side)
-        if values.ndim == 1 and values.dtype.kind == "f" and space != plain_space(space.dim):
+        if as_vector and values.ndim == 1 and space != plain_space(space.dim):
             return space.element(values)
         return self.layout.labelled(values, self.layout.line_axes(side))
 
@@ -307,7 +315,7 @@ def _read_vector(
     A single vector is always a copy, since an operator may keep it.
     """
     if type(value) is list or type(value) is tuple:
-        value = numbers_in(value, None, shown_as, allow_complex=name in TARGETS)
+        value = numbers_in(value, None, shown_as, allow_complex=True)
     # Most arguments are a real array that needs no reshaping, or a number. Taking those at once
     # saves a good part of the time of a small problem.
     if type(value) is np.ndarray:
@@ -325,7 +333,7 @@ def _read_vector(
                 "give an operator or a space in L2."
             )
         values = space.values_of(value, shown_as)
-        return values.astype(float), precision(values.dtype)
+        return as_double(values, copy=True), precision(values.dtype)
 
     *stack, side = layout.line_axes(SIDES[name])
     if name in TARGETS:
@@ -333,12 +341,12 @@ def _read_vector(
         return target.values, precision_of(value, target.given_dtype)
 
     weights = squeeze_frame(value, layout.axes[:-2])
-    weights = align(weights, shown_as, layout, [side], may_trace=True)
+    weights = align(weights, shown_as, layout, [side], allow_complex=True, may_trace=True)
     if weights.ndim == 0:
         weights = weights.repeat(space.dim)
     elif shape_as_vector(weights.shape) == (space.dim,):
         weights = weights.reshape(space.dim)
-    return weights.astype(float), precision_of(value, weights.dtype)
+    return as_double(weights, copy=True), precision_of(value, weights.dtype)
 
 
 def _read_several(
