@@ -61,6 +61,28 @@ def over_lsqr(n):
     row("  extra memory, in vectors of length m + n", peak_bytes(calls[1]) / (16 * n))
 
 
+def complex_over_lsqr(n):
+    """The matrix, both weights and both targets are complex."""
+    rng = np.random.default_rng(0)
+    T, other = rng.standard_normal((2, n, n)) + 1j * rng.standard_normal((2, n, n))
+    e, f = rng.standard_normal((2, n)) + 1j * rng.standard_normal((2, n))
+
+    def margins(t):
+        return np.concatenate([t.reshape(n, n) @ e, f.conj() @ t.reshape(n, n)])
+
+    def adjoint(b):
+        return (np.column_stack([b[:n], f]) @ np.array([e.conj(), b[n:]])).ravel()
+
+    A, targets = LinearOperator((2 * n, n * n), margins, adjoint, dtype=complex), margins(other)
+    calls = (
+        lambda: T - lsqr(A, margins(T) - targets, atol=1e-12, btol=1e-12)[0].reshape(n, n),
+        lambda: hs.project(T, rows=targets[:n], cols=targets[n:], e=e, f=f),
+    )
+    theirs, ours = race(*calls, rounds=5)
+    difference = np.abs(calls[0]() - calls[1]()).max()
+    row(f"Complex, {n} x {n}: speed over LSQR", theirs / ours, f"difference {difference:.0e}")
+
+
 def formula(T, rows, cols):
     """Return the projection of one matrix, written with as few calls to NumPy as possible."""
     m, n = T.shape
@@ -138,6 +160,7 @@ if __name__ == "__main__":
     for times in 2, 3:
         over_copy((times * n, times * n))
     over_lsqr(n)
+    complex_over_lsqr(n // 2)
     several(n)
     small()
     start_up()

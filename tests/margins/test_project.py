@@ -196,7 +196,6 @@ def test_a_bad_entry_is_found_before_any_write(shape, bad):
         (X, {"rows": [1]}, ValueError, "rows needs 2"),
         (X, {"rows": [1, np.nan]}, ValueError, "rows has NaN at position 1"),
         (X, {"rows": [1, None]}, ValueError, "rows has no value at position 1"),
-        (X, {"rows": 1, "e": [1, 1j]}, TypeError, "e is complex"),
         (X, {"rows": np.sin}, TypeError, "function"),
         (X, {"rows": 1, "inconsistent": "ignore"}, ValueError, "'reconcile'"),
         (X, {"rows": 1, "out": np.empty((2, 3))}, ValueError, "out has shape"),
