@@ -350,6 +350,9 @@ class MarginOperator(ClosedFormOperator):
     The adjoint is ``A*(y, x) = y ⊗ e + f ⊗ x``, where ``v ⊗ u`` is the operator ``x -> <u, x> v``.
     ``A / b`` is ``A.pinv() @ b``, the minimum-norm least-squares solution, with no iteration.
 
+    For complex numbers, ``T -> T* f`` is not linear, so the second margin is its conjugate. For a
+    matrix that is ``f.conj() @ T``. The dtype of ``A`` is complex if ``e`` or ``f`` is.
+
     Examples
     --------
     >>> A = hs.MarginOperator(np.ones(2), np.ones(2))

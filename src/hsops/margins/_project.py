@@ -132,8 +132,11 @@ def project(
     where ``v ⊗ e`` is the outer product. The targets can both hold when ``<f, rows> = <e, cols>``.
 
     For an operator between weighted or L2 spaces, the distance is the Hilbert-Schmidt norm, and
-    the adjoint ``X.H`` takes the place of ``X.T``. For a complex array nothing is conjugated: its
-    real and imaginary parts are projected separately, so ``X.T @ f == cols`` still holds.
+    the adjoint ``X.H`` takes the place of ``X.T``.
+
+    Any argument may be complex. Then ``cols`` is the conjugate of ``T* f``, so that the result has
+    ``f.conj() @ X == cols``. The formulas above hold with ``conj(cols)`` in place of ``cols``, and
+    ``v ⊗ e`` is ``np.outer(v, e.conj())``.
 
     Examples
     --------

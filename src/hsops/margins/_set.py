@@ -179,14 +179,14 @@ class MarginSet:
         e : array, Series, dict or Vector
             The right eigenvector, with ``T e = gamma e``.
         f : array, Series, dict or Vector
-            The left eigenvector, with ``T* f = gamma f``.
-        gamma : float
+            The left eigenvector, with ``T* f = conj(gamma) f``.
+        gamma : float or complex
             The eigenvalue of both.
 
         Returns
         -------
         MarginSet
-            The set with ``rows = gamma * e`` and ``cols = gamma * f``.
+            The set with ``rows = gamma * e`` and ``cols = gamma * conj(f)``.
 
         Raises
         ------
@@ -429,7 +429,8 @@ class MarginSet:
         ImportError
             If PyProximal is not installed.
         ValueError
-            If the shape of the members is not known, or the targets are complex or a stack.
+            If the shape of the members is not known, or the targets or the weights are complex, or
+            the targets are a stack.
 
         See Also
         --------
