@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hsops._arrays import Array
-from hsops.algebra._compound import Compound, parts_of, terms_of
+from hsops.algebra._compound import Compound, Terms, parts_of, terms_of
 from hsops.algebra._form import Form, TensorStep, walk
 from hsops.algebra._stored import Diagonal
 from hsops.spaces._space import HilbertSpace
@@ -116,14 +116,20 @@ def has_noncompact_factor(T: Form) -> bool:
     return any(isinstance(S, Kronecker) and S.multiplier_unknown for S in walk(T, parts_of))
 
 
-def as_shifted_separable(T: Form) -> tuple[float, SeparableTerm] | None:
-    """Return ``T = shift * I + term`` as these two, if each factor maps a space to itself."""
+def split_shift(T: Form) -> tuple[float, Terms]:
+    """Return the multiple of the identity among the terms of ``T``, and its other terms."""
     shift, others = 0.0, []
     for coefficient, term in terms_of(T):
         if isinstance(term, Diagonal) and not term.g.ndim:
             shift += coefficient * float(term.g)
         else:
             others.append((coefficient, term))
+    return shift, others
+
+
+def as_shifted_separable(T: Form) -> tuple[float, SeparableTerm] | None:
+    """Return ``T = shift * I + term`` as these two, if each factor maps a space to itself."""
+    shift, others = split_shift(T)
     if len(others) != 1 or not isinstance(others[0][1], Kronecker):
         return None
     separable = SeparableTerm(others[0][0], others[0][1].parts)

@@ -15,8 +15,8 @@ from functools import singledispatch
 
 import numpy as np
 
-from hsops._arrays import Array, norm
-from hsops.algebra._compound import Adjoint, Sum, terms_of
+from hsops._arrays import Array, largest, norm
+from hsops.algebra._compound import Adjoint, Product, Sum, parts_of, terms_of
 from hsops.algebra._entries import (
     MAX_COMPUTED_ENTRIES,
     coords,
@@ -24,12 +24,25 @@ from hsops.algebra._entries import (
     sparse_coords,
     unit_vectors,
 )
-from hsops.algebra._form import Form
-from hsops.algebra._kronecker import Kronecker, SeparableTerm, as_separable, scaled_product
+from hsops.algebra._form import Form, walk
+from hsops.algebra._kronecker import (
+    Kronecker,
+    SeparableTerm,
+    as_separable,
+    scaled_product,
+    split_shift,
+)
 from hsops.algebra._rules import combine, split_low_rank
-from hsops.algebra._separable_sums import multiplied_out, norm_by_factors, split_separable
+from hsops.algebra._separable_sums import (
+    as_scaled_kronecker,
+    multiplied_out,
+    norm_by_factors,
+    split_separable,
+)
 from hsops.algebra._stored import Diagonal, Factors
 from hsops.errors import ConvergenceWarning, _warn
+from hsops.spaces._space import rule_of
+from hsops.spaces._tensor_rule import apply_matrices_by_axes, outer_product
 
 # A norm from a sum of squares loses as many digits as the terms cancel. These are the least sums,
 # relative to the terms, at which it is used. The second holds where the alternative takes minutes.
@@ -69,12 +82,31 @@ def hs_norm(T: Form) -> float:
 def structured_norm(T: Form) -> float | None:
     """Return the norm if the structure gives it without a product for each column, or else None."""
     sparse = sparse_coords(T)
-    return None if sparse is None else norm(sparse.data)
+    entries = orthogonal_eigenvalues(T) if sparse is None else sparse.data
+    return None if entries is None else norm(entries)
 
 
 @structured_norm.register
 def _(T: Kronecker) -> float:
     return SeparableTerm(1.0, T.parts).product_of(hs_norm)
+
+
+@structured_norm.register
+def _(T: Product) -> float | None:
+    scaled = as_scaled_kronecker(T)
+    if scaled is None:
+        return structured_norm.dispatch(Form)(T)
+    # The squares of the entries are those of g, the factors and h, multiplied in the same way.
+    arrays = [scaled[0], *scaled[1], scaled[2]]
+    scales = [largest(array) or 1.0 for array in arrays]
+    g, *factors, h = ((array / scale) ** 2 for array, scale in zip(arrays, scales, strict=True))
+    return scaled_product([*scales, math.sqrt(g @ apply_matrices_by_axes(factors, h))])
+
+
+@singledispatch
+def orthogonal_eigenvalues(T: Form) -> Array | None:
+    """Return all eigenvalues if they are at hand and have orthogonal vectors, or else None."""
+    return None
 
 
 @structured_norm.register
@@ -85,6 +117,9 @@ def _(T: Sum) -> float | None:
     if len(T.terms) == 1:
         term_norm = structured_norm(T.parts[0])
         return None if term_norm is None else abs(T.coefficients[0]) * term_norm
+    shift, others = split_shift(T)
+    if len(others) == 1 and (values := orthogonal_eigenvalues(others[0][1])) is not None:
+        return norm(shift + others[0][0] * values)
     terms, rest = split_separable(T)
     if rest is not None:
         return None
@@ -104,6 +139,14 @@ def _(T: Factors) -> float:
     # as many digits for a difference of nearly equal operators.
     left, right = (np.asarray(np.linalg.qr(factor.T, mode="r")) for factor in T.whitened())
     return norm(left @ right.T)
+
+
+def needs_every_column(T: Form) -> bool:
+    """Tell whether ``T`` has tensor products in it, and yet its norm cannot use their factors."""
+    if not (rule_of(T.domain).factors and any(isinstance(S, Kronecker) for S in walk(T, parts_of))):
+        return False
+    _, rest = split_low_rank(multiplied_out(T))
+    return rest is not None and structured_norm(rest) is None
 
 
 def _blocks_of_coords(T: Form) -> Iterator[Array]:
@@ -174,6 +217,15 @@ def trace_of_term(T: Form) -> float:
     if sparse is not None:
         return float(sparse.trace())
     return math.fsum(np.trace(T.apply(units)[:, indices]) for indices, units in unit_vectors(T))
+
+
+@trace_of_term.register
+def _(T: Product) -> float:
+    scaled = as_scaled_kronecker(T)
+    if scaled is None or any(M.shape[0] != M.shape[1] for M in scaled[1]):
+        return trace_of_term.dispatch(Form)(T)
+    g, factors, h = scaled
+    return float(np.sum(g * outer_product([M.diagonal() for M in factors]) * h))
 
 
 @trace_of_term.register

@@ -10,13 +10,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import reduce
-from typing import TypeGuard
+from typing import TypeGuard, cast
 
 import numpy as np
 
 from hsops._arrays import Array, norm, norms
 from hsops.algebra._compound import Adjoint, Expression, Product, Sum, terms_of
-from hsops.algebra._entries import coords, sparse_coords
+from hsops.algebra._entries import coords, new_coords, sparse_coords
 from hsops.algebra._form import Form, fold, walk
 from hsops.algebra._kronecker import Kronecker, SeparableTerm, as_separable, scaled_product
 from hsops.algebra._rules import adjoint, combine, compose
@@ -86,6 +86,24 @@ def split_separable(T: Form, *, square: bool = False) -> tuple[list[SeparableTer
 
 def _is_scalar_matrix(T: Form) -> TypeGuard[Diagonal]:
     return isinstance(T, Diagonal) and not T.g.ndim and T.multiplier is None
+
+
+def as_scaled_kronecker(T: Product) -> tuple[Array, list[Array], Array] | None:
+    """Return a tensor product between multiplications as ``g``, its factors' coordinates and ``h``.
+
+    The multipliers need not be products of functions of each variable.
+    """
+    others = [k for k, S in enumerate(T.parts) if not isinstance(S, Diagonal)]
+    middle = T.parts[others[0]] if len(others) == 1 else None
+    if not (isinstance(middle, Kronecker) and all(map(can_be_dense, middle.parts))):
+        return None
+
+    def multiplier(diagonals: Sequence[Form], dim: int) -> Array:
+        return reduce(np.multiply, (cast(Diagonal, S).g for S in diagonals), np.ones(dim))
+
+    g = multiplier(T.parts[: others[0]], T.shape[0])
+    h = multiplier(T.parts[others[0] + 1 :], T.shape[1])
+    return g, [new_coords(A) for A in middle.parts], h
 
 
 def norm_by_factors(terms: Sequence[SeparableTerm]) -> float | None:

@@ -2,6 +2,7 @@
 
 For Nyström's formula, ``((A (x) B) u)(y1, y2)`` is ``sum(a_i(y1) b_j(y2) u[i, j])``. Here ``a_i``
 is the image of basis function ``i`` under ``A``, so only integrals in one variable are needed.
+The trace of a resolvent, and its norm if it is self-adjoint, are sums over its eigenvalues.
 """
 
 from __future__ import annotations
@@ -12,8 +13,10 @@ import numpy as np
 
 from hsops._arrays import Array
 from hsops.algebra._form import Form
-from hsops.algebra._kronecker import Kronecker
-from hsops.equations._inverse import require_bounded_inverse
+from hsops.algebra._kronecker import Kronecker, as_shifted_separable
+from hsops.algebra._norms import orthogonal_eigenvalues, trace_of_term
+from hsops.equations._inverse import Inverse, require_bounded_inverse
+from hsops.equations._kronecker_solvers import InSchurBases
 from hsops.equations._solve import integral_at
 from hsops.errors import SingularError
 from hsops.spaces._sampling import Points
@@ -30,6 +33,25 @@ def _(S: Kronecker) -> None:
             require_bounded_inverse(A)
         except SingularError as error:
             raise SingularError(f"A factor of the tensor product has no inverse: {error}") from None
+
+
+def _schur_solver(T: Inverse) -> InSchurBases | None:
+    solver = T.solver if as_shifted_separable(T.S) else None
+    return solver if isinstance(solver, InSchurBases) else None
+
+
+@trace_of_term.register
+def _(T: Inverse) -> float:
+    solver = _schur_solver(T)
+    if solver is None:
+        return trace_of_term.dispatch(Form)(T)
+    return float(np.sum(1 / solver.eigenvalues()).real)
+
+
+@orthogonal_eigenvalues.register
+def _(T: Inverse) -> Array | None:
+    solver = _schur_solver(T)
+    return 1 / solver.eigenvalues() if solver and solver.is_symmetric else None
 
 
 @integral_at.register

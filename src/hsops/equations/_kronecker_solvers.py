@@ -54,7 +54,7 @@ def kronecker_solver(S: Form, solver_for: Callable[[Form], Solver]) -> Solver | 
         return _FactorByFactor(S, term, solver_for)
     shifted = as_shifted_separable(S)
     if shifted and shifted[0] and all(map(can_be_dense, shifted[1].factors)):
-        return _InSchurBases(S, *shifted)
+        return InSchurBases(S, *shifted)
     return None
 
 
@@ -115,7 +115,7 @@ class _Schur(NamedTuple):
         return _Schur(self.scale, np.ascontiguousarray(Q), np.ascontiguousarray(U))
 
 
-class _InSchurBases(Solver):
+class InSchurBases(Solver):
     """Solves with ``shift * I + term`` in the Schur bases of the factors."""
 
     def __init__(self, S: Form, shift: float, term: SeparableTerm) -> None:
@@ -124,18 +124,23 @@ class _InSchurBases(Solver):
         self._factors = [decompositions[A] for A in term.factors]
         self._shift = shift
         self._coefficient = scaled_product([term.coefficient, *(A.scale for A in self._factors)])
-        self._is_diagonal = not any(np.triu(A.U, 1).any() for A in decompositions.values())
+        #: Whether the triangular system is real and diagonal.
+        self.is_symmetric = all(
+            np.isrealobj(A.U) and not np.triu(A.U, 1).any() for A in self._factors
+        )
 
-    def _eigenvalues(self, factors: Sequence[_Schur]) -> Array:
-        products = outer_product([A.U.diagonal() for A in factors])
+    def eigenvalues(self) -> Array:
+        """Return the diagonal of the triangular system."""
+        products = outer_product([A.U.diagonal() for A in self._factors])
         return self._shift + self._coefficient * products
 
     def solve(self, b: Array, transposed: bool = False) -> Array:
-        factors = [A.adjoint() for A in self._factors] if transposed else self._factors
+        needs_adjoint = transposed and not self.is_symmetric
+        factors = [A.adjoint() for A in self._factors] if needs_adjoint else self._factors
         rows = b.reshape(-1, b.shape[-1])
         x = apply_matrices_by_axes([A.Q.conj().T for A in factors], rows)
-        if self._is_diagonal:
-            x = x / self._eigenvalues(factors)
+        if self.is_symmetric:
+            x = x / self.eigenvalues()
         else:
             x = self._solve_triangular([A.U for A in factors], x)
         x = apply_matrices_by_axes([A.Q for A in factors], x).real
@@ -183,6 +188,6 @@ class _InSchurBases(Solver):
         self._substitute(with_block(U[:half, :half]), first)
 
     def pivots(self) -> Array:
-        eigenvalues = self._eigenvalues(self._factors)
+        eigenvalues = self.eigenvalues()
         # Their product is real, so their angles add up to a multiple of pi.
         return np.append(np.abs(eigenvalues), np.sign(np.cos(np.angle(eigenvalues).sum())))
