@@ -35,11 +35,6 @@ def kron(*operators: Operator) -> Operator:
     ValueError
         If a space of functions or sequences would have more than 1e8 nodes.
 
-    Warns
-    -----
-    ConvergenceWarning
-        Not here, but in the methods of the result, if the nodes do not resolve a factor.
-
     See Also
     --------
     L2.tensor, KernelOperator
