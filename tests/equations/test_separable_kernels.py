@@ -180,6 +180,77 @@ def test_a_matrix_times_a_kernel_is_a_system_of_equations():
     assert_allclose(u([[0, 0.7], [1, 0.7]]), [math.sin(0.7), math.cos(0.7)], rtol=1e-10)
 
 
+def test_finitely_many_copies_of_an_equation_have_a_determinant():
+    S = hs.kron(hs.Identity(hs.Euclidean(3)), identity_minus(split(bridge, 48)))
+    assert_allclose(S.det(), math.sin(1) ** 3, rtol=1e-10)
+    assert_allclose(S.solve(1)([2, 0.5]), 1 / math.cos(0.5))
+
+
+def test_the_resolvent_has_a_kernel_a_trace_and_a_norm():
+    V, G = split(volterra, 12), split(bridge, 16)
+    Id = hs.kron(hs.Identity(V.domain), hs.Identity(V.domain))
+    resolvent = (Id - 3 * hs.kron(V, V)).inv() - Id
+    expected = [3 * scipy.special.hyp0f1(1, 3 * 0.6 * 0.5), 0]
+    assert_allclose(resolvent.kernel([[0.8, 0.9], [0.8, 0.3]], [0.2, 0.4]), expected, atol=1e-12)
+
+    T = 30 * hs.kron(G, G)
+    resolvent = identity_minus(identity_minus(-T).inv())
+    values = 30 * np.outer(*[bridge_eigenvalues(1000)] * 2)
+    assert_allclose(resolvent.kernel_trace(), 30 / 36 - np.sum(values**2 / (1 + values)), rtol=1e-8)
+    assert_allclose(resolvent.kernel_norm(), np.linalg.norm(values / (1 + values)), rtol=1e-8)
+
+
+def test_a_multiplication_need_not_be_separable():
+    V = split(volterra, 8)
+    T = hs.kron(V, V)
+    M = hs.Multiplication(T.domain.element(lambda p: 1 + p.prod(axis=-1)))
+    assert_allclose((T @ M @ T).kernel([0.8, 0.9], [0.2, 0.4]), 0.3 + 0.6 * 0.65 / 4)
+    assert_allclose((M - T).solve(1)(POINTS), 1)
+    scaled = M @ T @ M @ M
+    assert_allclose(scaled.norm(), np.linalg.norm(scaled.to_pylops().todense()))
+    assert_allclose(scaled.trace(), np.trace(scaled.to_matrix()))
+
+
+def test_the_kernel_of_a_product_warns_where_it_cannot_follow_a_singularity():
+    L = split(lambda y, x: np.log(abs(x - y)), 8)
+    T = hs.kron(L, L)
+    with pytest.warns(hs.ConvergenceWarning, match="unbounded on its diagonal"):
+        (T @ hs.KernelOperator(1, T.domain)).kernel(POINTS[0], POINTS[3])
+
+
+def test_refinement_locates_a_jump_along_a_side_of_the_grid():
+    V = split(volterra, 8)
+    u = identity_minus(hs.kron(V, V)).solve(lambda p: p[..., 0] > 0.37, tol=1e-10)
+    assert_allclose(u([[0.9, 0.5], [0.3, 0.5]]), [scipy.special.hyp0f1(1, 0.265), 0], atol=1e-10)
+
+
+def test_weakly_singular_factors():
+    A = hs.WeaklySingularOperator(lambda y, x: abs(x - y) ** -0.5, hs.L2(0, 1, 32))
+    T = hs.kron(A, split(bridge))
+    assert_allclose(T.opnorm(tol=1e-8), 2.68291838 / np.pi**2, rtol=1e-8)
+    assert_allclose(T.kernel([0.25, 0.5], [0.5, 0.5]), 0.5)
+    assert not isinstance(T, hs.HSOperator)
+    with pytest.raises(TypeError, match="not Hilbert-Schmidt"):
+        T.norm()
+
+
+def test_a_factor_on_a_half_line():
+    K = hs.KernelOperator(lambda y, x: np.exp(-x - y), hs.L2(0, np.inf, 48))
+    S = identity_minus(hs.kron(K, K))
+    u = S.solve(lambda p: np.exp(-p.sum(axis=-1)))
+    assert_allclose([u([0.3, 4]), S.det()], [4 / 3 * math.exp(-4.3), 3 / 4])
+
+
+def test_tensor_products_combine_with_blocks():
+    V, G = split(volterra, 12), split(bridge, 12)
+    T = -3 * hs.kron(V, V)
+    u, _ = hs.block([[hs.Identity(T.domain), T], [T, hs.Identity(T.domain)]]).solve((1, 1))
+    assert_allclose(u(POINTS), scipy.special.hyp0f1(1, 3 * POINTS.prod(axis=1)))
+    S = hs.kron(hs.block([[G, G], [G, G]]), G)
+    assert_allclose(S.eig(1, tol=1e-10).values, 2 / np.pi**4)
+    assert_allclose(identity_minus(S) @ identity_minus(S).solve(1), 1)
+
+
 def test_infinite_matrices_are_refined():
     K = hs.KernelOperator(lambda i, j: 2.0 ** -(i + j), hs.Sequences(4))
     T = hs.kron(K, K)

@@ -270,7 +270,13 @@ def tensor_product(*operators: Form) -> Form:
 
     diagonals = [A for A in factors if isinstance(A, Diagonal)]
     product: Form
-    if len(diagonals) < len(factors):
+    if (axis := _axis_of_copies(factors)) is not None:
+        # Finitely many copies of g + H have the multiplier g, which the product would hide.
+        H = without_multiplier(factors[axis])
+        g = Diagonal(np.asarray(factors[axis].multiplier), H.domain)
+        parts = [tensor_product(*factors[:axis], A, *factors[axis + 1 :]) for A in (g, H)]
+        product = combine([(1.0, part) for part in parts])
+    elif len(diagonals) < len(factors):
         product = Kronecker(*factors)
     elif not any(A.g.ndim for A in diagonals):
         g = scaled_product([float(A.g) for A in diagonals])
@@ -282,6 +288,17 @@ def tensor_product(*operators: Form) -> Form:
     if any(map(_is_zero, factors)):
         return Factors.zero(product.domain, product.codomain)
     return combine([(scaled_product(coefficients), product)])
+
+
+def _axis_of_copies(factors: Sequence[Form]) -> int | None:
+    """Return the position of a sum ``g + H``, if all other factors are finite diagonal matrices."""
+    is_matrix = [isinstance(A, Diagonal) and A.multiplier is None for A in factors]
+    if is_matrix.count(False) != 1:
+        return None
+    axis = is_matrix.index(False)
+    T = factors[axis]
+    has_multiplier = isinstance(T.multiplier, np.ndarray) and not T.multiplier_unknown
+    return axis if isinstance(T, Sum) and has_multiplier else None
 
 
 # Blocks.

@@ -17,6 +17,7 @@ from __future__ import annotations
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import suppress
 from functools import cache, cached_property, partial, singledispatch
+from itertools import product
 from typing import TypeAlias
 
 import numpy as np
@@ -297,19 +298,19 @@ class DiscreteProblem:
         return partial(self.map_space, lambda X: independent.get(X, X))
 
     def cut_at_jumps(self) -> DiscreteProblem:
-        """Put breaks where a function of one variable jumps, such as a right-hand side.
+        """Put breaks where a function that is no kernel jumps, such as a right-hand side.
 
         Bisecting the pieces instead would take seven steps for each digit.
         """
         replacements: dict[HilbertSpace, HilbertSpace] = {}
-        for S in self.functions:
-            Y = S.codomain
-            rule = rule_of(replacements.get(Y, Y))
-            if S.shape[1] == 1 and isinstance(rule, IntervalRule):
-                with np.errstate(all="ignore"), suppress(ValueError):  # It may have a pole.
-                    cut_rule = rule.cut_at(find_jumps(rule.nodes, partial(_only_column, S)))
-                    if len(cut_rule.edges) > len(rule.edges):
-                        replacements[Y] = with_rule(Y, cut_rule)
+        for S, Y in product(self.functions, self.spaces):
+            for slices in self._slices_along(Y, S) if S.shape[1] == 1 else ():
+                rule = rule_of(replacements.get(Y, Y))
+                if isinstance(rule, IntervalRule):
+                    with np.errstate(all="ignore"), suppress(ValueError):  # It may have a pole.
+                        cut_rule = rule.cut_at(find_jumps(rule.nodes, partial(_mixture, slices)))
+                        if len(cut_rule.edges) > len(rule.edges):
+                            replacements[Y] = with_rule(Y, cut_rule)
         return self.with_spaces(replacements) if replacements else self
 
     def require_refinable(self) -> None:
@@ -397,5 +398,7 @@ def _slices_in_y(T: Form, y: Array) -> Array:
     return np.where(np.isfinite(values), values, 0)
 
 
-def _only_column(T: Form, y: Array) -> Array:
-    return _slices_in_y(T, y)[:, 0]
+def _mixture(slices: Callable[[Array], Array], y: Array) -> Array:
+    """Return an irregular combination of some slices, in which their jumps will not cancel."""
+    values = slices(y)
+    return np.asarray(values @ np.cos(np.arange(values.shape[1])))

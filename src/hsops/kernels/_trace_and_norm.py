@@ -31,7 +31,7 @@ from hsops.algebra._compound import Adjoint, Product, Sum, leaves, parts_of, ter
 from hsops.algebra._form import Form, fold
 from hsops.algebra._kronecker import Kronecker, as_separable
 from hsops.algebra._multipliers import diagonal_of
-from hsops.algebra._norms import hs_norm, trace
+from hsops.algebra._norms import hs_norm, needs_every_column, trace
 from hsops.algebra._rules import adjoint
 from hsops.algebra._separable_sums import multiplied_out, split_separable
 from hsops.algebra._spectral import cancellation_noise
@@ -243,6 +243,11 @@ def kernel_trace(T: Form) -> float:
     return compute_checked(_Trace(T, needs_matrix=True), T, tol=tol).trace
 
 
+def _max_nodes_per_factor(T: Form) -> int:
+    """Return the limit on each factor that allows a tensor product as many nodes as a matrix."""
+    return int(2 ** (12 // len(rule_of(T.domain).factors)))
+
+
 def _is_scalar(T: Form) -> bool:
     return isinstance(T, Diagonal) and not T.g.ndim
 
@@ -263,7 +268,9 @@ class _Trace(Computation[_TraceResult]):
     def __init__(self, T: Form, needs_matrix: bool) -> None:
         self._T, self._needs_matrix = T, needs_matrix
         # A split product takes an integral for each value, and a split matrix many for each node.
-        if T.nesting or (T.split and needs_matrix):
+        if needs_matrix and needs_every_column(T):
+            self.max_nodes = _max_nodes_per_factor(T)
+        elif T.nesting or (T.split and needs_matrix):
             self.max_nodes = 512
         else:
             self.max_nodes = 2**11 if needs_matrix else 2**16
@@ -312,7 +319,7 @@ def kernel_norm(T: Form) -> float:
         return abs(term.product_of(kernel_norm))
     is_nonsmooth = T.split or any(isinstance(S, Sampled) and S.needs_splitting() for S in leaves(T))
     split = is_nonsmooth and can_split(T.codomain, T.domain)
-    return compute_checked(_Norm(T, split), T, tol=_REQUIRED_RTOL if split else 1e-13)
+    return compute_checked(_Norm(T, split), T, tol=_REQUIRED_RTOL if split or T.split else 1e-13)
 
 
 class _Norm(Computation[float]):
@@ -323,7 +330,9 @@ class _Norm(Computation[float]):
 
     def __init__(self, T: Form, split: bool) -> None:
         self._split, self._noise = split, cancellation_noise(T)
-        if split or T.nesting:
+        if needs_every_column(T):
+            self.max_nodes = _max_nodes_per_factor(T)
+        elif split or T.split or T.nesting:
             self.max_nodes = 512
         elif isinstance(rule_of(T.domain), IntervalRule):  # Local refinement needs fewer nodes.
             self.max_nodes = 2**11
