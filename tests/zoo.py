@@ -85,6 +85,7 @@ SPACES = {
     "line": hs.L2(-np.inf, np.inf, 5),
     "tensor": hs.L2.tensor(hs.L2(0, 1, 2), hs.L2.hermite(3)),
     "sequences": hs.Sequences(4),
+    "mixed tensor": hs.kron(hs.Identity(KINDS["gram"](2)[0]), hs.Identity(hs.L2(0, 1, 3))).domain,
     "operators": hs.HSSpace(KINDS["gram"](3)[0], hs.L2(0, 1, 2)),
     "operators and vectors": hs.ProductSpace(
         hs.HSSpace(hs.L2(0, 1, 2), hs.L2(0, 1, 3)), hs.L2(0, 1, 2)
@@ -111,6 +112,10 @@ def operators(X, Y, GX, rng):
     with warnings.catch_warnings(action="ignore", category=hs.ConvergenceWarning):
         inverse = (multiplication + square).inv()  # The nodes do not resolve a random matrix.
         block_inverse = hs.block([[Id, square], [None, Id]]).inv()
+    # Two copies of a vector go through a tensor product, and the results are added.
+    tensor = hs.kron(K, hs.MatrixOperator([[1, 2], [0, -1]]))
+    copies = hs.MatrixOperator(np.kron(np.eye(X.dim), [[1], [1]]), X, tensor.domain)
+    total = hs.MatrixOperator(np.kron(np.eye(Y.dim), [1, 1]), tensor.codomain, Y)
     return {
         "subclass": (UserOperator(N, X, Y), N),
         "kernel @ multiplication": (K @ multiplication, K_matrix * g),
@@ -134,6 +139,7 @@ def operators(X, Y, GX, rng):
             hs.block([[K, sparse]]) @ block_inverse @ hs.block([[Id], [Id]]),
             K_matrix @ (np.eye(X.dim) - B / 9) + M,
         ),
+        "tensor product": (total @ tensor @ copies, 2 * K_matrix),
         "zero": (K - K, 0 * M),
     }
 

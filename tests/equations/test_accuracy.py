@@ -177,6 +177,19 @@ def weakly_singular(case):
     return A @ case.K, cells
 
 
+def tensor_product(case):
+    if case.X not in (SPACES["square"].many, SPACES["square"].few):
+        pytest.skip("Its spaces are tensor products.")
+
+    def k(y, x):
+        return np.cos(2 * y - x) * np.exp(-y * x)
+
+    orders = [len(np.unique(coordinate)) for coordinate in case.X.nodes.T]
+    A, B = (hs.KernelOperator(k, hs.L2(0, 1, n)) for n in orders)
+    cells = case.at_nodes(lambda y, x: k(y[..., 0], x[..., 0]) * k(x[..., 1], y[..., 1]))
+    return hs.kron(A, B.H), cells
+
+
 # Each gives an operator, and its kernel at the nodes of the witness.
 OPERATORS = {
     "kernel": lambda case: (case.K, case.cells),
@@ -199,6 +212,7 @@ OPERATORS = {
     "resolvent": resolvent,
     "system": corner_of_system,
     "split": split,
+    "tensor product": tensor_product,
     "weakly singular": weakly_singular,
 }
 
@@ -313,6 +327,7 @@ def test_a_result_is_right_or_warns(space, operator, resolved):
     [
         *((space, "kernel") for space in SPACES),
         *(("interval", T) for T in ("product", "projected", "resolvent", "split")),
+        ("square", "tensor product"),
     ],
 )
 def test_tol_refines_a_mesh_with_too_few_nodes(space, operator):
