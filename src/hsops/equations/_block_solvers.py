@@ -49,18 +49,18 @@ class TriangularSolver(Solver):
         self._solvers = [solvers[block] for block in diagonal]
         self._is_lower = any(i > j for i, j, _ in S.nonzero_blocks())
 
-    def solve(self, b: Array, transposed: bool = False) -> Array:
+    def solve(self, b: Array, adjoint: bool = False) -> Array:
         if not all(solver.inverse_norm < np.inf for solver in self._solvers):
             return np.full(b.shape, np.nan)
         slices = self.S.row_slices
-        steps = range(len(slices)) if self._is_lower != transposed else range(len(slices))[::-1]
+        steps = range(len(slices)) if self._is_lower != adjoint else range(len(slices))[::-1]
         x = np.array(b, dtype=np.float64)  # Each part is a right-hand side until it is solved for.
         for k in steps:
-            solved = x[..., slices[k]] = self._solvers[k].solve(x[..., slices[k]], transposed)
+            solved = x[..., slices[k]] = self._solvers[k].solve(x[..., slices[k]], adjoint)
             for i, j, block in self.S.nonzero_blocks():
-                if i != j == k and not transposed:
+                if i != j == k and not adjoint:
                     x[..., slices[i]] -= block.on_coords(solved)
-                elif j != i == k and transposed:
+                elif j != i == k and adjoint:
                     x[..., slices[j]] -= block.adjoint_on_coords(solved)
         return x
 

@@ -133,14 +133,14 @@ class Inverse(Compound):
         return inverse
 
     def apply(self, x: Array) -> Array:
-        return self.codomain.unwhitened(self._solve(self.domain.whitened(x), transposed=False))
+        return self.codomain.unwhitened(self._solve(self.domain.whitened(x), adjoint=False))
 
     def apply_adjoint(self, y: Array) -> Array:
-        return self.domain.unwhitened(self._solve(self.codomain.whitened(y), transposed=True))
+        return self.domain.unwhitened(self._solve(self.codomain.whitened(y), adjoint=True))
 
-    def _solve(self, b: Array, transposed: bool) -> Array:
+    def _solve(self, b: Array, adjoint: bool) -> Array:
         with np.errstate(all="ignore"):
-            x = self.solver.solve(b, transposed) if b.size else b
+            x = self.solver.solve(b, adjoint) if b.size else b
         if not np.isfinite(x).all():
             raise SingularError(f"{self.S!r} is singular, or the solution overflows. {_USE_LSTSQ}")
         return x
@@ -330,10 +330,10 @@ def _iterated_split_kernel(T: Inverse, y: Points, x: Points) -> Array:
     """
     shape = np.broadcast_shapes(y.shape, x.shape)
     y_count, x_count = (len(distinct_points(p.flat(p.shape))[0]) for p in (y, x))
-    transposed = y_count < x_count
-    if transposed:
+    adjoint = y_count < x_count
+    if adjoint:
         y, x = x, y
-    S = Adjoint(T.S) if transposed else T.S
+    S = Adjoint(T.S) if adjoint else T.S
     ys = y.flat(shape)
     distinct_xs, columns = distinct_points(x.flat(shape))
     if len(distinct_xs) > _MAX_RESOLVENT_COLUMNS:
@@ -346,7 +346,7 @@ def _iterated_split_kernel(T: Inverse, y: Points, x: Points) -> Array:
     for k, point in enumerate(distinct_xs):
         if len(T.cached_columns) > _MAX_CACHED_COLUMNS:
             T.cached_columns.clear()
-        key = point.tobytes(), transposed
+        key = point.tobytes(), adjoint
         if key not in T.cached_columns:
             T.cached_columns[key] = solve_for(S, point)
         space, column = T.cached_columns[key]

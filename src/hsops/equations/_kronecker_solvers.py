@@ -70,10 +70,10 @@ class _FactorByFactor(Solver):
         solvers = {A: solver_for(A) for A in dict.fromkeys(factors)}
         self._solvers = [solvers[A] for A in factors]
 
-    def solve(self, b: Array, transposed: bool = False) -> Array:
+    def solve(self, b: Array, adjoint: bool = False) -> Array:
         if not self._is_square or any(solver.inverse_norm == np.inf for solver in self._solvers):
             return np.full(b.shape, np.nan)
-        maps = [partial(solver.solve, transposed=transposed) for solver in self._solvers]
+        maps = [partial(solver.solve, adjoint=adjoint) for solver in self._solvers]
         shapes = [solver.S.shape for solver in self._solvers]
         return apply_by_axes(maps, shapes, b / self._coefficient)
 
@@ -134,8 +134,8 @@ class InSchurBases(Solver):
         products = outer_product([A.U.diagonal() for A in self._factors])
         return self._shift + self._coefficient * products
 
-    def solve(self, b: Array, transposed: bool = False) -> Array:
-        needs_adjoint = transposed and not self.is_symmetric
+    def solve(self, b: Array, adjoint: bool = False) -> Array:
+        needs_adjoint = adjoint and not self.is_symmetric
         factors = [A.adjoint() for A in self._factors] if needs_adjoint else self._factors
         rows = b.reshape(-1, b.shape[-1])
         x = apply_matrices_by_axes([A.Q.conj().T for A in factors], rows)
@@ -147,7 +147,7 @@ class InSchurBases(Solver):
 
         tiny = tiny_weight_mask(self.S.domain)
         if tiny is not None:
-            apply = self.S.adjoint_on_coords if transposed else self.S.on_coords
+            apply = self.S.adjoint_on_coords if adjoint else self.S.on_coords
             x = recompute_at_tiny_weights(x, tiny, lambda x: x + (rows - apply(x)) / self._shift)
         return x.reshape(b.shape)
 

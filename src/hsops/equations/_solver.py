@@ -18,13 +18,13 @@ from hsops.spaces._metric import along_last_axis
 
 
 class Solver(ABC):
-    """Solves with ``S``, or with its transpose, for each vector along the last axis."""
+    """Solves with ``S``, or with its adjoint, for each vector along the last axis."""
 
     def __init__(self, S: Form) -> None:
         self.S = S
 
     @abstractmethod
-    def solve(self, b: Array, transposed: bool = False) -> Array:
+    def solve(self, b: Array, adjoint: bool = False) -> Array:
         """Return the solutions, which are not finite if a pivot was zero."""
 
     @abstractmethod
@@ -36,7 +36,7 @@ class Solver(ABC):
         """The norm of the inverse, from one step of the power method. It is sharp when large."""
         _, x = self._random_system
         with np.errstate(all="ignore"):
-            estimate = norm(self.solve(x / norm(x), transposed=True))
+            estimate = norm(self.solve(x / norm(x), adjoint=True))
         return estimate if np.isfinite(estimate) else np.inf
 
     @property
@@ -75,10 +75,10 @@ class LU:
         # Factor the transpose, which LAPACK takes without a copy if M is in C order.
         self._lu, self._swaps, _ = dgetrf(M.T, overwrite_a=True)
 
-    def solve(self, b: Array, transposed: bool = False) -> Array:
+    def solve(self, b: Array, adjoint: bool = False) -> Array:
         from scipy.linalg import lu_solve
 
-        factors, trans = (self._lu, self._swaps.copy()), int(not transposed)
+        factors, trans = (self._lu, self._swaps.copy()), int(not adjoint)
         return along_last_axis(lambda B: lu_solve(factors, B, trans, check_finite=False), b)
 
     def pivots(self) -> Array:

@@ -103,7 +103,7 @@ class _Division(Solver):
 
     S: Diagonal
 
-    def solve(self, b: Array, transposed: bool = False) -> Array:
+    def solve(self, b: Array, adjoint: bool = False) -> Array:
         return np.asarray(b / self.S.g)
 
     def pivots(self) -> Array:
@@ -141,11 +141,11 @@ class _SparseLU(Solver):
             with suppress(RuntimeError):  # A pivot is zero.
                 self._lu = splu(entries.tocsc())
 
-    def solve(self, b: Array, transposed: bool = False) -> Array:
+    def solve(self, b: Array, adjoint: bool = False) -> Array:
         lu = self._lu
         if lu is None:
             return np.full(b.shape, np.nan)
-        n, trans = b.shape[-1], "T" if transposed else "N"
+        n, trans = b.shape[-1], "T" if adjoint else "N"
         padding = ((0, lu.shape[0] - n), (0, 0))  # Zeros for the rows of the border.
         return along_last_axis(lambda B: lu.solve(np.pad(B, padding), trans)[:n], b)
 
@@ -228,22 +228,22 @@ class _Woodbury(Solver):
         # Iterative refinement checks every residual, so no test is needed unless it has stalled.
         return self._measured_backward_error if self._has_stalled else EPS
 
-    def solve(self, b: Array, transposed: bool = False) -> Array:
-        x = self._apply_formula(b, transposed)
+    def solve(self, b: Array, adjoint: bool = False) -> Array:
+        x = self._apply_formula(b, adjoint)
         # The formula cancels if the low-rank term is large. Iterative refinement corrects that.
         for _ in range(_MAX_REFINEMENT_STEPS):
-            image = self.S.adjoint_on_coords(x) if transposed else self.S.on_coords(x)
-            correction = self._apply_formula(b - image, transposed)
+            image = self.S.adjoint_on_coords(x) if adjoint else self.S.on_coords(x)
+            correction = self._apply_formula(b - image, adjoint)
             x += correction
             if not norm(correction) > 1e-8 * norm(x):
                 return x
         self._has_stalled = True
         return x
 
-    def _apply_formula(self, b: Array, transposed: bool) -> Array:
-        if transposed:
-            coefficients = self._capacitance.solve(b @ self._Z.T, transposed=True)
-            return self._base.solve(b - coefficients @ self._U, transposed=True)
+    def _apply_formula(self, b: Array, adjoint: bool) -> Array:
+        if adjoint:
+            coefficients = self._capacitance.solve(b @ self._Z.T, adjoint=True)
+            return self._base.solve(b - coefficients @ self._U, adjoint=True)
         y = self._base.solve(b)
         coefficients = self._capacitance.solve(y @ self._U.T)
         return np.asarray(y - coefficients @ self._Z)
@@ -260,10 +260,10 @@ class _ProductSolver(Solver):
         solvers = {factor: solver_for(factor) for factor in set(S.parts)}
         self._solvers = [solvers[factor] for factor in S.parts]
 
-    def solve(self, b: Array, transposed: bool = False) -> Array:
-        for solver in reversed(self._solvers) if transposed else self._solvers:
+    def solve(self, b: Array, adjoint: bool = False) -> Array:
+        for solver in reversed(self._solvers) if adjoint else self._solvers:
             is_regular = solver.inverse_norm < np.inf
-            b = solver.solve(b, transposed) if is_regular else np.full(b.shape, np.nan)
+            b = solver.solve(b, adjoint) if is_regular else np.full(b.shape, np.nan)
         return b
 
     def pivots(self) -> Array:
@@ -282,11 +282,11 @@ class _SolverOnValues(Solver):
         self._T = T
         self._on_values = solver_for(fold(T, parts_of, _in_euclidean_spaces))
 
-    def solve(self, b: Array, transposed: bool = False) -> Array:
+    def solve(self, b: Array, adjoint: bool = False) -> Array:
         X, Y = self._T.domain, self._T.codomain
-        with_adjoint_of_T = transposed if self._T is self.S else not transposed
+        with_adjoint_of_T = adjoint if self._T is self.S else not adjoint
         if with_adjoint_of_T:
-            dual = self._on_values.solve(X.riesz(X.unwhitened(b)), transposed=True)
+            dual = self._on_values.solve(X.riesz(X.unwhitened(b)), adjoint=True)
             return Y.whitened(Y.riesz_inverse(dual))
         return X.whitened(self._on_values.solve(Y.unwhitened(b)))
 
@@ -331,8 +331,8 @@ def _pivots_of_dense_matrix(S: Form) -> Array:
 class _Krylov(Solver):
     """Solves with a matrix-free operator, for one right-hand side at a time."""
 
-    def solve(self, b: Array, transposed: bool = False) -> Array:
-        S = Adjoint(self.S) if transposed else self.S
+    def solve(self, b: Array, adjoint: bool = False) -> Array:
+        S = Adjoint(self.S) if adjoint else self.S
         solve_one = partial(_krylov_solve, S, scale=self._scale)
         return np.asarray(np.apply_along_axis(solve_one, -1, b))
 

@@ -128,13 +128,13 @@ class BlockSubstitution(Solver):
         has_crossed = np.linalg.eigvals(self._blocks).real.min(axis=1) <= 0
         return np.asarray(has_crossed | (self._conditions > _MAX_GROWTH))
 
-    def solve(self, b: Array, transposed: bool = False) -> Array:
-        M = self._M.T if transposed else self._M
+    def solve(self, b: Array, adjoint: bool = False) -> Array:
+        M = self._M.T if adjoint else self._M
         steps = list(zip(self._pieces, self._factors, strict=True))
-        is_forward = self._lower != transposed
+        is_forward = self._lower != adjoint
         x = np.zeros(b.shape)
         for piece, factors in steps if is_forward else reversed(steps):
-            x[..., piece] = factors.solve(b[..., piece] - x @ M[piece].T, transposed)
+            x[..., piece] = factors.solve(b[..., piece] - x @ M[piece].T, adjoint)
         return x
 
     def pivots(self) -> Array:
@@ -153,10 +153,10 @@ class SubdividedSolver(Solver):
         super().__init__(S)
         self.inner = inner
 
-    def solve(self, b: Array, transposed: bool = False) -> Array:
+    def solve(self, b: Array, adjoint: bool = False) -> Array:
         X, Z = self.S.domain, self.inner.S.domain
         subdivided_b = Z.whitened(transfer(X.unwhitened(b), X, Z))
-        subdivided_x = self.inner.solve(subdivided_b, transposed)
+        subdivided_x = self.inner.solve(subdivided_b, adjoint)
         return X.whitened(transfer(Z.unwhitened(subdivided_x), Z, X))
 
     def pivots(self) -> Array:
