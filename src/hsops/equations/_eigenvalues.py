@@ -35,7 +35,7 @@ from hsops.algebra._spectral import (
 from hsops.equations._differences import relative_size
 from hsops.equations._eigensolvers import discrete_pairs, with_standard_signs
 from hsops.equations._kronecker_spectra import ProductSpectrum, product_spectrum
-from hsops.equations._solve import (
+from hsops.equations._nystrom import (
     POLYNOMIAL_RTOL,
     NystromFormula,
     has_nystrom_formula,

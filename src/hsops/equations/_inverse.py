@@ -1,4 +1,4 @@
-"""The inverse of an operator, the test of whether it has one, and its resolvent kernel.
+"""The inverse of an operator, and its resolvent kernel.
 
 Let ``S = g + H``, where ``g`` is a multiplier and ``H`` has the kernel ``h``. Then ``S^-1`` is
 ``1 / g`` plus a Hilbert-Schmidt operator, whose kernel is the resolvent kernel::
@@ -14,20 +14,18 @@ Source: K. E. Atkinson, The Numerical Solution of Integral Equations of the Seco
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cached_property, partial, singledispatch
+from functools import cached_property, partial
 from typing import TypeVar, cast
 
 import numpy as np
 
-from hsops._arrays import EPS, Array, largest, norms
+from hsops._arrays import EPS, Array, largest
 from hsops.algebra._block import Entry, form_of_multiplier
-from hsops.algebra._compound import Adjoint, Compound, leaves, parts_of
+from hsops.algebra._compound import Adjoint, Compound, parts_of
 from hsops.algebra._form import Form, Recipe, replay, tape, walk
 from hsops.algebra._kronecker import as_separable
 from hsops.algebra._multipliers import (
-    MultiplierMatrix,
     diagonal_of,
-    groups_of,
     is_unknown,
     largest_entry,
     multiplier_of_inverse,
@@ -44,6 +42,7 @@ from hsops.algebra._rules import (
 from hsops.algebra._spectral import orthonormal_rows
 from hsops.algebra._stored import Diagonal, Factors
 from hsops.algebra._summands import summand_blocks
+from hsops.equations._invertibility import USE_LSTSQ, require_bounded_inverse
 from hsops.equations._solver import Solver
 from hsops.equations._volterra import SubdividedSolver, solver_allowing_growth
 from hsops.errors import ConvergenceWarning, SingularError, _warn
@@ -53,7 +52,6 @@ from hsops.kernels._evaluation import apply_kernel_part, interpolated_kernel, ke
 from hsops.kernels._galerkin import interval_rule, is_at_points
 from hsops.kernels._projected_data import projection
 from hsops.kernels._resampling import DiscreteProblem, resample
-from hsops.kernels._sampled import Sampled
 from hsops.kernels._trace_and_norm import (
     Combination,
     Expansion,
@@ -64,8 +62,7 @@ from hsops.kernels._trace_and_norm import (
     multiply_expansions,
     scale_terms,
 )
-from hsops.spaces._interval_rule import IntervalRule
-from hsops.spaces._rule import Indices, Rule, UserRule
+from hsops.spaces._rule import Rule
 from hsops.spaces._sampling import Points
 from hsops.spaces._space import HilbertSpace, rule_of, with_rule
 from hsops.spaces._tensor import cut_through
@@ -77,7 +74,6 @@ _SINGULAR_CONDITION = 1e13  # This condition number leaves three correct digits.
 _NEARLY_SINGULAR_CONDITION = 5e8  # This one leaves seven.
 _MAX_RESOLVENT_COLUMNS = 2000
 _MAX_CACHED_COLUMNS = 256
-_USE_LSTSQ = "Use lstsq for the minimum-norm least-squares solution."
 
 
 class FactorisationCache:
@@ -142,7 +138,7 @@ class Inverse(Compound):
         with np.errstate(all="ignore"):
             x = self.solver.solve(b, adjoint) if b.size else b
         if not np.isfinite(x).all():
-            raise SingularError(f"{self.S!r} is singular, or the solution overflows. {_USE_LSTSQ}")
+            raise SingularError(f"{self.S!r} is singular, or the solution overflows. {USE_LSTSQ}")
         return x
 
     @property
@@ -166,10 +162,10 @@ class Inverse(Compound):
         require_bounded_inverse(self.S)
         if self._rounding_condition > _SINGULAR_CONDITION:
             if DiscreteProblem(self.S).needs_splitting():  # As in a Volterra equation that grows.
-                advice = f"{SPLIT_ADVICE} If that is no help: {_USE_LSTSQ}"
+                advice = f"{SPLIT_ADVICE} If that is no help: {USE_LSTSQ}"
             else:
                 scaling = "If only the units of its rows or columns differ, scale them first."
-                advice = f"{_USE_LSTSQ} {scaling}"
+                advice = f"{USE_LSTSQ} {scaling}"
             raise SingularError(f"{self.S!r} is singular, to rounding. {advice}")
         self._is_checked = True
 
@@ -193,76 +189,6 @@ class Inverse(Compound):
 
     def __str__(self) -> str:
         return f"inverse of ({self.S})" if self.depth < 5 else "inverse"
-
-
-@singledispatch
-def require_bounded_inverse(S: Form) -> None:
-    """Raise SingularError for an operator that has no inverse, however fine its spaces are."""
-    if S.shape[0] != S.shape[1]:
-        raise SingularError(f"{S!r} has shape {S.shape}, so it has no inverse. {_USE_LSTSQ}")
-    if S.multiplier is None:
-        if S.approximate and not _holds_matrix(S):
-            raise SingularError(
-                f"{S!r} is compact, so it has no bounded inverse: the equation is of the first "
-                "kind. Use lstsq, with damp or noise if the data are noisy."
-            )
-    elif isinstance(S.multiplier, MultiplierMatrix):
-        cause = None if _holds_matrix(S) else _why_singular(S.multiplier)
-        if cause is not None:
-            raise SingularError(
-                f"{S!r} has no bounded inverse: {cause}. Use lstsq, with damp or noise if the "
-                "data are noisy."
-            )
-    elif not S.multiplier_unknown:
-        place = _find_zero(S.multiplier, S.domain)
-        if place is not None:
-            raise SingularError(
-                f"The Multiplication in {S!r} vanishes near {place}, so there is no bounded "
-                f"inverse. {_USE_LSTSQ}"
-            )
-
-
-def _holds_matrix(S: Form) -> bool:
-    """Tell whether ``S`` holds a user's matrix, which may be invertible on its own nodes."""
-    return not all(isinstance(T, Sampled | Factors | Diagonal) for T in leaves(S))
-
-
-def _why_singular(g: MultiplierMatrix) -> str | None:
-    """Say where a matrix of functions has no inverse, or return None if it has one everywhere."""
-    for space, rows, columns, matrices in groups_of(g):
-        subject = f"the matrix of its Identity and Multiplication terms on {space!r}"
-        if len(rows) != len(columns):
-            return f"{subject} is not square"
-        row_norms = norms(matrices).max(axis=0)
-        determinants = np.linalg.det(matrices / np.where(row_norms > 0, row_norms, 1)[:, None])
-        if largest(determinants) <= 8 * EPS:
-            return f"{subject} is singular, so some of the system is of the first kind"
-        place = _find_zero(determinants, space) if len(matrices) > 1 else None
-        if place is not None:
-            return f"the determinant of {subject} vanishes near {place}"
-    return None
-
-
-def _find_zero(g: Array, space: HilbertSpace) -> str | None:
-    """Return, as text, a point near which a function vanishes, or None if there is none."""
-    rule = rule_of(space)
-    if not g.all():
-        return f"{rule.nodes[np.abs(g).argmin()]}"
-    if not g.ndim or isinstance(rule, Indices | UserRule):  # It has no values between the nodes.
-        return None
-    if not isinstance(rule, IntervalRule):
-        # In several variables, a change of sign may be a jump at a break, and not a zero.
-        if rule.nodes.ndim == 1 and g.min() < 0 < g.max():
-            sign_changes = np.flatnonzero(np.diff(np.sign(g)))
-            return f"{rule.nodes[sign_changes[0]]:.4g}"
-        return None
-    for k, values in enumerate(g.reshape(-1, rule.n)):
-        if values.min() < 0 < values.max():
-            return f"{rule.nodes[k * rule.n + np.abs(values).argmin()]:.4g}"
-        at_ends = np.abs(rule.basis_on_piece(k, np.array([0.0, 1.0])) @ values)
-        if at_ends.min() < 64 * EPS * largest(values):
-            return f"{rule.edges[k + at_ends.argmin()]:.4g}"
-    return None
 
 
 # Inverses that are diagonal, or diagonal plus low rank.

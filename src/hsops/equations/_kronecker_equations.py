@@ -15,9 +15,10 @@ from hsops._arrays import Array
 from hsops.algebra._form import Form
 from hsops.algebra._kronecker import Kronecker, as_shifted_separable
 from hsops.algebra._norms import orthogonal_eigenvalues, trace_of_term
-from hsops.equations._inverse import Inverse, require_bounded_inverse
+from hsops.equations._inverse import Inverse
+from hsops.equations._invertibility import require_bounded_inverse
 from hsops.equations._kronecker_solvers import InSchurBases
-from hsops.equations._solve import integral_at
+from hsops.equations._nystrom import integral_at
 from hsops.errors import SingularError
 from hsops.spaces._sampling import Points
 from hsops.spaces._space import rule_of
