@@ -11,6 +11,7 @@ from __future__ import annotations
 
 import math
 from bisect import bisect_left
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
@@ -299,7 +300,8 @@ def _phase_of(parts: list[_Eigenfunction]) -> complex:
     return complex(np.exp(0.5j * angle) * 2**0.5 / math.prod(map(norm, coords)))
 
 
-class _ProductFormula(NamedTuple):
+@dataclass
+class _ProductFormula:
     """The real part of ``phase`` times a product of functions, each of its own variables."""
 
     phase: complex

@@ -22,7 +22,7 @@ from hsops.equations._nystrom import integral_at
 from hsops.errors import SingularError
 from hsops.spaces._sampling import Points
 from hsops.spaces._space import rule_of
-from hsops.spaces._tensor_rule import apply_by_axes, evaluate_by_axes, split_points
+from hsops.spaces._tensor_rule import AxisMap, RowsAt, apply_by_axes, evaluate_by_axes, split_points
 
 _MAX_BASIS_SIZE = 4096  # The images under a factor with more nodes than this are interpolated.
 
@@ -57,7 +57,10 @@ def _(T: Inverse) -> Array | None:
 
 @integral_at.register
 def _(T: Kronecker, u: Array, y: Points) -> Array:
-    maps, shapes, rows_at = [], [], []
+    # A factor either takes part in the evaluation, or is applied first and then interpolated.
+    maps: list[AxisMap] = []
+    rows_at: list[RowsAt] = []
+    shapes = []
     for A in T.parts:
         if A.approximate and A.domain.dim <= _MAX_BASIS_SIZE:
             maps.append(np.asarray)

@@ -166,7 +166,8 @@ class InSchurBases(Solver):
 
         sizes = grid.shape[1:]
         if math.prod(sizes) <= _BLOCK_SIZE:
-            block = reduce(np.kron, triangles[1:], self._coefficient * triangles[0])
+            first_factor: Array = self._coefficient * triangles[0]
+            block = reduce(np.kron, [first_factor, *triangles[1:]])
             block[np.diag_indices_from(block)] += self._shift
             columns = solve_triangular(block, grid.reshape(len(grid), -1).T, check_finite=False)
             grid[...] = columns.T.reshape(grid.shape)

@@ -276,8 +276,7 @@ def evaluate_by_axes(
         return on_grid[..., np.ravel_multi_index(positions, grid_shape)]
 
     # The points are scattered, so each needs a sum of its own over all axes but the first.
-    columns = np.moveaxis(values.reshape(-1, sizes[0], node_count // sizes[0]), 0, -1)
-    columns = columns.reshape(sizes[0], -1)
+    columns = values.reshape(-1, node_count).T.reshape(sizes[0], -1)
     step = max(1, _BLOCK_SIZE // max(*sizes, columns.shape[1]))
     for start in range(0, count, step):
         block = slice(start, start + step)
