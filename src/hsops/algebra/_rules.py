@@ -273,8 +273,8 @@ def tensor_product(*operators: Form) -> Form:
     if (axis := _axis_of_copies(factors)) is not None:
         # Finitely many copies of g + H have the multiplier g, which the product would hide.
         H = without_multiplier(factors[axis])
-        g = Diagonal(np.asarray(factors[axis].multiplier), H.domain)
-        parts = [tensor_product(*factors[:axis], A, *factors[axis + 1 :]) for A in (g, H)]
+        G = Diagonal(np.asarray(factors[axis].multiplier), H.domain)
+        parts = [tensor_product(*factors[:axis], A, *factors[axis + 1 :]) for A in (G, H)]
         product = combine([(1.0, part) for part in parts])
     elif len(diagonals) < len(factors):
         product = Kronecker(*factors)

@@ -10,6 +10,7 @@ are then split at ``x = y``. Each module imports only from those above it in thi
 - `_smooth_sides` integrates it near the diagonal, if it has only a kink or a jump there.
 - `_galerkin` integrates it over both variables.
 - `_evaluation` evaluates the kernel of any operator between the nodes.
+- `_separable` evaluates and integrates the kernels of tensor products.
 - `_sampled` discretises a user's kernel.
 - `_projected_data` discretises the right-hand side of a weakly singular equation.
 - `_resampling` makes an operator again on other spaces.
