@@ -89,8 +89,8 @@ def test_the_norm_of_a_small_difference_keeps_its_digits():
 def test_bad_structured_input_is_named():
     with pytest.raises(ValueError, match=r"T has NaN at position \(1, 0\)"):
         hs.project(scipy.sparse.csc_array([[0, 1], [np.nan, 0]]), rows=1)
-    with pytest.raises(TypeError, match="complex"):
-        hs.MatrixOperator(pylops.Identity(2, dtype=complex))
+    with pytest.raises(TypeError, match="not linear over the complex"):
+        hs.MatrixOperator(pylops.signalprocessing.FFT(4, real=True, dtype=float))
     with pytest.raises(ValueError, match="product of T .* NaN"):
         hs.project(pylops.Diagonal(np.array([1, np.nan])), rows=1)
     with pytest.raises(TypeError, match="no adjoint"):

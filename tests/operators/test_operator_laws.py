@@ -110,7 +110,7 @@ T = hs.MatrixOperator(np.ones((2, 3)))
         (lambda: T @ np.ones(2), ValueError, r"\(2,\).*\(2, 3\)"),
         (lambda: T @ [1, np.inf, 1], ValueError, "infinity"),
         (lambda: T * T, TypeError, "Use @"),
-        (lambda: T * 1j, TypeError, "complex"),
+        (lambda: T.opnorm(tol=1j), TypeError, "tol is complex"),
         (lambda: T + np.ones((2, 3)), TypeError, "MatrixOperator"),
         (lambda: T.svd(3), ValueError, "limit of 2"),
         (lambda: T.to_pylops() @ T.domain.zero(), TypeError, "coordinates"),

@@ -106,7 +106,7 @@ class WrongInverse(Differences):
             "positive definite",
         ),
         (lambda: hs.Euclidean(2).element([1, np.nan]), ValueError, "NaN at position 1"),
-        (lambda: hs.Euclidean(2).element([1, 1j]), TypeError, "complex"),
+        (lambda: hs.Euclidean(2, weights=[1, 1j]), TypeError, "weights is complex"),
         (lambda: hs.Euclidean(2).element(["1", "2"]), TypeError, "text '1'"),
         (lambda: hs.Euclidean(2).from_coords([1]), ValueError, r"\(1,\).*\(2,\)"),
         (lambda: hs.Euclidean(10**13).zero(), MemoryError, "GB"),

@@ -82,7 +82,8 @@ class Block(Expression):
         return partial(_from_flat_list, self.layout[1])
 
     def evaluation(self, x: Array, adjoint: bool) -> Evaluation:
-        image = np.zeros((*x.shape[:-1], self.shape[1] if adjoint else self.shape[0]))
+        length = self.shape[1] if adjoint else self.shape[0]
+        image = np.zeros((*x.shape[:-1], length), np.result_type(self.dtype, x))
         for i, j, T in self.nonzero_blocks():
             rows, columns = self.row_slices[i], self.column_slices[j]
             source, target = (rows, columns) if adjoint else (columns, rows)
@@ -162,7 +163,7 @@ def _slices(spaces: Sequence[HilbertSpace]) -> list[slice]:
 
 @new_matrix.register
 def _(T: Block) -> Array:
-    M = np.zeros(T.shape)
+    M = np.zeros(T.shape, T.dtype)
     for i, j, block in T.nonzero_blocks():
         M[T.row_slices[i], T.column_slices[j]] = new_matrix(block)
     return M
@@ -192,7 +193,8 @@ class Entry(Expression):
 
     def evaluation(self, x: Array, adjoint: bool) -> Evaluation:
         source, target = (self._rows, self._columns) if adjoint else (self._columns, self._rows)
-        padded = np.zeros((*x.shape[:-1], self.T.shape[0] if adjoint else self.T.shape[1]))
+        length = self.T.shape[0] if adjoint else self.T.shape[1]
+        padded = np.zeros((*x.shape[:-1], length), np.result_type(np.float64, x))
         padded[..., source] = x
         image = yield self.T, padded, adjoint
         return image[..., target].copy()

@@ -19,12 +19,13 @@ from hsops.algebra._multipliers import (
     multiplier_of_product,
     multiplier_of_sum,
 )
+from hsops.algebra._scalars import times
 from hsops.algebra._stored import Diagonal
 from hsops.spaces._labels import with_labels_of
 from hsops.spaces._space import HilbertSpace
 
 #: A linear combination, as pairs of a coefficient and an operator.
-Terms: TypeAlias = Sequence[tuple[float, Form]]
+Terms: TypeAlias = Sequence[tuple[complex, Form]]
 #: A generator that applies an expression. It yields ``(part, x, adjoint)`` to have a part, or its
 #: adjoint, applied to ``x``, and is sent the result. It returns the result of the whole expression.
 Evaluation: TypeAlias = Generator[tuple[Form, Array, bool], Array, Array]
@@ -42,6 +43,7 @@ class Compound(Form):
     def __init__(self, parts: Sequence[Form], domain: HilbertSpace, codomain: HilbertSpace) -> None:
         super().__init__(domain, codomain)
         self._parts = tuple(parts)
+        self.is_complex = any(part.is_complex for part in parts)
         self.stored = max(part.stored for part in parts)
         self.split = any(part.split for part in parts)
         self.singularity = max(part.singularity for part in parts)
@@ -136,12 +138,13 @@ class Sum(Expression):
     #: An upper bound on the number of terms after flattening.
     count: int
 
-    def __init__(self, coefficients: Sequence[float], *parts: Form) -> None:
+    def __init__(self, coefficients: Sequence[complex], *parts: Form) -> None:
         super().__init__(parts, *spaces_of_terms(parts))
         self._terms: Terms = list(zip(coefficients, parts, strict=True))
         self._parts = ()  # Only _terms refers to the parts, so that flattening frees nested sums.
         self._is_flat = not any(isinstance(part, Sum) for part in parts)
         self.count = sum(part.count if isinstance(part, Sum) else 1 for part in parts)
+        self.is_complex |= any(isinstance(c, complex) for c in coefficients)
         self.multiplier = multiplier_of_sum(self._terms)
 
     @property
@@ -149,8 +152,8 @@ class Sum(Expression):
         """The coefficients and operators after flattening, which gathers repeated operators."""
         if not self._is_flat:
             # Forms compare by identity, so that (K + L) - K is exactly L.
-            coefficients: dict[Form, float] = {}
-            pending: list[tuple[float, Form]] = [(1.0, self)]
+            coefficients: dict[Form, complex] = {}
+            pending: list[tuple[complex, Form]] = [(1.0, self)]
             while pending:
                 outer, T = pending.pop()
                 if isinstance(T, Sum):
@@ -162,7 +165,7 @@ class Sum(Expression):
         return self._terms
 
     @property
-    def coefficients(self) -> list[float]:
+    def coefficients(self) -> list[complex]:
         """The coefficient of each of the ``parts``."""
         return [c for c, _ in self.terms]
 
@@ -175,14 +178,14 @@ class Sum(Expression):
 
     def evaluation(self, x: Array, adjoint: bool) -> Evaluation:
         total = np.zeros(())
-        for coefficient, term in self.terms:
-            total = total + coefficient * (yield term, x, adjoint)
+        for c, term in self.terms:
+            total = total + (c.conjugate() if adjoint else c) * (yield term, x, adjoint)
         return total
 
     def __str__(self) -> str:
         if len(self.terms) > 4 or self.depth > 4:
             return f"Sum of {len(self.terms):,} operators"
-        return " + ".join(f"{c:g} ({T})".removeprefix("1 ") for c, T in self.terms)
+        return " + ".join(times(c, f"({T})") for c, T in self.terms)
 
 
 class Product(Expression):

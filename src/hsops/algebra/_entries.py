@@ -19,7 +19,7 @@ from functools import reduce, singledispatch
 
 import numpy as np
 
-from hsops._arrays import Array, SparseArray
+from hsops._arrays import Array, SparseArray, as_double
 from hsops._checks import require_memory
 from hsops.algebra._compound import Adjoint, Product, Sum, leaves, parts_of
 from hsops.algebra._form import Form, fold, walk
@@ -34,7 +34,8 @@ _BLOCK_SIZE = 2**18  # The number of entries in a block of unit vectors, or of t
 
 def require_dense_fits(T: Form) -> None:
     """Raise a MemoryError if the dense matrix of an operator would not fit in memory."""
-    require_memory(T.shape, "Apply the operator with @, or use svd(k) or to_pylops().")
+    hint = "Apply the operator with @, or use svd(k) or to_pylops()."
+    require_memory(T.shape, hint, T.dtype.itemsize)
 
 
 def unit_vectors(T: Form) -> Iterator[tuple[slice, Array]]:
@@ -59,13 +60,14 @@ def matrix(T: Form) -> Array:
 def new_matrix(T: Form) -> Array:
     """Return the matrix on values in a new array, which the caller owns."""
     # Compute it by columns or by rows, whichever needs fewer products.
-    result = np.empty(T.shape)
+    result = np.empty(T.shape, T.dtype)
     if T.shape[1] <= T.shape[0]:
         for columns, units in unit_vectors(T):
             result[:, columns] = T.apply(units).T
     else:
         for rows, units in unit_vectors(Adjoint(T)):
-            result[rows] = T.domain.riesz(T.apply_adjoint(T.codomain.riesz_inverse(units)))
+            images = T.apply_adjoint(T.codomain.riesz_inverse(units))
+            result[rows] = T.domain.riesz(images).conj()
     return result
 
 
@@ -81,18 +83,18 @@ def _(T: Sparse) -> Array:
 
 @new_matrix.register
 def _(T: Factors) -> Array:
-    return T.V.T @ T.domain.riesz(T.U)
+    return T.V.T @ T.domain.riesz(T.U).conj()
 
 
 @new_matrix.register
 def _(T: Adjoint) -> Array:
-    # The kernel of an adjoint is the transpose of the kernel.
-    return matrix_of_kernel(kernel_at_nodes(T.T).T, T.domain)
+    # The kernel of an adjoint is the conjugate transpose of the kernel.
+    return matrix_of_kernel(kernel_at_nodes(T.T).conj().T, T.domain)
 
 
 @new_matrix.register
 def _(T: Kronecker) -> Array:
-    return reduce(np.kron, (matrix(A).astype(np.float64, copy=False) for A in T.parts))
+    return reduce(np.kron, (as_double(matrix(A)) for A in T.parts))
 
 
 @new_matrix.register
@@ -101,11 +103,11 @@ def _(T: Sum) -> Array:
     total = None
     for coefficient, term in T.terms:
         if not isinstance(term, Diagonal):
-            scaled = new_matrix(term).astype(np.float64, copy=False)
+            scaled = new_matrix(term).astype(T.dtype, copy=False)
             scaled *= coefficient
             total = scaled if total is None else np.add(total, scaled, out=total)
     if total is None:
-        total = np.zeros(T.shape)
+        total = np.zeros(T.shape, T.dtype)
     for coefficient, term in T.terms:
         if isinstance(term, Diagonal):
             total[np.diag_indices_from(total)] += coefficient * term.g
@@ -131,12 +133,12 @@ def coords(T: Form) -> Array:
 
 
 def new_coords(T: Form) -> Array:
-    """Return the matrix on orthonormal coordinates in a new float64 array."""
+    """Return the matrix on orthonormal coordinates in a new array of double precision."""
     X, Y = T.domain, T.codomain
     if X.gram_diagonal is None or Y.gram_diagonal is None:
-        return coords(T).astype(np.float64)
+        return coords(T).astype(T.dtype)
     require_dense_fits(T)
-    M = new_matrix(T).astype(np.float64, copy=False)
+    M = new_matrix(T).astype(T.dtype, copy=False)
     if not is_plain(X, Y):
         M /= np.sqrt(X.gram_diagonal)
         M *= np.sqrt(Y.gram_diagonal)[:, None]
@@ -168,7 +170,7 @@ def _sparse_coords_of_node(T: Form, parts: list[SparseArray]) -> SparseArray:
             if not M.has_canonical_format:
                 M = M.copy()
                 M.sum_duplicates()
-            M = M.astype(np.float64, copy=False)
+            M = M.astype(T.dtype, copy=False)
             X, Y = T.domain, T.codomain
             if is_plain(X, Y):
                 return M
@@ -179,5 +181,5 @@ def _sparse_coords_of_node(T: Form, parts: list[SparseArray]) -> SparseArray:
         case Sum():
             return sum(c * M for c, M in zip(T.coefficients, parts, strict=True))
         case Adjoint():
-            return parts[0].T
+            return parts[0].T.conj(copy=False)
     return reduce(operator.matmul, parts)

@@ -19,7 +19,9 @@ from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from functools import cache, partial
 from typing import NoReturn, TypeAlias, TypeVar
 
-from hsops._arrays import EPS, Array
+import numpy as np
+
+from hsops._arrays import EPS, Array, DType
 from hsops.algebra._multipliers import Multiplier, is_unknown
 from hsops.spaces._sampling import try_to_pickle
 from hsops.spaces._space import HilbertSpace
@@ -38,8 +40,10 @@ _FLOATS_PER_STEP = 64  # What one step of a recipe is charged for its own memory
 
 
 class Form(ABC):
-    """A linear map between the values of two spaces."""
+    """A linear map between the values of two spaces. It takes real and complex arrays alike."""
 
+    #: Whether the image of a real array is a complex one. The dtype decides, and not the values.
+    is_complex = False
     #: The number of entries in the largest dense matrix that it holds.
     stored = 0
     #: The function ``g`` for which ``T`` is ``u -> g u`` plus a compact operator. It is None if
@@ -79,8 +83,13 @@ class Form(ABC):
         return self.codomain.whitened(self.apply(self.domain.unwhitened(c)))
 
     def adjoint_on_coords(self, c: Array) -> Array:
-        """Apply the adjoint to orthonormal coordinates. It is the transpose of `on_coords`."""
+        """Apply the adjoint to orthonormal coordinates. Its matrix is the conjugate transpose."""
         return self.domain.whitened(self.apply_adjoint(self.codomain.unwhitened(c)))
+
+    @property
+    def dtype(self) -> DType:
+        """The dtype of the image of a real array: float64 or complex128."""
+        return np.dtype(np.complex128 if self.is_complex else np.float64)
 
     @property
     def dense(self) -> bool:

@@ -18,6 +18,7 @@ import numpy as np
 from hsops._arrays import Array
 from hsops.algebra._compound import Compound, Terms, parts_of, terms_of
 from hsops.algebra._form import Form, TensorStep, walk
+from hsops.algebra._scalars import number, phases
 from hsops.algebra._stored import Diagonal
 from hsops.spaces._space import HilbertSpace
 from hsops.spaces._tensor import tensor_space
@@ -72,7 +73,7 @@ class KroneckerDiagonal(Diagonal):
 class SeparableTerm(NamedTuple):
     """The operator ``coefficient * kron(*factors)``."""
 
-    coefficient: float
+    coefficient: complex
     factors: tuple[Form, ...]
 
     @property
@@ -89,16 +90,16 @@ class SeparableTerm(NamedTuple):
         """Tell whether the factors of two terms act between the same spaces, one by one."""
         return self.domains == other.domains and self.codomains == other.codomains
 
-    def product_of(self, quantity: Callable[[Form], float]) -> float:
+    def product_of(self, quantity: Callable[[Form], complex]) -> complex:
         """Return the coefficient times a quantity of each factor, such as its trace."""
         of_distinct = {A: quantity(A) for A in dict.fromkeys(self.factors)}
         return scaled_product([self.coefficient, *(of_distinct[A] for A in self.factors)])
 
 
-def scaled_product(numbers: Sequence[float]) -> float:
+def scaled_product(numbers: Sequence[complex]) -> complex:
     """Multiply some numbers, of which a partial product may be beyond the range of floats."""
-    mantissas, exponents = np.frexp(numbers)
-    return float(np.ldexp(math.prod(mantissas), exponents.sum()))
+    mantissas, exponents = np.frexp(np.abs(numbers))
+    return number(np.ldexp(math.prod(mantissas), exponents.sum()) * phases(numbers).prod())
 
 
 def as_separable(T: Form) -> SeparableTerm | None:
@@ -118,16 +119,17 @@ def has_noncompact_factor(T: Form) -> bool:
 
 def split_shift(T: Form) -> tuple[float, Terms]:
     """Return the multiple of the identity among the terms of ``T``, and its other terms."""
-    shift, others = 0.0, []
+    shift: complex = 0.0
+    others = []
     for coefficient, term in terms_of(T):
         if isinstance(term, Diagonal) and not term.g.ndim:
-            shift += coefficient * float(term.g)
+            shift += coefficient * number(term.g)
         else:
             others.append((coefficient, term))
     return shift, others
 
 
-def as_shifted_separable(T: Form) -> tuple[float, SeparableTerm] | None:
+def as_shifted_separable(T: Form) -> tuple[complex, SeparableTerm] | None:
     """Return ``T = shift * I + term`` as these two, if each factor maps a space to itself."""
     shift, others = split_shift(T)
     if len(others) != 1 or not isinstance(others[0][1], Kronecker):

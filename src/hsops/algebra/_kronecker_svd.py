@@ -17,6 +17,7 @@ from hsops._arrays import Array
 from hsops.algebra._compound import Sum
 from hsops.algebra._form import Form
 from hsops.algebra._kronecker import Kronecker, SeparableTerm, as_separable, scaled_product
+from hsops.algebra._scalars import number, phases
 from hsops.algebra._spectral import (
     Triplets,
     discrete_triplets,
@@ -27,7 +28,7 @@ from hsops.algebra._spectral import (
 from hsops.spaces._tensor_rule import apply_matrices_by_axes, outer_product
 
 
-def all_products(coefficient: float, spectra: Sequence[Array]) -> Array:
+def all_products(coefficient: complex, spectra: Sequence[Array]) -> Array:
     """Return a coefficient times each product of one value from each spectrum, in a flat array."""
     # Scale each spectrum, since a partial product may be beyond the range of floats.
     scales = [float(np.abs(values).max()) or 1.0 for values in spectra]
@@ -39,8 +40,8 @@ class KroneckerTriplets(NamedTuple):
     """Singular triplets of a tensor product, whose vectors are kept as those of the factors."""
 
     factors: Sequence[Triplets]
-    #: The sign of the coefficient, which the left vectors take.
-    sign: float
+    #: The sign or the phase of the coefficient, which the left vectors take.
+    phase: complex
     #: The singular values in decreasing order, and the position of each among `all_products`.
     values: Array
     positions: Array
@@ -52,7 +53,7 @@ class KroneckerTriplets(NamedTuple):
         factors = [of_distinct[A] for A in term.factors]
         values = all_products(abs(term.coefficient), [factor.values for factor in factors])
         positions = np.argsort(-values, kind="stable")[:k]
-        return cls(factors, -1.0 if term.coefficient < 0 else 1.0, values[positions], positions)
+        return cls(factors, number(phases(term.coefficient)), values[positions], positions)
 
     def first(self, k: int) -> KroneckerTriplets:
         """Return the first ``k`` triplets."""
@@ -64,8 +65,8 @@ class KroneckerTriplets(NamedTuple):
 
     def along_left(self, b: Array) -> Array:
         """Return the inner product of each left vector with each row of ``b``."""
-        products = apply_matrices_by_axes([factor.left for factor in self.factors], b)
-        return self.sign * products[..., self.positions]
+        products = apply_matrices_by_axes([factor.left.conj() for factor in self.factors], b)
+        return self.phase.conjugate() * products[..., self.positions]
 
     def sum_of_right(self, coefficients: Array) -> Array:
         """Return the linear combination of the right vectors, for each row of coefficients."""
@@ -73,11 +74,11 @@ class KroneckerTriplets(NamedTuple):
 
     def normal_diagonal(self) -> Array:
         """Return the diagonal of ``T* T``, for the operator ``T`` that these triplets make up."""
-        return self._combine([factor.right**2 for factor in self.factors], self.values**2)
+        return self._combine([np.abs(factor.right) ** 2 for factor in self.factors], self.values**2)
 
     def _combine(self, rows_of_factors: Sequence[Array], coefficients: Array) -> Array:
         count = np.prod([len(rows) for rows in rows_of_factors])
-        of_all_products = np.zeros((*coefficients.shape[:-1], count))
+        of_all_products = np.zeros((*coefficients.shape[:-1], count), coefficients.dtype)
         of_all_products[..., self.positions] = coefficients
         return apply_matrices_by_axes([rows.T for rows in rows_of_factors], of_all_products)
 
@@ -85,9 +86,9 @@ class KroneckerTriplets(NamedTuple):
         """Return ``k`` triplets with their vectors in full. Any beyond these have the value 0."""
         indices = np.unravel_index(self.positions, [len(factor.values) for factor in self.factors])
         pairs = list(zip(self.factors, indices, strict=True))
-        left = outer_product([factor.left[index] for factor, index in pairs])
+        first, *others = (factor.left[index] for factor, index in pairs)
+        left = outer_product([self.phase * first, *others])
         right = outer_product([factor.right[index] for factor, index in pairs])
-        left *= self.sign
         values = np.pad(self.values, (0, k - len(self.values)))
         return Triplets(_completed(left, k), values, _completed(right, k))
 

@@ -108,7 +108,7 @@ def apply_multiplier(g: Multiplier | None, u: Array) -> Array:
     """Return ``g u``, for values or coordinates along the last axis."""
     if not isinstance(g, MultiplierMatrix):
         return np.zeros(()) if g is None else np.asarray(g * u)
-    image = np.zeros((*u.shape[:-1], g.codomain.dim), u.dtype)
+    image = np.zeros((*u.shape[:-1], g.codomain.dim), np.result_type(u, *g.entries.values()))
     parts, image_parts = split_values(u, g.domain), split_values(image, g.codomain)
     for (i, j), entry in g.entries.items():
         image_parts[i] += entry * parts[j]
@@ -131,12 +131,12 @@ def multiplier_of_adjoint(T: Form) -> Multiplier | None:
     """Return the multiplier of ``T*``."""
     g = T.multiplier
     if not isinstance(g, MultiplierMatrix):
-        return g
-    transposed = {(j, i): entry for (i, j), entry in g.entries.items()}
+        return None if g is None else np.asarray(g.conj())
+    transposed = {(j, i): np.asarray(entry.conj()) for (i, j), entry in g.entries.items()}
     return MultiplierMatrix(transposed, g.codomain, g.domain)
 
 
-def multiplier_of_sum(terms: Sequence[tuple[float, Form]]) -> Multiplier | None:
+def multiplier_of_sum(terms: Sequence[tuple[complex, Form]]) -> Multiplier | None:
     """Return the multiplier of a linear combination."""
     multipliers = [(c, T.multiplier) for c, T in terms if T.multiplier is not None]
     arrays = [c * g for c, g in multipliers if not isinstance(g, MultiplierMatrix)]
@@ -175,7 +175,7 @@ def multiplier_of_inverse(T: Form) -> Multiplier | None:
     """Return the multiplier of the inverse. It is unknown if that of ``T`` is a singular matrix."""
     g = T.multiplier
     if not isinstance(g, MultiplierMatrix):
-        with np.errstate(divide="ignore"):
+        with np.errstate(divide="ignore", invalid="ignore"):
             return None if g is None else np.asarray(1 / g)
     entries = {}
     for group in groups_of(g):
@@ -226,7 +226,9 @@ def groups_of(g: MultiplierMatrix) -> Iterator[Group]:
         columns = [j for j, X in enumerate(Xs) if space == X]
         entries = {(i, j): entry for (i, j), entry in g.entries.items() if i in rows}
         count = max((entry.size for entry in entries.values()), default=1)
-        matrices = np.zeros((count, len(rows), len(columns)))
+        matrices = np.zeros(
+            (count, len(rows), len(columns)), np.result_type(float, *entries.values())
+        )
         for (i, j), entry in entries.items():
             matrices[:, rows.index(i), columns.index(j)] = entry
         yield Group(space, rows, columns, matrices)
@@ -236,7 +238,8 @@ def solve_shifted(g: Multiplier | None, shifts: Array, b: Array) -> Array:
     """Solve ``(shift - g) u = b`` at each node, with a shift for each row of ``b``."""
     if not isinstance(g, MultiplierMatrix):
         return np.asarray(b / (shifts[:, None] - diagonal_of(g)))
-    u: Array = b / shifts[:, None]  # This stands for the summands of finite dimension.
+    # This stands for the summands of finite dimension.
+    u = np.asarray(b / shifts[:, None], np.result_type(b, shifts, *g.entries.values()))
     b_parts, u_parts = split_values(b, g.domain), split_values(u, g.domain)
     for _, rows, _, matrices in groups_of(g):
         shifted = shifts[:, None, None, None] * np.eye(len(rows)) - matrices

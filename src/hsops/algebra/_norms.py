@@ -1,8 +1,10 @@
 """The Hilbert-Schmidt norm, inner product and trace, computed without making an operator dense.
 
 If ``A`` and ``B`` are the matrices of ``T`` and ``S`` in orthonormal coordinates, then
-``<T, S> = sum(A * B)``, the norm of ``T`` is the Frobenius norm of ``A``, and the trace of ``T`` is
-that of ``A``. A sparse operator supplies its stored entries, and a low-rank one its factors. For a
+``<T, S> = sum(conj(A) * B)``, the norm of ``T`` is the Frobenius norm of ``A``, and the trace of
+``T`` is that of ``A``.
+
+A sparse operator supplies its stored entries, and a low-rank one its factors. For a
 tensor product, each of the three is the product of those of its factors. Any other operator that is
 not dense is applied to every unit vector, a block at a time.
 """
@@ -33,6 +35,7 @@ from hsops.algebra._kronecker import (
     split_shift,
 )
 from hsops.algebra._rules import combine, split_low_rank
+from hsops.algebra._scalars import accurate_sum, number
 from hsops.algebra._separable_sums import (
     as_scaled_kronecker,
     multiplied_out,
@@ -65,10 +68,10 @@ def hs_norm(T: Form) -> float:
     if low_rank is None:
         return rest_norm
 
-    # |S + L|^2 = |S|^2 + 2 <L, S> + |L|^2, scaled so that the squares cannot overflow.
+    # |S + L|^2 = |S|^2 + 2 Re <L, S> + |L|^2, scaled so that the squares cannot overflow.
     low_rank_norm = hs_norm(low_rank)
     scale = math.hypot(rest_norm, low_rank_norm) or 1.0
-    cross_term = 2 * inner(combine([(1 / scale, low_rank)]), rest) / scale
+    cross_term = 2 * inner(combine([(1 / scale, low_rank)]), rest).real / scale
     square = (rest_norm / scale) ** 2 + cross_term + (low_rank_norm / scale) ** 2
     is_slow = T.stored and math.prod(T.shape) > _SLOW_ENTRIES
     if square < (_MIN_SQUARE_IF_SLOW if is_slow else _MIN_SQUARE) and rest_norm:
@@ -88,7 +91,7 @@ def structured_norm(T: Form) -> float | None:
 
 @structured_norm.register
 def _(T: Kronecker) -> float:
-    return SeparableTerm(1.0, T.parts).product_of(hs_norm)
+    return abs(SeparableTerm(1.0, T.parts).product_of(hs_norm))
 
 
 @structured_norm.register
@@ -129,7 +132,7 @@ def _(T: Sum) -> float | None:
     # The factors are large and matrix-free, so only their inner products are at hand.
     scale = sum(abs(term.product_of(hs_norm)) for term in terms) or 1.0
     scaled = combine([(1 / scale, T)])
-    square = inner(scaled, scaled)
+    square = inner(scaled, scaled).real
     return scale * math.sqrt(square) if square >= _MIN_SQUARE_IF_SLOW else None
 
 
@@ -138,7 +141,7 @@ def _(T: Factors) -> float:
     # Use the triangular factors of QR decompositions. A formula with Gram matrices would lose twice
     # as many digits for a difference of nearly equal operators.
     left, right = (np.asarray(np.linalg.qr(factor.T, mode="r")) for factor in T.whitened())
-    return norm(left @ right.T)
+    return norm(left @ right.conj().T)
 
 
 def needs_every_column(T: Form) -> bool:
@@ -151,72 +154,75 @@ def needs_every_column(T: Form) -> bool:
 
 def _blocks_of_coords(T: Form) -> Iterator[Array]:
     """Yield the matrix on coordinates in blocks of columns, or of rows if there are fewer rows."""
-    tall = T if T.shape[1] <= T.shape[0] else Adjoint(T)
-    return (tall.on_coords(units) for _, units in unit_vectors(tall))
+    if T.shape[1] <= T.shape[0]:
+        return (T.on_coords(units) for _, units in unit_vectors(T))
+    return (T.adjoint_on_coords(units).conj() for _, units in unit_vectors(Adjoint(T)))
 
 
 def _norm_by_blocks(T: Form) -> float:
     return math.hypot(*map(norm, _blocks_of_coords(T)))
 
 
-def inner(T: Form, S: Form) -> float:
-    """Return the Hilbert-Schmidt inner product."""
+def inner(T: Form, S: Form) -> complex:
+    """Return the Hilbert-Schmidt inner product, which is conjugate-linear in ``T``."""
     return _inner_of_sums(multiplied_out(T), multiplied_out(S))
 
 
-def _inner_of_sums(T: Form, S: Form) -> float:
-    for A, B in (T, S), (S, T):
-        if isinstance(A, Factors):  # For a rank-one term, <v (x) u, B> = <v, B u>.
-            return float(np.sum(A.codomain.riesz(A.V) * B.apply(A.U)))
-        if isinstance(A, Sum):
-            return sum(coefficient * _inner_of_sums(term, B) for coefficient, term in A.terms)
-    return inner_of_terms(S, T) if isinstance(S, Kronecker) else inner_of_terms(T, S)
+def _inner_of_sums(T: Form, S: Form) -> complex:
+    if isinstance(T, Factors):  # For a rank-one term, <v (x) u, S> = <v, S u>.
+        return number(np.sum(T.codomain.riesz(T.V).conj() * S.apply(T.U)))
+    if isinstance(T, Sum):
+        return sum(c.conjugate() * _inner_of_sums(term, S) for c, term in T.terms)
+    if isinstance(S, Factors | Sum):
+        return _inner_of_sums(S, T).conjugate()
+    return inner_of_terms(S, T).conjugate() if isinstance(S, Kronecker) else inner_of_terms(T, S)
 
 
 @singledispatch
-def inner_of_terms(T: Form, S: Form) -> float:
+def inner_of_terms(T: Form, S: Form) -> complex:
     """Return the inner product of two operators, neither of which is a sum or of low rank."""
     if T.dense and S.dense:
-        return float(np.einsum("ij,ij", coords(T), coords(S), dtype=np.float64))
-
+        dtype = np.result_type(T.dtype, S.dtype)
+        return number(np.einsum("ij,ij", coords(T).conj(), coords(S), dtype=dtype))
     if T.dense:
-        T, S = S, T
+        return inner_of_terms.dispatch(Form)(S, T).conjugate()
+
     sparse = sparse_coords(T)
     if sparse is not None:
         other = coords(S) if S.dense else sparse_coords(S)
         if other is not None:
-            return float(sparse.multiply(other).sum())
+            return number(sparse.conj(copy=False).multiply(other).sum())
     blocks = zip(_blocks_of_coords(T), _blocks_of_coords(S), strict=True)
-    return math.fsum(np.sum(block_of_T * block_of_S) for block_of_T, block_of_S in blocks)
+    return accurate_sum(np.sum(of_T.conj() * of_S) for of_T, of_S in blocks)
 
 
 @inner_of_terms.register
-def _(T: Kronecker, S: Form) -> float:
+def _(T: Kronecker, S: Form) -> complex:
     if isinstance(S, Diagonal) and not S.g.ndim:
-        return float(S.g) * trace_of_term(T)
+        return number(S.g) * trace_of_term(T).conjugate()
     other = as_separable(S)
     if other is None or not other.is_like(SeparableTerm(1.0, T.parts)):
         return inner_of_terms.dispatch(Form)(T, S)
     return scaled_product(list(map(inner, T.parts, other.factors)))
 
 
-def trace(T: Form) -> float:
+def trace(T: Form) -> complex:
     """Return the trace."""
     return sum(c * trace_of_term(term) for c, term in terms_of(multiplied_out(T)))
 
 
 @singledispatch
-def trace_of_term(T: Form) -> float:
+def trace_of_term(T: Form) -> complex:
     """Return the trace of an operator that is not a sum."""
     if isinstance(T, Factors):
-        return float(np.sum(T.V * T.domain.riesz(T.U)))
+        return number(np.sum(T.V * T.domain.riesz(T.U).conj()))
     # The matrices on values and on coordinates are similar, so either gives the trace.
     if T.dense:
-        return float(np.trace(matrix(T), dtype=np.float64))
+        return number(np.trace(matrix(T), dtype=T.dtype))
     sparse = sparse_coords(T)
     if sparse is not None:
-        return float(sparse.trace())
-    return math.fsum(np.trace(T.apply(units)[:, indices]) for indices, units in unit_vectors(T))
+        return number(sparse.trace())
+    return accurate_sum(np.trace(T.apply(units)[:, indices]) for indices, units in unit_vectors(T))
 
 
 @trace_of_term.register
@@ -229,7 +235,7 @@ def _(T: Product) -> float:
 
 
 @trace_of_term.register
-def _(T: Kronecker) -> float:
+def _(T: Kronecker) -> complex:
     if any(A.shape[0] != A.shape[1] for A in T.parts):
         return trace_of_term.dispatch(Form)(T)
     return SeparableTerm(1.0, T.parts).product_of(trace)

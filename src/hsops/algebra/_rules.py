@@ -14,7 +14,7 @@ from functools import partial, reduce
 
 import numpy as np
 
-from hsops._arrays import EPS, norm, norms
+from hsops._arrays import EPS, as_double, norm, norms
 from hsops.algebra._block import (
     Block,
     Entry,
@@ -39,6 +39,7 @@ from hsops.algebra._compound import (
 from hsops.algebra._entries import matrix
 from hsops.algebra._form import Form, Recipe, Step, TensorStep, fold
 from hsops.algebra._kronecker import Kronecker, KroneckerDiagonal, as_separable, scaled_product
+from hsops.algebra._scalars import number
 from hsops.algebra._spectral import leading_triplets
 from hsops.algebra._stored import Dense, Diagonal, Factors, Sparse
 from hsops.spaces._product import ProductRule, ProductSpace
@@ -54,12 +55,18 @@ def adjoint(T: Form) -> Form:
     match T:
         case Adjoint():
             return T.T
-        case Diagonal():
+        case Diagonal() if not T.is_complex:
             return T
+        case KroneckerDiagonal():
+            return tensor_product(*map(adjoint, T.factors))
+        case Diagonal():
+            conjugate = Diagonal(T.g.conj(), T.domain)
+            # Conjugation commutes with interpolation, so given values need no recipe.
+            return conjugate if T.recipe is None else record_recipe(conjugate, adjoint, T)
         case Factors():
             return record_recipe(T.with_factors(T.U, T.V, T.codomain, T.domain), adjoint, T)
         case Sum():
-            return Sum(T.coefficients, *map(adjoint, T.parts))
+            return Sum([c.conjugate() for c in T.coefficients], *map(adjoint, T.parts))
         case Kronecker():
             return Kronecker(*map(adjoint, T.parts))
         case Block():
@@ -84,12 +91,13 @@ def combine(terms: Terms) -> Form:
         return total  # A long sum is merged each time it doubles, so a term costs O(1) on average.
 
     groups = _group_by_kind(total.terms)
-    merged: list[tuple[float, Form]] = []
+    merged: list[tuple[complex, Form]] = []
     for kind, group in groups.items():
         # A single term absorbs its coefficient only if it is the whole sum. A sparse one never
         # does, so that it keeps sharing its data.
-        first_coefficient, _ = group[0]
-        absorbs_coefficient = len(groups) == 1 and first_coefficient != 1 and kind is not Sparse
+        absorbs_coefficient = (
+            len(groups) == 1 and not _is_unscaled(*group[0]) and kind is not Sparse
+        )
         if kind in _MERGERS and (len(group) > 1 or absorbs_coefficient):
             merged.append((1.0, _merge(kind, group)))
         elif kind is Block:
@@ -102,26 +110,30 @@ def combine(terms: Terms) -> Form:
         return Factors.zero(total.domain, total.codomain)
     if len(nonzero) < len(merged):
         return combine(nonzero)
-    first_coefficient, first_term = merged[0]
-    if len(merged) == 1 and first_coefficient == 1:
-        return first_term
+    if len(merged) == 1 and _is_unscaled(*merged[0]):
+        return merged[0][1]
     return _unmerged_sum(merged)
+
+
+def _is_unscaled(coefficient: complex, T: Form) -> bool:
+    """Tell whether a multiple of ``T`` is ``T`` itself. The factor ``1 + 0j`` makes it complex."""
+    return coefficient == 1 and (T.is_complex or not isinstance(coefficient, complex))
 
 
 def _unmerged_sum(terms: Terms) -> Sum:
     return Sum([c for c, _ in terms], *(T for _, T in terms))
 
 
-def _combine_step(coefficients: list[float], *parts: Form) -> Form:
+def _combine_step(coefficients: list[complex], *parts: Form) -> Form:
     """Call `combine` with the signature of a step in a recipe."""
     return combine(list(zip(coefficients, parts, strict=True)))
 
 
-def _group_by_kind(terms: Terms) -> dict[type[Form], list[tuple[float, Form]]]:
+def _group_by_kind(terms: Terms) -> dict[type[Form], list[tuple[complex, Form]]]:
     """Group the non-zero terms by class. Explicit ones join a dense one, and diagonals blocks."""
     has_block = any(c != 0 and isinstance(T, Block) for c, T in terms)
     has_dense = any(c != 0 and isinstance(T, Dense) for c, T in terms)
-    groups: dict[type[Form], list[tuple[float, Form]]] = {}
+    groups: dict[type[Form], list[tuple[complex, Form]]] = {}
     for c, T in terms:
         if c != 0:
             kind = Dense if has_dense and is_explicit(T) else type(T)
@@ -144,24 +156,25 @@ def _merge(kind: type[Form], terms: Terms) -> Form:
 
 
 def _dense_sum(terms: Terms, X: HilbertSpace, Y: HilbertSpace) -> Form:
-    # A float64 coefficient promotes a float32 matrix, whose multiple could overflow.
-    return Dense(reduce(np.add, (np.float64(c) * matrix(T) for c, T in terms)), X, Y)
+    # A multiple of a float32 matrix could overflow, so work in double precision.
+    return Dense(reduce(np.add, (c * as_double(matrix(T)) for c, T in terms)), X, Y)
 
 
-def _sparse_sum(terms: list[tuple[float, Sparse]], X: HilbertSpace, Y: HilbertSpace) -> Form:
-    return Sparse(sum(np.float64(c) * T.M for c, T in terms), X, Y)
+def _sparse_sum(terms: list[tuple[complex, Sparse]], X: HilbertSpace, Y: HilbertSpace) -> Form:
+    # Unlike a Python number, a NumPy coefficient promotes a matrix of single precision.
+    return Sparse(sum(np.multiply(c, 1.0) * T.M for c, T in terms), X, Y)
 
 
-def _diagonal_sum(terms: list[tuple[float, Diagonal]], X: HilbertSpace, Y: HilbertSpace) -> Form:
+def _diagonal_sum(terms: list[tuple[complex, Diagonal]], X: HilbertSpace, Y: HilbertSpace) -> Form:
     g = sum(c * T.g for c, T in terms)
     scale = sum(abs(c * T.g) for c, T in terms)
     cancels = np.all(abs(g) <= 8 * EPS * scale)
     return Diagonal(0.0 if cancels else g, X)
 
 
-def _low_rank_sum(terms: list[tuple[float, Factors]], X: HilbertSpace, Y: HilbertSpace) -> Form:
+def _low_rank_sum(terms: list[tuple[complex, Factors]], X: HilbertSpace, Y: HilbertSpace) -> Form:
     parts = [T for _, T in terms]
-    V = np.concatenate([T.V if c == 1 else c * T.V for c, T in terms])
+    V = np.concatenate([T.V if _is_unscaled(c, T) else c * T.V for c, T in terms])
     U = np.concatenate([T.U for T in parts]) if len(parts) > 1 else parts[0].U
     total = Factors(V, U, X, Y)
     total.rank_threshold = max(T.rank_threshold for T in parts)
@@ -212,7 +225,7 @@ def compose(*factors: Form) -> Form:
 def _compose_pair(left: Form, right: Form) -> Form:
     for factor, other in (left, right), (right, left):
         if isinstance(factor, Diagonal) and factor.g.ndim == 0:  # A multiple of the identity.
-            return combine([(float(factor.g), other)])
+            return combine([(number(factor.g), other)])
     # Distributing the product over the low-rank terms keeps them low-rank. But each is then applied
     # to the other factor, which in a chain of n products would cost O(n^2).
     if max(count_leaves(left), count_leaves(right)) > _MAX_EAGER_LENGTH:
@@ -261,7 +274,7 @@ def power(T: Form, exponent: int) -> Form:
 
 def tensor_product(*operators: Form) -> Form:
     """Return the tensor product. That of multiplications is a multiplication."""
-    coefficients: list[float] = []
+    coefficients: list[complex] = []
     factors: list[Form] = []
     for T in operators:
         coefficient, its_factors = as_separable(T) or (1.0, (T,))
@@ -279,7 +292,7 @@ def tensor_product(*operators: Form) -> Form:
     elif len(diagonals) < len(factors):
         product = Kronecker(*factors)
     elif not any(A.g.ndim for A in diagonals):
-        g = scaled_product([float(A.g) for A in diagonals])
+        g = scaled_product([number(A.g) for A in diagonals])
         product = Diagonal(g, tensor_space(*(A.domain for A in factors)))
     elif all(A.domain.gram_diagonal is not None for A in factors):
         product = record_recipe(KroneckerDiagonal(*diagonals), TensorStep(tensor_product), *factors)
@@ -304,7 +317,7 @@ def _axis_of_copies(factors: Sequence[Form]) -> int | None:
 # Blocks.
 
 
-def add_grids(terms: Sequence[tuple[float, Grid]]) -> Grid:
+def add_grids(terms: Sequence[tuple[complex, Grid]]) -> Grid:
     """Return a linear combination of grids of blocks, which all have the same layout."""
     coefficients = [c for c, _ in terms]
 
@@ -318,9 +331,9 @@ def add_grids(terms: Sequence[tuple[float, Grid]]) -> Grid:
 
 def _block_sums(terms: Terms) -> Terms:
     """Add those block operators and diagonal operators that are cut into blocks alike."""
-    if len(terms) == 1 and terms[0][0] == 1:
+    if len(terms) == 1 and _is_unscaled(*terms[0]):
         return terms
-    by_layout: dict[tuple[int, int], list[tuple[float, Grid]]] = {}
+    by_layout: dict[tuple[int, int], list[tuple[complex, Grid]]] = {}
     for c, T in terms:
         grid = grid_of(T)
         by_layout.setdefault((len(grid), len(grid[0])), []).append((c, grid))

@@ -14,12 +14,13 @@ from typing import TypeGuard, cast
 
 import numpy as np
 
-from hsops._arrays import Array, norm, norms
+from hsops._arrays import Array, as_double, norm, norms
 from hsops.algebra._compound import Adjoint, Expression, Product, Sum, terms_of
 from hsops.algebra._entries import coords, new_coords, sparse_coords
 from hsops.algebra._form import Form, fold, walk
 from hsops.algebra._kronecker import Kronecker, SeparableTerm, as_separable, scaled_product
 from hsops.algebra._rules import adjoint, combine, compose
+from hsops.algebra._scalars import number
 from hsops.algebra._spectral import can_be_dense
 from hsops.algebra._stored import Diagonal
 from hsops.spaces._tensor_rule import outer_product
@@ -78,7 +79,7 @@ def split_separable(T: Form, *, square: bool = False) -> tuple[list[SeparableTer
             separable.append(SeparableTerm(coefficient, candidate.factors))
         elif _is_scalar_matrix(term) and first.domains == first.codomains:
             identities = tuple(Diagonal(1.0, X) for X in first.domains)
-            separable.append(SeparableTerm(coefficient * float(term.g), identities))
+            separable.append(SeparableTerm(coefficient * number(term.g), identities))
         else:
             rest.append((coefficient, term))
     return separable, combine(rest) if rest else None
@@ -135,9 +136,9 @@ def _entries_as_rows(operators: Sequence[Form]) -> Array | None:
     if len(sparse) == len(operators):
         stacked = vstack([M.tocoo().reshape(1, -1) for M in sparse], format="coo")
         columns, positions = np.unique(stacked.col, return_inverse=True)
-        rows = np.zeros((len(operators), max(len(columns), 1)))
+        rows = np.zeros((len(operators), max(len(columns), 1)), stacked.dtype)
         np.add.at(rows, (stacked.row, positions), stacked.data)
         return rows
     if not any(map(can_be_dense, operators)):
         return None
-    return np.array([coords(A).ravel() for A in operators], dtype=np.float64)
+    return as_double(np.array([coords(A).ravel() for A in operators]))

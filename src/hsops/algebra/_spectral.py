@@ -21,13 +21,15 @@ from functools import partial, singledispatch
 from typing import TYPE_CHECKING, NamedTuple, Protocol, TypeAlias, TypeVar
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from hsops._arrays import EPS, Array, largest, norm, norms
 from hsops.algebra._compound import Adjoint, terms_of
 from hsops.algebra._entries import new_coords
 from hsops.algebra._form import Form
 from hsops.algebra._multipliers import apply_multiplier, multiplier_of_product, solve_shifted
-from hsops.algebra._stored import Diagonal, Factors
+from hsops.algebra._scalars import phases
+from hsops.algebra._stored import Diagonal, Factors, inner_products
 from hsops.spaces._space import HilbertSpace
 
 if TYPE_CHECKING:
@@ -72,7 +74,7 @@ class Triplets(NamedTuple):
 
     def along_left(self, b: Array) -> Array:
         """Return the inner product of each left vector with each row of ``b``."""
-        return np.asarray(b @ self.left.T)
+        return inner_products(self.left, b)
 
     def sum_of_right(self, coefficients: Array) -> Array:
         """Return the linear combination of the right vectors, for each row of coefficients."""
@@ -80,7 +82,7 @@ class Triplets(NamedTuple):
 
     def normal_diagonal(self) -> Array:
         """Return the diagonal of ``T* T``, for the operator ``T`` that these triplets make up."""
-        return np.asarray(np.sum((self.values[:, None] * self.right) ** 2, axis=0))
+        return np.asarray(np.sum((self.values[:, None] * np.abs(self.right)) ** 2, axis=0))
 
     def as_factors(self, X: HilbertSpace, Y: HilbertSpace) -> Factors:
         """Return the truncated SVD as a low-rank operator from ``X`` to ``Y``."""
@@ -105,8 +107,8 @@ def triplets_from_action(T: Form, k: int) -> Triplets:
     if not prefers_lapack(min(T.shape), k, T.dense):
         with suppress(NotSeparated):
             return _triplets_by_arpack(T, k)
-    U, values, Vt = np.linalg.svd(new_coords(T), full_matrices=False)
-    return Triplets(U.T, values, Vt).first(k)
+    U, values, Vh = np.linalg.svd(new_coords(T), full_matrices=False)
+    return Triplets(U.T[:k], values[:k], Vh[:k].conj())
 
 
 @discrete_triplets.register
@@ -114,8 +116,8 @@ def _(T: Factors, k: int) -> Triplets:
     # If k exceeds the rank, pad with zero terms. QR then completes the orthonormal bases.
     padding = ((0, max(0, k - T.rank)), (0, 0))
     left, right = (np.linalg.qr(np.pad(factor, padding).T) for factor in T.whitened())
-    U, values, Vt = np.linalg.svd(left.R @ right.R.T, full_matrices=False)
-    return Triplets((left.Q @ U[:, :k]).T, values[:k], Vt[:k] @ right.Q.T)
+    U, values, Vh = np.linalg.svd(left.R @ right.R.conj().T, full_matrices=False)
+    return Triplets((left.Q @ U[:, :k]).T, values[:k], Vh[:k].conj() @ right.Q.T)
 
 
 @discrete_triplets.register
@@ -124,7 +126,7 @@ def _(T: Diagonal, k: int) -> Triplets:
     indices = np.argsort(-np.abs(g), kind="stable")[:k]
     units = np.zeros((k, len(g)))
     units[np.arange(k), indices] = 1
-    return Triplets(np.where(g < 0, -units, units), np.abs(g[indices]), units)
+    return Triplets(phases(g[indices])[:, None] * units, np.abs(g[indices]), units)
 
 
 def _triplets_by_arpack(T: Form, k: int) -> Triplets:
@@ -157,10 +159,11 @@ def _lanczos(T: Form, k: int, scale: float, known: Array, rng: np.random.Generat
         lambda y: project_out(T.adjoint_on_coords(y), known),
         T.shape,
         scale,
+        T.dtype,
     )
     solver = partial(svds, deflated, k, v0=rng.standard_normal(min(T.shape)))
-    _, _, right_vectors = run_arpack(solver, T, "singular values")
-    return np.asarray(right_vectors)
+    _, _, Vh = run_arpack(solver, T, "singular values")
+    return np.asarray(Vh).conj()
 
 
 def _subspace_iteration(T: Form, k: int, start: Array) -> Triplets:
@@ -172,9 +175,9 @@ def _subspace_iteration(T: Form, k: int, start: Array) -> Triplets:
     right = start
     for _ in range(2):
         Q = np.linalg.qr(T.on_coords(right).T).Q
-        U, values, Vt = np.linalg.svd(T.adjoint_on_coords(Q.T), full_matrices=False)
-        right = Vt[:k]
-    return Triplets((Q @ U).T, values, Vt).first(k)
+        U, values, Vh = np.linalg.svd(T.adjoint_on_coords(Q.T).conj(), full_matrices=False)  # Q* T
+        right = Vh[:k].conj()
+    return Triplets((Q @ U).T[:k], values[:k], right)
 
 
 # Cheap estimates from random vectors. The seeds are fixed, so every run gives the same result.
@@ -212,11 +215,11 @@ def cancellation_noise(T: Form) -> float:
 
 
 def is_symmetric(forward: Map, n: int) -> bool:
-    """Tell whether a map is symmetric to working precision, by a test on three random vectors."""
+    """Tell whether a map is symmetric, or Hermitian if complex, by a test on random vectors."""
     x = np.random.default_rng(1).standard_normal((3, n))
     images = forward(x)
     images = images / (norm(images) or 1.0)
-    return norm(images @ x.T - x @ images.T) <= 1e-13
+    return norm(images @ x.T - x @ images.conj().T) <= 1e-13
 
 
 # Calling ARPACK, for singular values or for eigenvalues.
@@ -239,19 +242,23 @@ def can_be_dense(T: Form) -> bool:
 
 
 def scaled_operator(
-    forward: Map, backward: Map | None, shape: tuple[int, int], scale: float
+    forward: Map,
+    backward: Map | None,
+    shape: tuple[int, int],
+    scale: float,
+    dtype: DTypeLike = np.float64,
 ) -> LinearOperator:
-    """Return a map divided by ``scale``, as a SciPy operator. ``backward`` is its transpose.
+    """Return a map divided by ``scale``, as a SciPy operator. ``backward`` is its adjoint.
 
     SciPy's solvers square norms, and so overflow or underflow unless the operator is scaled.
     """
     from scipy.sparse.linalg import LinearOperator
 
     def scaled(linear: Map) -> Map:
-        return lambda x: linear(np.asarray(x, dtype=np.float64).ravel()) / scale
+        return lambda x: linear(np.asarray(x, np.result_type(x, dtype)).ravel()) / scale
 
     rmatvec = None if backward is None else scaled(backward)
-    return LinearOperator(shape, scaled(forward), rmatvec, dtype=np.float64)
+    return LinearOperator(shape, scaled(forward), rmatvec, dtype=dtype)
 
 
 def run_arpack(solver: Callable[..., Result], T: Form, what: str) -> Result:
@@ -278,7 +285,7 @@ def run_arpack(solver: Callable[..., Result], T: Form, what: str) -> Result:
 
 def project_out(x: Array, known: Array) -> Array:
     """Project ``x`` onto the orthogonal complement of the orthonormal rows of ``known``."""
-    return np.asarray(x - x @ known.T @ known) if len(known) else x
+    return np.asarray(x - inner_products(known, x) @ known) if len(known) else x
 
 
 class PartialSpectrum(Protocol):
@@ -403,16 +410,16 @@ def orthonormal_rows(F: Array) -> Array:
         return np.asarray(np.linalg.inv(np.linalg.cholesky(gram)) @ F)
     # Householder QR is as accurate in each column if the columns are sorted by decreasing size.
     order = np.argsort(-np.abs(F).max(axis=0, initial=0), kind="stable")
-    Q = np.empty((min(F.shape), F.shape[1]))
+    Q = np.empty((min(F.shape), F.shape[1]), np.result_type(np.float64, F))
     Q[:, order] = np.linalg.qr(F[:, order].T).Q.T
     return Q
 
 
 def _gram_if_well_conditioned(F: Array) -> Array | None:
-    """Return ``F @ F.T``, or None if the rows are badly scaled or far from orthogonal."""
+    """Return ``F @ conj(F).T``, or None if the rows are badly scaled or far from orthogonal."""
     with np.errstate(all="ignore"):
-        gram: Array = F @ F.T
-    lengths = np.sqrt(gram.diagonal())
+        gram: Array = F @ F.conj().T
+    lengths = np.sqrt(gram.diagonal().real)
     if not (len(F) and np.all((lengths > 1e-100) & (lengths < 1e100))):
         return None
     smallest_eigenvalue = np.linalg.eigvalsh(gram / lengths / lengths[:, None])[0]

@@ -18,6 +18,7 @@ from hsops._arrays import (
     Array,
     DType,
     SparseArray,
+    apply_to_real_and_imag,
     default_rtol,
     frozen,
     is_sparse,
@@ -25,12 +26,13 @@ from hsops._arrays import (
     precision,
     working_dtype,
 )
-from hsops._checks import as_numbers, as_real, require_finite, require_memory
+from hsops._checks import as_numbers, as_values, require_finite, require_memory
 from hsops.algebra._form import Form
 from hsops.algebra._multipliers import multiplier_of_diagonal
+from hsops.algebra._scalars import number, times
 from hsops.spaces._kinds import Euclidean
 from hsops.spaces._labels import in_order_of, labelled, labels_along
-from hsops.spaces._metric import along_last_axis
+from hsops.spaces._metric import along_last_axis, real_along_last_axis
 from hsops.spaces._space import HilbertSpace, rule_of
 
 
@@ -43,17 +45,25 @@ class Matrix(Form):
         super().__init__(domain, codomain)
         self.M = M
         self.precision = precision(M.dtype)
+        self.is_complex = M.dtype.kind == "c"
 
     def apply(self, x: Array) -> Array:
-        return along_last_axis(self.M.__matmul__, x)
+        return matrix_times(self.M, x)
 
     def apply_adjoint(self, y: Array) -> Array:
-        # With Gram matrices GX and GY, the adjoint is inv(GX) @ M.T @ GY.
-        duals = along_last_axis(self.M.T.__matmul__, self.codomain.riesz(y))
+        # With Gram matrices GX and GY, the adjoint is inv(GX) @ conj(M).T @ GY. Conjugating the
+        # vectors twice spares a conjugated copy of the matrix.
+        duals = matrix_times(self.M.T, self.codomain.riesz(y).conj()).conj()
         return self.domain.riesz_inverse(duals)
 
     def __str__(self) -> str:
         return "MatrixOperator, matrix-free"
+
+
+def matrix_times(M: Array | SparseArray | MatrixAction, x: Array) -> Array:
+    """Return ``M @ v`` for each vector ``v`` along the last axis of ``x``."""
+    on_vectors = along_last_axis if M.dtype.kind == "c" else real_along_last_axis
+    return on_vectors(M.__matmul__, x)
 
 
 class Dense(Matrix):
@@ -100,6 +110,7 @@ class Factors(Form):
         self.V = V
         self.U = U
         self.rank = len(V)
+        self.is_complex = "c" in (V.dtype.kind, U.dtype.kind)
 
     @classmethod
     def zero(cls, domain: HilbertSpace, codomain: HilbertSpace) -> Factors:
@@ -128,25 +139,33 @@ class Factors(Form):
         return self.codomain.whitened(self.V), self.domain.whitened(self.U)
 
     def apply(self, x: Array) -> Array:
-        return np.asarray(self.domain.riesz(x) @ self.U.T @ self.V)
+        return np.asarray(inner_products(self.U, self.domain.riesz(x)) @ self.V)
 
     def apply_adjoint(self, y: Array) -> Array:
-        return np.asarray(self.codomain.riesz(y) @ self.V.T @ self.U)
+        return np.asarray(inner_products(self.V, self.codomain.riesz(y)) @ self.U)
 
     def __str__(self) -> str:
         return f"LowRank, rank {self.rank}"
+
+
+def inner_products(rows: Array, x: Array) -> Array:
+    """Return ``conj(row) @ v`` for each of the ``rows``, and each ``v`` along the last axis."""
+    if x.size < rows.size:  # Conjugate whichever is smaller, since that makes a copy.
+        return np.asarray(x.conj() @ rows.T).conj()
+    return np.asarray(x @ rows.conj().T)
 
 
 class Diagonal(Form):
     """Multiplication by ``g``.
 
     ``g`` is a scalar, or an array of values if the Gram matrix of the space is diagonal. In both
-    cases the operator is self-adjoint.
+    cases the adjoint is multiplication by the conjugate of ``g``.
     """
 
-    def __init__(self, g: Array | float, space: HilbertSpace) -> None:
+    def __init__(self, g: Array | complex, space: HilbertSpace) -> None:
         super().__init__(space, space)
         self.g = np.asarray(g)
+        self.is_complex = self.g.dtype.kind == "c"
         self.multiplier = multiplier_of_diagonal(self.g, space)
         # The product of two functions is only interpolated from their products at the nodes.
         self.approximate = self.g.ndim > 0 and not rule_of(space).exact
@@ -155,10 +174,10 @@ class Diagonal(Form):
         return np.asarray(self.g * x)
 
     def apply_adjoint(self, y: Array) -> Array:
-        return self.apply(y)
+        return np.asarray(self.g.conj() * y)
 
     def __str__(self) -> str:
-        return "Multiplication" if self.g.ndim else f"{self.g:g} Identity".removeprefix("1 ")
+        return "Multiplication" if self.g.ndim else times(number(self.g), "Identity")
 
 
 # Users' matrices.
@@ -188,11 +207,12 @@ def read_matrix(
 ) -> Matrix:
     """Validate a user's matrix of any kind, and return its form. Only a dense one is copied."""
     if is_sparse(M):
-        return matrix_form(read_sparse(M, name), domain, codomain, name)
+        return matrix_form(read_sparse(M, name, allow_complex=True), domain, codomain, name)
     if is_matrix_free(M):
         return matrix_form(MatrixAction(M, name), domain, codomain, name)
-    array = as_numbers(M, name)
-    require_memory(array.shape, "Pass a sparse matrix or a PyLops operator.")
+    array = as_numbers(M, name, allow_complex=True)
+    itemsize = 16 if array.dtype.kind == "c" else 8
+    require_memory(array.shape, "Pass a sparse matrix or a PyLops operator.", itemsize)
     require_finite(array, name)
     T = matrix_form(array.astype(working_dtype(array.dtype)), domain, codomain, name)
 
@@ -285,7 +305,12 @@ class MatrixAction:
     """
 
     def __init__(self, operator: MatrixFree, name: str, transposed: bool = False) -> None:
-        as_numbers(np.zeros(0, operator.dtype), name)  # This raises if the dtype is complex.
+        is_complex = np.dtype(operator.dtype).kind == "c"
+        if is_complex and not getattr(operator, "clinear", True):
+            raise TypeError(
+                f"{name} is not linear over the complex numbers, as its clinear is False. Build "
+                'an FFT in it with real=False and dtype="complex128".'
+            )
         self._operator = operator
         self._name = name
         self._transposed = transposed
@@ -296,16 +321,18 @@ class MatrixAction:
         self._has_integers = any(dtype.kind in "biu" for dtype in dtypes)
         has_low_precision = any(precision(dtype) > EPS for dtype in dtypes)
         self.dtype = np.dtype(np.float32 if has_low_precision else np.float64)
+        if is_complex:
+            self.dtype = np.result_type(self.dtype, np.complex64)
 
     @cached_property
     def T(self) -> MatrixAction:
-        """The transpose."""
+        """The transpose, without a conjugate."""
         return MatrixAction(self._operator, self._name, not self._transposed)
 
     @cached_property
     def rounding(self) -> float:
         """The relative error of a product, from the difference of ``c (M x)`` and ``M (c x)``."""
-        if self.dtype == np.float64 and not self._has_integers:
+        if precision(self.dtype) == EPS and not self._has_integers:
             return EPS
         x = 9 * np.random.default_rng(0).standard_normal(self.shape[1])
         factor = np.pi**-5  # It is not a power of 2, so the two products round differently.
@@ -329,15 +356,31 @@ class MatrixAction:
 
     def __matmul__(self, columns: Array) -> Array:
         self.require_floats()
-        images = np.empty((columns.shape[1], self.shape[0]))
+        dtype = np.result_type(self.dtype, np.float64)
+        if columns.dtype.kind == "c" and dtype.kind != "c":  # It may drop imaginary parts.
+            return apply_to_real_and_imag(self.__matmul__, columns)
+        images = np.empty((columns.shape[1], self.shape[0]), dtype)
         for image, column in zip(images, columns.T, strict=True):
             image[:] = self._product(column)
         return images.T
 
     def _product(self, x: Array) -> Array:
-        matvec = self._operator.rmatvec if self._transposed else self._operator.matvec
+        """Return the product with one vector, which must be real if the operator is."""
+        x = x.astype(np.result_type(self.dtype, np.float64))  # A copy, as it may work in place.
         try:
-            values = matvec(x.astype(np.float64))  # Pass a copy, since it may work in place.
+            if self._transposed:  # rmatvec applies the conjugate transpose.
+                values = self._validated(self._operator.rmatvec(x.conj())).conj()
+            else:
+                values = self._validated(self._operator.matvec(x))
         except NotImplementedError as error:
             raise TypeError(f"{self._name} has no adjoint. Give it an rmatvec.") from error
-        return as_real(values, f"The product of {self._name} with a vector").ravel()
+        return values
+
+    def _validated(self, product: object) -> Array:
+        values = as_values(product, f"The product of {self._name} with a vector")
+        if values.dtype.kind == "c" and self.dtype.kind != "c":
+            raise TypeError(
+                f"{self._name} has a real dtype, but its product with a real vector is complex. "
+                'Build it with dtype="complex128".'
+            )
+        return values.ravel()

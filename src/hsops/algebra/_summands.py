@@ -20,6 +20,7 @@ from hsops.algebra._norms import (
     trace_of_term,
 )
 from hsops.algebra._rules import add_grids
+from hsops.algebra._scalars import accurate_sum
 from hsops.spaces._product import ProductSpace, summands_of
 
 
@@ -50,15 +51,15 @@ def _(T: Block) -> float:
 
 
 @inner_of_terms.register
-def _(T: Block, S: Form) -> float:
+def _(T: Block, S: Form) -> complex:
     other = grid_of(S)
     if (len(other), len(other[0])) != T.layout:
         return inner_of_terms.dispatch(Form)(T, S)
-    return math.fsum(inner(block, other[i][j]) for i, j, block in T.nonzero_blocks())
+    return accurate_sum(inner(block, other[i][j]) for i, j, block in T.nonzero_blocks())
 
 
 @trace_of_term.register
-def _(T: Block) -> float:
+def _(T: Block) -> complex:
     if T.row_slices != T.column_slices:
         return trace_of_term.dispatch(Form)(T)
-    return math.fsum(trace(block) for i, j, block in T.nonzero_blocks() if i == j)
+    return accurate_sum(trace(block) for i, j, block in T.nonzero_blocks() if i == j)

@@ -7,7 +7,7 @@ from typing import TypeAlias
 import numpy as np
 
 from hsops._arrays import Array
-from hsops._checks import as_scalar
+from hsops._checks import as_number
 from hsops.algebra._entries import new_coords
 from hsops.algebra._stored import Dense, Factors, MatrixLike, is_matrix_free, read_matrix
 from hsops.errors import SpaceMismatchError
@@ -15,7 +15,7 @@ from hsops.operators._kinds import KernelOperator, RankOne
 from hsops.operators._operator import HSOperator, Operator, form_of, hs_form, wrap_hs
 from hsops.spaces._metric import PlainMetric
 from hsops.spaces._space import HilbertSpace, MetricSpace, require_same, require_space
-from hsops.spaces._vector import Vector, VectorLike
+from hsops.spaces._vector import Scalar, Vector, VectorLike
 
 #: An operator, a matrix, a kernel function, or a constant kernel.
 OperatorLike: TypeAlias = "Operator | MatrixLike | VectorLike"
@@ -99,7 +99,7 @@ class HSSpace(MetricSpace[HSOperator]):
         """
         return self._read_operator(x, "x", vectorized)
 
-    def inner(self, x: OperatorLike, y: OperatorLike) -> float:
+    def inner(self, x: OperatorLike, y: OperatorLike) -> Scalar:
         """Return the Hilbert-Schmidt inner product of two operators.
 
         Parameters
@@ -179,7 +179,7 @@ class HSSpace(MetricSpace[HSOperator]):
         if callable(x) and not is_matrix_free(x):
             return KernelOperator(x, X, Y, vectorized=vectorized)
         if np.isscalar(x):
-            return RankOne(Y.element(as_scalar(x, name)), X.element(1))
+            return RankOne(Y.element(as_number(x, name)), X.element(1))
         return wrap_hs(read_matrix(x, name, X, Y))
 
     def _matrix_coords(self, M: Array) -> Array:

@@ -9,8 +9,8 @@ from typing import cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hsops._arrays import Array, Shape, norm
-from hsops._checks import as_count, as_real, as_scalar, require_memory
+from hsops._arrays import Array, Shape, apply_to_real_and_imag, norm
+from hsops._checks import as_count, as_scalar, as_values, require_memory
 from hsops.algebra._block import Block, has_blocks
 from hsops.algebra._form import Form
 from hsops.equations._derivative_penalty import differentiable_rule
@@ -93,7 +93,7 @@ def read_kernel_points(T: Form, y: ArrayLike, x: ArrayLike) -> tuple[Points, Poi
 
 def read_columns(values: object, name: str, space: HilbertSpace, shape: tuple[int, int]) -> Array:
     """Validate one vector, or a matrix of columns, and return each along the last axis."""
-    x = as_real(values, name)
+    x = as_values(values, name)
     if x.ndim not in (1, 2) or len(x) != space.dim:
         raise ValueError(
             f"{name} has shape {x.shape}, but an operator of shape {shape} takes {space.dim} "
@@ -106,7 +106,7 @@ def read_rows(values: object, name: str, space: HilbertSpace) -> Array:
     """Validate a Vector, or an array with the values of vectors along its last axis."""
     if isinstance(values, Vector):
         return values_in(space, values, name)
-    x = as_real(values, name)
+    x = as_values(values, name)
     if x.shape[-1:] != (space.dim,):
         raise ValueError(f"{name} has shape {x.shape}, but its last axis must have {space.dim}.")
     return in_order_of(space, x, labels_along(values, -1), name, axis=-1)
@@ -194,27 +194,41 @@ class Custom(Form):
         if not (hilbert_schmidt or rule_of(domain).finite or rule_of(codomain).finite):
             self.multiplier = np.array(np.nan)
 
+    @cached_property
+    def is_complex(self) -> bool:  # type: ignore[override]
+        """Whether the user's ``apply`` gives a complex array for a real one."""
+        x = np.random.default_rng(0).standard_normal(self.shape[1])
+        return self._apply(x).dtype.kind == "c"
+
     def apply(self, x: Array) -> Array:
-        return self._apply(x)
+        return self._call(self._apply, x)
 
     def apply_adjoint(self, y: Array) -> Array:
         if not self._adjoint_tested:
             self._adjoint_tested = True
             self._dot_test()
-        return self._apply_adjoint(y)
+        return self._call(self._apply_adjoint, y)
+
+    def _call(self, method: _UserMethod, x: Array) -> Array:
+        if self.is_complex:
+            return method(x.astype(self.dtype, copy=False)).astype(self.dtype, copy=False)
+        # A method that was written for real arrays might drop an imaginary part.
+        return apply_to_real_and_imag(method.with_real_result, x)
 
     def _dot_test(self) -> None:
         """Warn unless ``<T x, y>`` equals ``<x, T* y>`` for random vectors."""
         rng = np.random.default_rng(0)
         x, y = rng.standard_normal(self.shape[1]), rng.standard_normal(self.shape[0])
+        if self.is_complex:  # Real vectors would not show a method that conjugates its argument.
+            x, y = (v + 1j * rng.standard_normal(len(v)) for v in (x, y))
         image_of_x, image_of_y = self.on_coords(x), self.adjoint_on_coords(y)
         scale = max(norm(image_of_x), norm(image_of_y)) or 1.0
-        mismatch = abs(image_of_x @ y - x @ image_of_y) / scale
+        mismatch = abs(np.vdot(image_of_x, y) - np.vdot(x, image_of_y)) / scale
         if mismatch > 1e-3:
             _warn(
                 f"{self}.apply_adjoint is not the adjoint of {self}.apply: <T x, y> and <x, T* y> "
                 f"differ by {mismatch:.0e} of their size. For a matrix M, the adjoint takes y to "
-                "domain.riesz_inverse(codomain.riesz(y) @ M).",
+                "domain.riesz_inverse(codomain.riesz(y) @ M.conj()).",
                 RuntimeWarning,
             )
 
@@ -243,10 +257,21 @@ class _UserMethod:
             images = np.array([self._call(row) for row in rows])
         return images.reshape(*x.shape[:-1], self._output_dim)
 
+    def with_real_result(self, x: Array) -> Array:
+        """Call a method of a real operator, and raise if its result is complex."""
+        image = self(x)
+        if image.dtype.kind == "c":
+            raise TypeError(
+                f"The result of {self._name} is complex, but the operator is real: its apply gave "
+                "a real array for a random real one. Make both methods return complex arrays, or "
+                "both real ones."
+            )
+        return image
+
     def _call(self, x: Array) -> Array:
         # Copy the argument, since the method may work in place, and the result, since it may be a
         # buffer that the method uses again.
-        image = as_real(self._method(np.array(x)), f"The result of {self._name}")
+        image = as_values(self._method(np.array(x)), f"The result of {self._name}")
         expected = (*x.shape[:-1], self._output_dim)
         if image.shape != expected:
             raise ValueError(

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hsops._arrays import Array
-from hsops._checks import as_scalar, require_choice
+from hsops._checks import as_number, require_choice
 from hsops.algebra._stored import Diagonal, Factors, Matrix, MatrixLike, read_matrix
 from hsops.kernels._decay import warn_unless_kernel_decays
 from hsops.kernels._sampled import (
@@ -131,7 +131,7 @@ class KernelOperator(FormOperator, HSOperator):
 
     def __init__(
         self,
-        k: Function | float,
+        k: Function | complex,
         domain: HilbertSpace,
         codomain: HilbertSpace | None = None,
         *,
@@ -208,7 +208,7 @@ class WeaklySingularOperator(FormOperator):
 
     def __init__(
         self,
-        k: Function | float,
+        k: Function | complex,
         domain: HilbertSpace,
         codomain: HilbertSpace | None = None,
         *,
@@ -230,8 +230,8 @@ def _read_spaces(
     return domain, codomain
 
 
-def _read_kernel(k: Function | float, vectorized: bool | None) -> Function:
-    return called_as(k, vectorized) if callable(k) else Constant(as_scalar(k, "k"))
+def _read_kernel(k: Function | complex, vectorized: bool | None) -> Function:
+    return called_as(k, vectorized) if callable(k) else Constant(as_number(k, "k"))
 
 
 class LowRank(FormOperator, HSOperator):

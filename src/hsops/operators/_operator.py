@@ -17,11 +17,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hsops._arrays import Array
-from hsops._checks import as_count, as_scalar
+from hsops._checks import as_count, as_number, as_scalar
 from hsops.algebra import _entries, _norms, _rules
 from hsops.algebra._compound import leaves
 from hsops.algebra._form import Form, NodalStep
 from hsops.algebra._kronecker import has_noncompact_factor
+from hsops.algebra._scalars import number
 from hsops.algebra._stored import Diagonal, Matrix
 from hsops.equations import _kronecker_equations  # noqa: F401 (It registers methods.)
 from hsops.equations._determinant import Determinant, determinant
@@ -49,7 +50,7 @@ from hsops.operators._inputs import (
     right_hand_sides,
 )
 from hsops.spaces._space import HilbertSpace, require_same, rule_of, transfer, values_in
-from hsops.spaces._vector import Vector, VectorLike
+from hsops.spaces._vector import Scalar, Vector, VectorLike
 
 if TYPE_CHECKING:
     import pylops
@@ -323,7 +324,7 @@ class Operator(ABC):
     def __rsub__(self, other: int) -> Operator:
         return (-self).__radd__(other)
 
-    def __mul__(self, factor: float) -> Operator:
+    def __mul__(self, factor: complex) -> Operator:
         """Scale the operator by a real number.
 
         Parameters
@@ -352,14 +353,14 @@ class Operator(ABC):
         """
         if isinstance(factor, Operator | Vector):
             raise TypeError("* scales an operator by a number. Use @ to apply or compose.")
-        return self._as_operator(_rules.combine([(as_scalar(factor, "the factor"), form_of(self))]))
+        return self._as_operator(_rules.combine([(as_number(factor, "the factor"), form_of(self))]))
 
-    def __rmul__(self, factor: float) -> Operator:
+    def __rmul__(self, factor: complex) -> Operator:
         return self * factor
 
-    def __truediv__(self, divisor: float) -> Operator:
+    def __truediv__(self, divisor: complex) -> Operator:
         """Divide the operator by a real number, with the rules of ``*``."""
-        return self * (1 / as_scalar(divisor, "the divisor"))
+        return self * (1 / as_number(divisor, "the divisor"))
 
     def __neg__(self) -> Operator:
         return self * -1
@@ -404,7 +405,7 @@ class Operator(ABC):
 
     # Norms and spectra.
 
-    def inner(self, other: Operator) -> float:
+    def inner(self, other: Operator) -> Scalar:
         """Return the Hilbert-Schmidt inner product with another operator.
 
         Parameters
@@ -439,7 +440,8 @@ class Operator(ABC):
         5.0
         """
         require_like(self, other, "other")
-        return _norms.inner(hs_form(self, "inner product"), hs_form(other, "inner product"))
+        T, S = hs_form(self, "inner product"), hs_form(other, "inner product")
+        return _as_scalar_of(_norms.inner(T, S), T, S)
 
     def norm(self) -> float:
         """Return the Hilbert-Schmidt norm of the discretised operator.
@@ -507,7 +509,7 @@ class Operator(ABC):
         """
         return opnorm(form_of(self), read_tol(tol))
 
-    def trace(self) -> float:
+    def trace(self) -> Scalar:
         """Return the trace of the discretised operator.
 
         Returns
@@ -532,7 +534,8 @@ class Operator(ABC):
         5.0
         """
         require_same(self.codomain, self.domain, "For a trace, the result")
-        return _norms.trace(hs_form(self, "trace"))
+        T = hs_form(self, "trace")
+        return _as_scalar_of(_norms.trace(T), T)
 
     def svd(self, k: int | None = None, tol: float | None = None) -> SVD:
         """Compute the leading singular values and vectors.
@@ -621,7 +624,7 @@ class Operator(ABC):
         require_same(self.codomain, self.domain, "For eigenvalues, the result")
         return eig(form_of(self), read_term_count(form_of(self), k, tol), read_tol(tol))
 
-    def det(self, tol: float | None = None) -> float:
+    def det(self, tol: float | None = None) -> Scalar:
         """Return the determinant of a matrix, or the Fredholm determinant of ``I + K``.
 
         Parameters
@@ -670,9 +673,9 @@ class Operator(ABC):
                 RuntimeWarning,
             )
         with np.errstate(over="ignore", under="ignore"):
-            return sign * float(np.exp(log))
+            return _as_scalar_of(sign * float(np.exp(log)), form_of(self))
 
-    def slogdet(self, tol: float | None = None) -> tuple[float, float]:
+    def slogdet(self, tol: float | None = None) -> tuple[Scalar, float]:
         """Return the sign and the logarithm of the determinant, which cannot overflow.
 
         Parameters
@@ -710,7 +713,7 @@ class Operator(ABC):
         (-1.0, 0.0)
         """
         sign, log, _ = self._determinant(tol, logarithm=True)
-        return sign, log
+        return _as_scalar_of(sign, form_of(self)), log
 
     def compress(self, rtol: float) -> LowRank:
         """Approximate the operator by as few rank-one terms as a tolerance allows.
@@ -753,7 +756,7 @@ class Operator(ABC):
 
     @overload
     def solve(
-        self, f: Vector | float | Callable[..., object], tol: float | None = None
+        self, f: Vector | complex | Callable[..., object], tol: float | None = None
     ) -> Vector: ...
     @overload
     def solve(self, f: ArrayLike, tol: float | None = None) -> Array: ...
@@ -856,7 +859,7 @@ class Operator(ABC):
     @overload
     def lstsq(
         self,
-        g: Vector | float | Callable[..., object],
+        g: Vector | complex | Callable[..., object],
         damp: float = 0,
         noise: float | None = None,
         tol: float | None = None,
@@ -1050,16 +1053,16 @@ class Operator(ABC):
         from hsops.operators._pylops import OnCoordinates
 
         T = form_of(self)
-        dtype = T.M.dtype if isinstance(T, Matrix) else np.float64
+        dtype = T.M.dtype if isinstance(T, Matrix) else T.dtype
         return OnCoordinates(T.on_coords, T.adjoint_on_coords, self.shape, dtype)
 
     # The kernel, and the error of its discretisation.
 
     @overload
-    def kernel(self, y: float, x: float) -> float: ...
+    def kernel(self, y: float, x: float) -> Scalar: ...
     @overload
     def kernel(self, y: ArrayLike, x: ArrayLike) -> Array: ...
-    def kernel(self, y: ArrayLike, x: ArrayLike) -> float | Array:
+    def kernel(self, y: ArrayLike, x: ArrayLike) -> Scalar | Array:
         """Evaluate the kernel at any points.
 
         Parameters
@@ -1113,7 +1116,7 @@ class Operator(ABC):
             rule_of(self.codomain).warn_if_far_out(ys)
             rule_of(self.domain).warn_if_far_out(xs)
         values = _evaluation.kernel(T, ys, xs)
-        return values if shape else float(values)
+        return values if shape else _as_scalar_of(number(values), T)
 
     def kernel_norm(self) -> float:
         """Return the L2 norm of the kernel function, which is the limit of `norm` under refinement.
@@ -1145,7 +1148,7 @@ class Operator(ABC):
         """
         return _trace_and_norm.kernel_norm(hs_form(self, "kernel_norm"))
 
-    def kernel_trace(self) -> float:
+    def kernel_trace(self) -> Scalar:
         """Return the integral of ``k(x, x)``, which is the limit of `trace` under refinement.
 
         Returns
@@ -1180,7 +1183,7 @@ class Operator(ABC):
         require_same(self.codomain, self.domain, "For a trace, the result")
         T = hs_form(self, "kernel_trace")
         _trace_and_norm.require_trace_class(T, "trace")
-        return _trace_and_norm.kernel_trace(T)
+        return _as_scalar_of(_trace_and_norm.kernel_trace(T), T)
 
     def error(self) -> float:
         """Estimate the absolute discretisation error of the operator.
@@ -1339,6 +1342,11 @@ class Operator(ABC):
                 setattr(cls, public, _forwarding_to(private))
 
 
+def _as_scalar_of(value: complex, *operators: Form) -> Scalar:
+    """Return a result as a complex if any of the operators is, even if the value is real."""
+    return cast(Scalar, complex(value) if any(T.is_complex for T in operators) else value)
+
+
 def _forwarding_to(name: str) -> Callable[[Operator, Array], Array]:
     return lambda self, values: getattr(self, name)(values)
 
@@ -1398,9 +1406,9 @@ class HSOperator(Operator):
         def __sub__(self, other: Operator) -> Operator: ...
         def __sub__(self, other: Operator) -> Operator: ...
         def __radd__(self, other: int) -> HSOperator: ...
-        def __mul__(self, factor: float) -> HSOperator: ...
-        def __rmul__(self, factor: float) -> HSOperator: ...
-        def __truediv__(self, divisor: float) -> HSOperator: ...
+        def __mul__(self, factor: complex) -> HSOperator: ...
+        def __rmul__(self, factor: complex) -> HSOperator: ...
+        def __truediv__(self, divisor: complex) -> HSOperator: ...
         def __neg__(self) -> HSOperator: ...
         def refine(self, tol: float) -> HSOperator: ...
 

@@ -131,7 +131,7 @@ class Piecewise(IntervalRule):
         by_piece = np.argsort(piece_of_point, kind="stable")
         starts = np.searchsorted(piece_of_point[by_piece], np.arange(len(self.edges)))
         piece_values = values.reshape(-1, len(self.edges) - 1, self.n)
-        result = np.empty((len(piece_values), len(x)))
+        result = np.empty((len(piece_values), len(x)), np.result_type(np.float64, values))
         block_size = max(64, 2**16 // self.n)
         for piece, (a, b) in enumerate(pairwise(self.edges)):
             on_piece = by_piece[starts[piece] : starts[piece + 1]]
@@ -413,8 +413,8 @@ def find_jumps(points: Array, values_at: Callable[[Array], Array]) -> Array:
         at_middle = values_at(middle)
         # Keep the half over which the function changes more.
         keep_left = np.abs(at_middle - at_lower) > np.abs(at_upper - at_middle)
-        lower, at_lower = np.where(keep_left, [lower, at_lower], [middle, at_middle])
-        upper, at_upper = np.where(keep_left, [middle, at_middle], [upper, at_upper])
+        lower, upper = np.where(keep_left, [lower, middle], [middle, upper])
+        at_lower, at_upper = np.where(keep_left, [at_lower, at_middle], [at_middle, at_upper])
         changes.append(np.abs(at_upper - at_lower))
     # Across a jump, the change is the same after 30 halvings as at the end.
     is_jump = (changes[-1] > noise) & np.isclose(changes[-1], changes[30], rtol=0.01, atol=0)

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hsops._arrays import Array, SparseArray, first
-from hsops._checks import as_count, as_numbers, as_real, as_scalar
+from hsops._checks import as_count, as_numbers, as_real, as_scalar, as_values
 from hsops.spaces._gauss_rules import ClassicalGauss, Piecewise
 from hsops.spaces._labels import labelled, labels_along, warn_of_conflict
 from hsops.spaces._mapped_rule import Mapped
@@ -123,7 +123,7 @@ def space_of(x: object, name: str) -> HilbertSpace:
         return x.space
     if callable(x):
         raise TypeError(f"{name} is a function, which has no space. Pass X.element({name}).")
-    shape = as_real(x, name).shape
+    shape = as_values(x, name).shape
     if len(shape) != 1 or shape == (0,):
         raise ValueError(f"{name} has shape {shape}, but must be a Vector or a flat array.")
     return labelled(Euclidean(shape[0]), labels_along(x, 0))

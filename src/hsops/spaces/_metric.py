@@ -1,14 +1,16 @@
 """Inner products on arrays of values.
 
-A metric is the inner product ``<v, w> = v @ G @ w`` together with a factorisation ``G = W.T @ W``
-of its Gram matrix. An element then has three representations:
+A metric is the inner product ``<v, w> = conj(v) @ G @ w`` together with a factorisation
+``G = W.T @ W`` of its Gram matrix. Both matrices are real. An element has three representations:
 
 - its *values* ``v``, which is what a user gives and reads;
 - its *coordinates* ``W @ v`` in an orthonormal basis;
-- its *dual* ``G @ v``, the linear functional ``<v, .>`` as a row of coefficients.
+- its *dual* ``G @ v``, whose conjugate holds the coefficients of the functional ``<v, .>``.
 
-Each method acts on the last axis, so it takes any number of vectors at once. It may return its
-argument without a copy. SciPy is imported only for a Gram matrix or a user's isometry.
+Each method is linear, also for complex vectors. It acts on the last axis, so it takes any number of
+vectors at once, and it may return its argument without a copy.
+
+SciPy is imported only for a Gram matrix or a user's isometry.
 """
 
 from __future__ import annotations
@@ -43,7 +45,7 @@ class Metric(ABC):
 
     @abstractmethod
     def riesz(self, values: Array) -> Array:
-        """Return ``G v``, whose dot product with ``w`` is ``<v, w>``."""
+        """Return ``G v``, whose dot product with ``conj(w)`` is ``<w, v>``."""
 
     @abstractmethod
     def riesz_inverse(self, duals: Array) -> Array:
@@ -102,16 +104,16 @@ class FactoredMetric(Metric):
         self._solve = solve
 
     def whitened(self, values: Array) -> Array:
-        return along_last_axis(lambda V: self._W @ V, values)
+        return real_along_last_axis(lambda V: self._W @ V, values)
 
     def unwhitened(self, coords: Array) -> Array:
-        return along_last_axis(self._solve, coords)
+        return real_along_last_axis(self._solve, coords)
 
     def riesz(self, values: Array) -> Array:
-        return along_last_axis(lambda V: self._W.T @ (self._W @ V), values)
+        return real_along_last_axis(lambda V: self._W.T @ (self._W @ V), values)
 
     def riesz_inverse(self, duals: Array) -> Array:
-        return along_last_axis(lambda D: self._solve(self._solve(D, trans=1)), duals)
+        return real_along_last_axis(lambda D: self._solve(self._solve(D, trans=1)), duals)
 
 
 class BlockMetric(Metric):
@@ -144,6 +146,17 @@ def along_last_axis(on_columns: Callable[[Array], object], vectors: Array) -> Ar
     columns = vectors.reshape(-1, vectors.shape[-1]).T
     images = np.asarray(on_columns(columns))
     return images.T.reshape(*vectors.shape[:-1], len(images))
+
+
+def real_along_last_axis(on_columns: Callable[[Array], object], vectors: Array) -> Array:
+    """Do as `along_last_axis` for a real linear map, which is given only real columns.
+
+    A real matrix would otherwise be copied into a complex one, for each product.
+    """
+    if vectors.dtype.kind != "c":
+        return along_last_axis(on_columns, vectors)
+    real, imag = along_last_axis(on_columns, np.stack([vectors.real, vectors.imag]))
+    return np.asarray(real + 1j * imag)
 
 
 # Metrics from weights, from a user's isometry, and from a Gram matrix.

@@ -123,7 +123,7 @@ class Rule(ABC):
         """Interpolate values of shape ``(..., n)``, to give shape ``(..., *points.shape)``."""
         flat = points.flat(points.shape)
         columns = np.ascontiguousarray(values.reshape(-1, values.shape[-1]).T)
-        result = np.empty((columns.shape[1], len(flat)))
+        result = np.empty((columns.shape[1], len(flat)), np.result_type(np.float64, values))
         for block in self._blocks(len(flat)):
             result[:, block] = (self.basis(flat[block]) @ columns).T
         return result.reshape(values.shape[:-1] + points.shape)
@@ -158,7 +158,7 @@ class Rule(ABC):
         if other is self:
             return duals
         rows = duals.reshape(-1, duals.shape[-1])
-        result = np.zeros((len(rows), len(self.nodes)))
+        result = np.zeros((len(rows), len(self.nodes)), np.result_type(np.float64, duals))
         for block in self._blocks(len(other.nodes)):
             result += rows[:, block] @ self.basis(other.nodes[block])
         return result.reshape(*duals.shape[:-1], -1)

@@ -17,14 +17,14 @@ from numpy.typing import ArrayLike
 from typing_extensions import TypeVar
 
 from hsops._arrays import Array, frozen, is_sparse, norm
-from hsops._checks import as_real, require_memory
+from hsops._checks import as_real, as_values, require_memory
 from hsops.errors import ConvergenceWarning, SpaceMismatchError, _warn
 from hsops.spaces._labels import in_order_of, labelled, labels_along, warn_of_conflict
 from hsops.spaces._metric import Metric, PlainMetric, isometry_metric
 from hsops.spaces._rule import FactoredRule, Indices, Rule
 from hsops.spaces._sampling import called_as, sample
 from hsops.spaces._tails import decays_at_nodes, function_decays, with_vanishing_tails
-from hsops.spaces._vector import Vector, VectorLike
+from hsops.spaces._vector import Scalar, Vector, VectorLike
 
 if TYPE_CHECKING:
     import pandas
@@ -183,7 +183,7 @@ class HilbertSpace(ABC, Generic[Element]):
             cast(Vector, element)._is_square_integrable = False
         return element
 
-    def inner(self, x: VectorLike, y: VectorLike) -> float:
+    def inner(self, x: VectorLike, y: VectorLike) -> Scalar:
         """Return the inner product of two elements.
 
         Parameters
@@ -216,7 +216,7 @@ class HilbertSpace(ABC, Generic[Element]):
         is_doubtful = not (self._contains(x) and self._contains(y))
         if is_doubtful and not decays_at_nodes(np.sqrt(np.abs(u * v)), self._rule):
             _warn(f"x * y {_TOO_SLOW} integrable on {self!r}. {_OR_SCALE}", ConvergenceWarning)
-        return float(np.sum(u * self.riesz(v)))
+        return cast(Scalar, np.sum(u.conj() * self.riesz(v)).item())
 
     def norm(self, x: VectorLike) -> float:
         """Return the norm of an element.
@@ -336,7 +336,7 @@ class HilbertSpace(ABC, Generic[Element]):
             return frozen(in_order_of(self, x.values, x.space._labels, name))
         if callable(x):
             return frozen(sample(with_vanishing_tails(x, self._rule), name, self._rule.at_nodes()))
-        values = as_real(x, name)
+        values = as_values(x, name)
         if values.shape == (self.dim,):
             return frozen(in_order_of(self, values, labels_along(x, 0), name))
         if values.ndim:
@@ -544,7 +544,7 @@ class MetricSpace(HilbertSpace[Element]):
         return np.array(self.whitened(values_in(self, x)))
 
     def from_coords(self, c: ArrayLike) -> Element:
-        coords = as_real(c, "c")
+        coords = as_values(c, "c")
         if coords.shape != (self.dim,):
             raise ValueError(
                 f"c has shape {coords.shape}, but coordinates in {self!r} have shape {(self.dim,)}."

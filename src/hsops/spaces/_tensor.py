@@ -90,10 +90,13 @@ def _product_of_weights(factors: Sequence[HilbertSpace]) -> Array | None:
     return outer_product(diagonals) if len(diagonals) == len(factors) else None
 
 
-def elementary_tensors(space: HilbertSpace, factors: Sequence[Array]) -> list[Vector]:
-    """Return the real parts of ``a[j] (x) b[j] (x) ...``, given the rows of ``a``, ``b``, ..."""
+def elementary_tensors(
+    space: HilbertSpace, factors: Sequence[Array], *, real_part: bool = False
+) -> list[Vector]:
+    """Return each ``a[j] (x) b[j] (x) ...``, or its real part, given the arrays ``a``, ``b``."""
     # Filling one large array is several times faster than allocating and copying each vector.
-    rows = np.ascontiguousarray(outer_product(factors).real)
+    products = outer_product(factors)
+    rows = np.ascontiguousarray(products.real if real_part else products)
     return list(map(space.zero()._with_values, rows))
 
 

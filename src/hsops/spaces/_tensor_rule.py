@@ -263,7 +263,7 @@ def evaluate_by_axes(
     evaluates along that axis. It is called for distinct coordinates only.
     """
     count, node_count = len(coordinates[0]), math.prod(sizes)
-    result = np.empty((*values.shape[:-1], count))
+    result = np.empty((*values.shape[:-1], count), np.result_type(np.float64, values))
     if not result.size:
         return result
 
@@ -288,6 +288,7 @@ def evaluate_by_axes(
         for M in others:
             weights = M.toarray() if is_sparse(M) else M
             sums = np.einsum("pj,pjr->pr", weights, sums.reshape(*weights.shape, -1))
+        result = result.astype(sums.dtype, copy=False)  # The rows may be complex.
         result[..., block] = sums.T.reshape(*values.shape[:-1], -1)
     return result
 

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, NamedTuple, Self, TypeAlias, cast, overload
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from hsops._arrays import Array, frozen
-from hsops._checks import as_scalar, require_finite
+from hsops._arrays import Array, as_double, frozen
+from hsops._checks import as_number, require_finite
 from hsops.spaces._sampling import Points, try_to_pickle
 from hsops.spaces._tails import decays_at_nodes
 
@@ -20,7 +20,10 @@ if TYPE_CHECKING:
 #: A Vector, its values, a constant, a function, or for a product of spaces one for each factor.
 VectorLike: TypeAlias = "ArrayLike | Callable[..., object] | tuple[object, ...]"
 #: The other operand of a pointwise operation whose result is a Vector.
-Operand: TypeAlias = "float | Vector | Callable[..., object]"
+Operand: TypeAlias = "complex | Vector | Callable[..., object]"
+#: A number that is a float for real data, and a complex for complex data. A type checker cannot
+#: know which. It takes a float wherever a complex is expected, so both kinds of program pass.
+Scalar: TypeAlias = float
 #: Evaluates a function at any points, as the Nyström interpolant of a solution does.
 Formula: TypeAlias = Callable[[Points], Array]
 
@@ -29,7 +32,7 @@ class _ScaledFormula(NamedTuple):
     """The function ``factor * evaluate(points)``."""
 
     evaluate: Formula
-    factor: float
+    factor: complex
 
 
 class Vector:
@@ -108,7 +111,7 @@ class Vector:
         """The entries of the vector, or in `L2` its values at the nodes, as a read-only array."""
         return frozen(self._values)
 
-    def inner(self, other: VectorLike) -> float:
+    def inner(self, other: VectorLike) -> Scalar:
         """Return the inner product with another element of the same space.
 
         Parameters
@@ -157,10 +160,10 @@ class Vector:
         return self._space.norm(self)
 
     @overload
-    def __call__(self, points: float) -> float: ...
+    def __call__(self, points: float) -> Scalar: ...
     @overload
     def __call__(self, points: ArrayLike) -> Array: ...
-    def __call__(self, points: ArrayLike) -> float | Array:
+    def __call__(self, points: ArrayLike) -> Scalar | Array:
         """Evaluate the vector at any points of the underlying set.
 
         Parameters
@@ -210,7 +213,7 @@ class Vector:
                 rule.interpolate if self._is_square_integrable else rule.interpolate_bounded
             )
             result = interpolate(self._values, valid_points)
-        return result if result.ndim else float(result)
+        return result if result.ndim else cast(Scalar, as_double(result).item())
 
     # The vector-space operations.
 
@@ -309,7 +312,7 @@ class Vector:
             raise TypeError(f"{name} is an operator. Use @ to apply it.")
 
         is_scalar = not callable(other)  # A Vector is callable too.
-        operand = as_scalar(other, name) if is_scalar else self._space.values_of(other, name)
+        operand = as_number(other, name) if is_scalar else self._space.values_of(other, name)
         with np.errstate(all="ignore"):
             values = operation(self._values, np.asarray(operand))
         require_finite(values, "The result")
@@ -322,7 +325,7 @@ class Vector:
             result._is_square_integrable = False
         if self._formula is not None:
             factor = operation(np.asarray(self._formula.factor), np.asarray(operand))
-            result._formula = _ScaledFormula(self._formula.evaluate, float(factor))
+            result._formula = _ScaledFormula(self._formula.evaluate, factor.item())
         return result
 
     # A Vector as an array.
@@ -334,7 +337,7 @@ class Vector:
         return len(self._values)
 
     @overload
-    def __getitem__(self, index: int) -> float: ...
+    def __getitem__(self, index: int) -> Scalar: ...
     @overload
     def __getitem__(self, index: slice | list[int] | Array) -> Array: ...
     def __getitem__(self, index: int | slice | list[int] | Array) -> object:
