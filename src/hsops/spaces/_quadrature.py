@@ -233,7 +233,7 @@ def series_tail(terms: Array) -> tuple[Array, Array]:
 
     ``terms`` holds the last known terms along its last axis, the latest first. The method is Wynn's
     epsilon algorithm. Each even column of its table is exact for one more geometric series. The
-    result comes from the column whose two latest entries agree best.
+    result comes from the column whose two latest entries agree best. The terms may be complex.
     """
     terms = np.moveaxis(terms, -1, 0)
     scale = np.abs(terms[:2]).max(axis=0)
@@ -249,8 +249,8 @@ def series_tail(terms: Array) -> tuple[Array, Array]:
                 differences[differences == 0] = np.nan
                 previous, column = column, previous[1 : len(column)] + 1 / differences
             # The terms of a convergent series may grow for a while. A divergent series shows itself
-            # by a tail whose sign is opposite to that of its terms.
-            converges = decreasing | (column[0] * terms[0] > 0)
+            # by a tail that points away from its terms, since Re(r / (1 - r)) < 0 if |r| > 1.
+            converges = decreasing | ((column[0] * terms[0].conj()).real > 0)
             change = np.where(converges, np.abs(column[0] - column[1]) * scale, np.inf)
             tail = np.where(change < error, column[0] * scale, tail)
             error = np.fmin(change, error)
@@ -442,7 +442,7 @@ def _discretise_weight(weight: Function, a: float, b: float, degree: int) -> _Di
 
     def density(x: Array) -> Array:
         x = np.clip(x, np.nextafter(a, b), np.nextafter(b, a))
-        values = sample(weight, "weight", Points(x))
+        values = sample(weight, "weight", Points(x), real=True)
         if np.any(values < 0):
             k = first(values < 0)
             place = format_point(x[k], b - a)

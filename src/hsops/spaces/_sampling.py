@@ -3,6 +3,9 @@
 `sample` is the entry point. An `Evaluator` first tries to call the function on whole arrays. It
 keeps the result only if that agrees with calls on single points, and otherwise it loops over the
 points. A `StoredFunction` also detects a function whose values change after it was given.
+
+The values are float64, or complex128 if the function returned a complex number at any of the
+points. So the dtype may differ between two samples of one function, such as ``np.emath.sqrt``.
 """
 
 from __future__ import annotations
@@ -17,8 +20,8 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from hsops._arrays import Array, Shape, first
-from hsops._checks import as_numbers
+from hsops._arrays import Array, Shape, as_double, first
+from hsops._checks import as_numbers, require_memory
 from hsops.spaces._tracing import Verdict, trace
 
 Function: TypeAlias = Callable[..., object]
@@ -75,22 +78,42 @@ class Points(NamedTuple):
 
 
 def sample(
-    function: Function, name: str, *arguments: Points, allow_infinite: bool = False
+    function: Function,
+    name: str,
+    *arguments: Points,
+    allow_infinite: bool = False,
+    real: bool = False,
 ) -> Array:
-    """Evaluate ``function`` on the broadcast points. An error says where a value is not finite."""
+    """Evaluate ``function`` on the broadcast points. An error says where a value is not finite.
+
+    With ``real``, complex values raise a TypeError.
+    """
 
     def is_invalid(a: Array) -> Array:
-        return np.asarray(np.isnan(a) if allow_infinite else ~np.isfinite(a))
+        return is_undefined(a) if allow_infinite else np.asarray(~np.isfinite(a))
 
     values = sample_unchecked(function, name, *arguments)
+    if real and np.iscomplexobj(values):
+        raise TypeError(f"{name} is complex, but must be real.")
     # The minimum and maximum reveal any NaN or infinity, without a mask as large as the values.
-    extremes = np.array([values.min(initial=0), values.max(initial=0)])
-    if is_invalid(extremes).any():
+    floats = values.reshape(-1).view(np.float64)
+    extremes = np.array([floats.min(initial=0), floats.max(initial=0)])
+    if is_invalid(extremes).any() and is_invalid(values).any():
         index = first(is_invalid(values))
-        problem = "NaN" if np.isnan(values[index]) else "infinite"
+        problem = "NaN" if is_undefined(values)[index] else "infinite"
         point = [points.broadcast_to(values.shape)[index] for points in arguments]
         raise ValueError(f"{name} is {problem} {describe_location(point)}")
     return values
+
+
+def is_undefined(values: Array) -> Array:
+    """Tell which values are NaN. A complex one with an infinite part, like ``1j / 0``, is not."""
+    return np.asarray(np.isnan(values) & ~np.isinf(values))
+
+
+def widened(array: Array, values: Array) -> Array:
+    """Return ``array``, or a complex copy of it if that is needed to store ``values`` in it."""
+    return array.astype(np.result_type(array, values), copy=False)
 
 
 def sample_unchecked(function: Function, name: str, *arguments: Points) -> Array:
@@ -202,19 +225,19 @@ class Evaluator:
 
     def evaluate(self, name: str, arguments: Sequence[Points]) -> Array:
         """Return the values on the broadcast points, in a new array."""
-        values = np.empty(np.broadcast_shapes(*(points.shape for points in arguments)))
-        if not values.size:
-            return values
+        shape = np.broadcast_shapes(*(points.shape for points in arguments))
+        if 0 in shape:
+            return np.empty(shape)
 
         array_calls = [] if self._vectorized is False else _array_calls(arguments)
         accepts_numpy, first_error = False, None
         for call in array_calls:
             try:
-                gave_scalar = _fill(values, arguments, partial(call, self._function))
+                values, gave_scalar = _in_blocks(partial(call, self._function), arguments, shape)
             except MemoryError:
                 raise
             except Exception as error:  # A real bug will raise again on single points.
-                accepts_numpy |= isinstance(error, _NotReal)
+                accepts_numpy |= isinstance(error, _NotNumbers)
                 first_error = first_error or error
                 continue
             accepts_numpy = True
@@ -228,8 +251,8 @@ class Evaluator:
                 "it was written for single points, pass vectorized=False."
             ) from first_error
         self.takes_arrays = False
-        _fill(values, arguments, partial(_call_on_each_point, self._function, name, accepts_numpy))
-        return values
+        call_on_each_point = partial(_call_on_each_point, self._function, name, accepts_numpy)
+        return _in_blocks(call_on_each_point, arguments, shape)[0]
 
     def _agrees_with_single_calls(
         self, arguments: Sequence[Points], values: Array, gave_scalar: bool
@@ -256,12 +279,12 @@ class Evaluator:
         if check_extremes:
             positions = np.append(positions, _argmin_argmax(values))
 
-        from_arrays = values.flat[positions].astype(np.float64)
-        from_points = from_arrays.copy()
+        from_arrays = values.flat[positions]
+        from_points = from_arrays.astype(np.complex128)
         columns = [points.pick(values.shape, positions).array for points in arguments]
         for k, point in enumerate(_each_point(columns, as_numpy=True)):
             try:
-                from_points[k] = np.asarray(self._function(*point), dtype=np.float64).item()
+                from_points[k] = np.asarray(self._function(*point), dtype=np.complex128).item()
             except Exception:  # It was written for arrays only, so there is nothing to compare.
                 continue
             if is_suspect:  # It works on single points, and those are the safe choice.
@@ -270,7 +293,7 @@ class Evaluator:
 
     def _spend_check_budget(self, values: Array) -> int:
         """Return how many values to check, for a function whose trace was inconclusive."""
-        if values.min() == values.max():
+        if np.all(values == values.flat[0]):
             # A function of small support gives a constant if it tests all the points as one.
             self._check_budget -= min(values.size, _SPOT_CHECKS_CONSTANT)
             return _SPOT_CHECKS_CONSTANT
@@ -287,28 +310,34 @@ class Evaluator:
         return self._verdict
 
 
-class _NotReal(TypeError):
-    """A function returned an array of something other than real numbers."""
+class _NotNumbers(TypeError):
+    """A function returned an array of something other than numbers."""
 
 
-def _fill(
-    values: Array, arguments: Sequence[Points], call: Callable[[Sequence[Points], Shape], object]
-) -> bool:
-    """Compute ``values`` in blocks of rows. Return whether a call gave a scalar for many points."""
-    rows = np.atleast_1d(values)
+def _in_blocks(
+    call: Callable[[Sequence[Points], Shape], object], arguments: Sequence[Points], shape: Shape
+) -> tuple[Array, bool]:
+    """Compute values in blocks of rows. Also tell whether a call gave a scalar for many points."""
+    rows: Array = np.empty(shape or (1,))
     step = max(1, _BLOCK_SIZE * len(rows) // rows.size)
     gave_scalar = False
     for start in range(0, len(rows), step):
         which = slice(start, start + step)
-        block = rows[which] if values.ndim else values
-        block_arguments = [points.rows(values.shape, which) for points in arguments]
-        result = np.asarray(call(block_arguments, block.shape))
-        broadcast_result = np.broadcast_to(result, block.shape)
-        if result.dtype.kind not in "biuf":
-            raise _NotReal
-        block[...] = broadcast_result
+        block_shape = rows[which].shape if shape else ()
+        result = np.asarray(call([points.rows(shape, which) for points in arguments], block_shape))
+        block = np.broadcast_to(result, block_shape)
+        if result.dtype.kind not in "biufc":
+            raise _NotNumbers
+        if result.dtype.kind == "c" and rows.dtype.kind != "c":
+            require_memory(shape, "The values are complex. Use fewer nodes or points.", itemsize=16)
+            # Keep only the rows that are done, so that both arrays need not be held in full.
+            real_rows = rows[:start].copy()
+            del rows
+            rows = np.empty(shape or (1,), np.complex128)
+            rows[:start] = real_rows
+        rows[which] = block
         gave_scalar |= result.size == 1 and block.size > 1
-    return gave_scalar
+    return rows.reshape(shape), gave_scalar
 
 
 # The ways to call a function. Each passes copies, because the function may work in place.
@@ -360,10 +389,10 @@ def _call_on_each_point(
     def locate(index: Shape) -> str:
         return str([column[index[0]].tolist() for column in columns])
 
-    values = as_numbers(results, name, locate=locate)
+    values = as_numbers(results, name, allow_complex=True, locate=locate)
     if values.size != len(results):
         raise ValueError(f"{name} gives shape {values.shape[1:]} for one point, not one number.")
-    return values.astype(np.float64).reshape(shape)
+    return as_double(values).reshape(shape)
 
 
 def _each_point(columns: Sequence[Array], as_numpy: bool) -> Iterator[tuple[Array, ...]]:
@@ -388,10 +417,14 @@ def scattered_positions(size: int, count: int) -> Array:
 
 
 def _argmin_argmax(values: Array) -> list[np.intp]:
-    """Return the flat positions of the least and greatest value; of a subsample if it is large."""
+    """Return the flat positions of the least and greatest value; of a subsample if it is large.
+
+    Complex values give those of their real and of their imaginary parts.
+    """
     stride = (values.size // 2**18) | 1  # An odd stride does not keep to the same few columns.
     subsample = values.reshape(-1)[::stride]
-    return [subsample.argmin() * stride, subsample.argmax() * stride]
+    parts = [subsample.real, subsample.imag] if np.iscomplexobj(values) else [subsample]
+    return [position * stride for part in parts for position in (part.argmin(), part.argmax())]
 
 
 def _agree(values: Array, reference: Array, rtol: float) -> Array:

@@ -92,7 +92,7 @@ class _Trace:
         def wrap(item: object) -> object:
             if isinstance(item, tuple | list):
                 return tuple(map(wrap, item))
-            if not isinstance(item, np.ndarray | np.generic | int | float):
+            if not isinstance(item, np.ndarray | np.generic | int | float | complex):
                 return item
             value = np.asarray(item)
             if value.ndim and value.dtype.kind == "i" and self.is_reduced(value):
@@ -180,6 +180,9 @@ class _Tracer(np.lib.mixins.NDArrayOperatorsMixin):
 
     def __float__(self) -> float:
         return float(np.asarray(self))
+
+    def __complex__(self) -> complex:
+        return complex(np.asarray(self))
 
     def __int__(self) -> int:
         return int(np.asarray(self))
