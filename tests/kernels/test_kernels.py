@@ -278,7 +278,7 @@ def test_a_kernel_that_is_not_hilbert_schmidt_is_refused(singular, power):
             'infinite at.*singular="diagonal"',
         ),
         (lambda: split(lambda y, x: np.sqrt(x - y)), ValueError, r"NaN at \(y, x\) = \(0"),
-        (lambda: hs.KernelOperator(lambda y, x: 1j * x, UNIT), TypeError, "complex"),
+        (lambda: hs.KernelOperator(lambda y, x: "one", UNIT), TypeError, "must hold numbers"),
         (lambda: split(np.minimum, hs.L2.hermite()), ValueError, "bounded intervals"),
         (lambda: hs.KernelOperator(1, UNIT, singular=True), ValueError, "'diagonal'"),
         (lambda: hs.KernelOperator(1, hs.Sequences(10**7)), MemoryError, "GB"),

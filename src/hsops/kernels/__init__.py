@@ -18,5 +18,6 @@ are then split at ``x = y``. Each module imports only from those above it in thi
 - `_error_estimates` estimates the discretisation error of an operator.
 - `_refinement` refines the spaces until an error is small.
 - `_accuracy` checks the accuracy of every result.
-- `_trace_and_norm` integrates ``k(x, x)`` and ``k(y, x)^2``.
+- `_separable` evaluates and integrates the kernels of tensor products.
+- `_trace_and_norm` integrates ``k(x, x)`` and ``|k(y, x)|^2``.
 """

@@ -3,7 +3,7 @@
 On a half-line or the line, even a bounded kernel may not be Hilbert-Schmidt: ``exp(-|x - y|)``,
 ``1 / (x + y)`` and ``exp(-x y)`` are not. A kernel is if the norm of its rows::
 
-    r(y) = sqrt(integral of k(y, x)^2 dx)
+    r(y) = sqrt(integral of |k(y, x)|^2 dx)
 
 is a square-integrable function, and likewise that of its columns. Far out, the nodes are too sparse
 to give ``r``. So it is estimated on points that approach the diagonal and the finite edges

@@ -33,7 +33,14 @@ from hsops.spaces._quadrature import (
     to_high_coefficients,
 )
 from hsops.spaces._rule import Rule, UserRule
-from hsops.spaces._sampling import Function, Points, sample, sample_unchecked
+from hsops.spaces._sampling import (
+    Function,
+    Points,
+    is_undefined,
+    sample,
+    sample_unchecked,
+    widened,
+)
 
 #: A kernel of two real variables, ``k(y, x)``, which broadcasts its arguments.
 Kernel: TypeAlias = Callable[[Array, Array], Array]
@@ -141,14 +148,19 @@ def measure_growth(k: Kernel, Y: Rule, X: Rule) -> Growth:
     # Take differences, so that a large smooth part cannot hide a singular one.
     far, middle, near = np.moveaxis(np.diff(values), -1, 0)
     ratios = near / np.where(middle != 0, middle, np.inf)
-    ratio = ratios[..., 0]
+    ratio = np.abs(ratios[..., 0])  # The phase may turn, as it does for a complex power.
     is_geometric = (np.abs(middle - ratios * far) < np.abs(middle) / 2).all(axis=-1)
     # The rounding errors of a formula that cancels grow too, but differently in each sequence.
-    sequences_agree = np.ptp(ratios, axis=-1) < ratio / 8
+    sequences_agree = _spread(ratios) < ratio / 8
     grows = (ratio > 1) & is_geometric & sequences_agree
     powers = np.log2(np.where(grows, ratio, 1)).max(axis=-1) / step
     (index,) = first(powers > powers.max() - 1e-3)
     return Growth(float(powers.max()), format_point(y.flat[index], length, digits=3))
+
+
+def _spread(values: Array) -> Array:
+    """Return the diameter of the box in the complex plane that holds the values of each row."""
+    return np.asarray(np.hypot(np.ptp(values.real, axis=-1), np.ptp(values.imag, axis=-1)))
 
 
 def is_nonsmooth_on_diagonal(k: Kernel, Y: Rule, X: Rule) -> bool:
@@ -170,7 +182,7 @@ def is_nonsmooth_on_diagonal(k: Kernel, Y: Rule, X: Rule) -> bool:
     across, left, right = np.abs(last_coefficients).max(axis=-1).T
 
     # Both the values and the points at which they were taken are rounded.
-    noise = 1e-14 * np.abs(values).max(axis=(1, 2)) + 32 * ulp / length * np.ptp(values[:, 0], -1)
+    noise = 1e-14 * np.abs(values).max(axis=(1, 2)) + 32 * ulp / length * _spread(values[:, 0])
     fits_badly = across > np.maximum(100 * np.maximum(left, right), noise)
     return bool(np.count_nonzero(fits_badly) > len(_FEW_FRACTIONS) // 2)
 
@@ -235,21 +247,23 @@ def sample_with_limits(function: Function, y: Points, x: Points, Y: Rule, X: Rul
     if not on_diagonal.any():
         return k(y, x)
     ys, xs = y.broadcast_to(on_diagonal.shape), x.broadcast_to(on_diagonal.shape)
-    values = np.empty(on_diagonal.shape)
-    values[~on_diagonal] = k(Points(ys[~on_diagonal]), Points(xs[~on_diagonal]))
+    off_diagonal = k(Points(ys[~on_diagonal]), Points(xs[~on_diagonal]))
 
     points, index = np.unique(ys[on_diagonal], return_inverse=True)
     diagonal = _formula_on_diagonal(partial(sample_unchecked, function, "The kernel"), points)
     not_finite = ~np.isfinite(diagonal)
     if not_finite.any():
         limits = _limits(k, points[not_finite], Y, X)
+        diagonal = widened(diagonal, limits)
         diagonal[not_finite] = np.where(np.isnan(limits), diagonal[not_finite], limits)
-    if np.isnan(diagonal).any():
-        place = points[first(np.isnan(diagonal))]
+    if is_undefined(diagonal).any():
+        place = points[first(is_undefined(diagonal))]
         raise ValueError(
             f"The kernel has no value at x = y = {place}, and no limit was "
             "found there. Give it a value on the diagonal, as with np.where(x == y, ..., ...)."
         )
+    values = np.empty(on_diagonal.shape, np.result_type(off_diagonal, diagonal))
+    values[~on_diagonal] = off_diagonal
     values[on_diagonal] = diagonal[index]
     return values
 
@@ -285,7 +299,8 @@ def _limits(k: KernelOnPoints, points: Array, Y: Rule, X: Rule) -> Array:
     y, x = points[point, None] + offsets
     values = k(Points(y), Points(x))
 
-    estimates, errors = np.full((2, len(points), len(_DIRECTIONS)), np.inf)
+    errors = np.full((len(points), len(_DIRECTIONS)), np.inf)
+    estimates = errors.astype(values.dtype)
     scales = np.zeros(len(points))
     with np.errstate(all="ignore"):
         estimates[point, direction], errors[point, direction] = _extrapolate(values)
@@ -315,7 +330,7 @@ def _extrapolate(values: Array) -> tuple[Array, Array]:
     errors += starts_constant * np.abs(np.take_along_axis(steps, first_change, -1))
     estimates = values[:, : tails.shape[1]] + tails
     # Two neighbouring estimates may agree by chance, so compare three.
-    spread = np.ptp(sliding_window_view(estimates, 3, axis=-1), axis=-1)
+    spread = _spread(sliding_window_view(estimates, 3, axis=-1))
     estimates, errors = estimates[:, :-2], np.maximum(errors[:, :-2], spread)
     errors += EPS * np.abs(estimates)
 

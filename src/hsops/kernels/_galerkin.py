@@ -5,9 +5,9 @@ With the Lagrange polynomials ``p_i`` and ``q_j`` of two Gauss rules, and their 
 
     A[i, j] = double integral of p_i(y) k(y, x) q_j(x) v(y) w(x) dx dy
 
-Its transpose is the matrix of the transposed kernel, so adjoints are exact. Collocation does not
-have that property. If one variable ranges over sample points, its integral is a sum, and the
-method is product integration.
+The polynomials are real, so the conjugate transpose is the matrix of ``conj(k(x, y))``, and
+adjoints are exact. Collocation does not have that property. If one variable ranges over sample
+points, its integral is a sum, and the method is product integration.
 
 Both intervals are cut into *cells*, on which the polynomials are of low order to rounding. Each
 pair of cells is integrated in one of four ways:
@@ -26,7 +26,7 @@ Equations of the Second Kind, 1997.
 
 import math
 from itertools import pairwise
-from typing import TypeAlias
+from typing import TypeAlias, cast
 
 import numpy as np
 
@@ -53,6 +53,7 @@ from hsops.spaces._quadrature import (
     min_exact_distance,
 )
 from hsops.spaces._rule import UserRule
+from hsops.spaces._sampling import widened
 from hsops.spaces._space import HilbertSpace, rule_of
 
 #: The rule of one variable of a split kernel: an interval, or sample points on the line.
@@ -113,7 +114,7 @@ def galerkin_matrix(k: Kernel, Y: SplitRule, X: SplitRule, grade_corners: bool =
     return _matrix_between_intervals(k, Y, X, grade_corners)
 
 
-def double_integral(f: Kernel, Y: SplitRule, X: SplitRule) -> float:
+def double_integral(f: Kernel, Y: SplitRule, X: SplitRule) -> complex:
     """Integrate a function that is not smooth on the diagonal over the whole rectangle."""
 
     # The envelope, which is 1 on a bounded interval, is a sum of the basis functions.
@@ -121,7 +122,7 @@ def double_integral(f: Kernel, Y: SplitRule, X: SplitRule) -> float:
         return np.asarray(f(y, x) / Y.envelope(y) / X.envelope(x))
 
     matrix = galerkin_matrix(without_envelopes, Y, X) * X.envelope(X.nodes)
-    return float(np.sum(matrix.sum(axis=1) * Y.envelope(Y.nodes)))
+    return cast(complex, np.sum(matrix.sum(axis=1) * Y.envelope(Y.nodes)).item())
 
 
 def _warn_if_inaccurate(error: float, scale: float) -> None:
@@ -158,20 +159,23 @@ def _matrix_between_intervals(
     for i, (c, d) in enumerate(pairwise(y_cells.edges)):
         # The strip holds the integrals over cell i in y, which is [c, d], and every cell in x.
         rows = _nodes_of_cell(y_cells, i)
-        strip = np.empty((y_cells.n, len(x_cells.nodes)))
         is_near = np.maximum(a - d, c - b) < np.maximum(b - a, d - c) / 2
         far = np.repeat(~is_near, x_cells.n)
         values = k(y_cells.nodes[rows, None], x_cells.nodes[None, far])
+        strip = np.empty((y_cells.n, len(x_cells.nodes)), values.dtype)
         strip[:, far] = y_cells.weights[rows, None] * values * x_cells.weights[far]
         importance = Y.envelope(d) * X.envelope(d)  # Far out in a tail, the basis is small.
         for j in np.flatnonzero(is_near).tolist():
-            strip[:, _nodes_of_cell(x_cells, j)] = near_pairs.integrate(i, j, importance)
+            block = near_pairs.integrate(i, j, importance)
+            strip = widened(strip, block)
+            strip[:, _nodes_of_cell(x_cells, j)] = block
         scale += importance * np.abs(strip).sum()
 
         # Each of these rows of y_basis has an entry for each node of the piece that holds the cell.
         entries = slice(rows.start * Y.n, rows.stop * Y.n)
         first_node = y_basis.indices[entries.start]
         cell_basis = y_basis.data[entries].reshape(y_cells.n, Y.n)
+        matrix = widened(matrix, strip)
         matrix[first_node : first_node + Y.n] += cell_basis.T @ (strip @ x_basis)
 
     _warn_if_inaccurate(near_pairs.error, scale)
@@ -317,6 +321,7 @@ def _integral_along_lines(
         offsets, _ = lines(t)
         x_basis = x_cells.basis_on_piece(j, (offsets + (c - a - t)).ravel() / (b - a))
         y_basis = y_cells.basis_on_piece(i, offsets.ravel() / (d - c))
+        blocks = widened(blocks, moments)
         for block, block_moments in zip(blocks, moments, strict=True):
             block += y_basis.T @ (x_basis * block_moments.reshape(-1, 1))
     return blocks, error

@@ -23,6 +23,7 @@ from hsops.kernels._diagonal import Kernel
 from hsops.spaces._gauss_rules import Piecewise
 from hsops.spaces._interval_rule import IntervalRule
 from hsops.spaces._quadrature import integrate_singular
+from hsops.spaces._sampling import widened
 
 _BATCH_SIZE = 64  # How many points are integrated together on one cell. It bounds the memory.
 
@@ -34,18 +35,22 @@ def product_weights(k: Kernel, y: Array, X: IntervalRule) -> tuple[Array, Array]
     weights, errors = np.zeros((len(y), len(X.nodes))), np.zeros(len(y))
     for j, (a, b) in enumerate(pairwise(cells.edges)):
         nodes = slice(j * cells.n, (j + 1) * cells.n)
-        on_cell = np.empty((len(y), cells.n))
         is_near = np.maximum(a - y, y - b) < (b - a) / 2
-        on_cell[~is_near] = k(y[~is_near, None], cells.nodes[None, nodes]) * cells.weights[nodes]
+        far_values = k(y[~is_near, None], cells.nodes[None, nodes])
+        on_cell = np.empty((len(y), cells.n), far_values.dtype)
+        on_cell[~is_near] = far_values * cells.weights[nodes]
         near = np.flatnonzero(is_near)
         for start in range(0, len(near), _BATCH_SIZE):
             rows = near[start : start + _BATCH_SIZE]
-            on_cell[rows], error = integrals_on_cell(k, y[rows], cells, j, has_singular_weight[j])
+            integrals, error = integrals_on_cell(k, y[rows], cells, j, has_singular_weight[j])
+            on_cell = widened(on_cell, integrals)
+            on_cell[rows] = integrals
             errors[rows] += error * X.envelope(b)  # Far out in a tail, the basis is small.
 
         # Only the basis functions of the piece that holds the cell are non-zero on it.
         cell_basis = basis[nodes]
         columns = np.unique(cell_basis.indices)
+        weights = widened(weights, on_cell)
         weights[:, columns] += on_cell @ cell_basis[:, columns].toarray()
     return weights, errors
 

@@ -27,7 +27,7 @@ from hsops.kernels._galerkin import interval_rule
 from hsops.kernels._product_integration import integrals_on_cell
 from hsops.kernels._sampled import Sampled
 from hsops.spaces._interval_rule import IntervalRule
-from hsops.spaces._sampling import Function, Points, sample
+from hsops.spaces._sampling import Function, Points, sample, widened
 from hsops.spaces._space import HilbertSpace, rule_of
 
 _MAX_CORRECTION = 50  # In units of the highest mode. It suffices for any power that lies in L2.
@@ -41,7 +41,7 @@ class _Projected(Sampled):
         values = projection(lambda y: sample(function, "g", y, column), interval_rule(codomain))
         super().__init__(function, values[:, None], domain, codomain)
 
-    def on_spaces(self, X: HilbertSpace, Y: HilbertSpace) -> Sampled:
+    def _discretise_again(self, X: HilbertSpace, Y: HilbertSpace) -> Sampled:
         return _Projected(self.function, X, Y)
 
 
@@ -73,5 +73,6 @@ def projection(g: Callable[[Points], Array], rule: IntervalRule) -> Array:
                 lambda _, y: g(Points(y)), cells.edges[j : j + 1], cells, j, singular_edges=True
             )
             if norm(integrals / sqrt_weights[j] - coords[j]) < _MAX_CORRECTION * tails[j]:
+                coords = widened(coords, integrals)
                 coords[j] = integrals / sqrt_weights[j]
     return np.asarray((coords * sqrt_weights).ravel() @ rule.basis_at(cells) / rule.weights)

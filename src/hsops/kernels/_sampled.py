@@ -19,12 +19,12 @@ from typing import Self
 
 import numpy as np
 
-from hsops._arrays import Array, frozen, largest, norm
+from hsops._arrays import Array, apply_to_real_and_imag, frozen, largest, norm
 from hsops._checks import require_memory
-from hsops.algebra._compound import Adjoint
 from hsops.algebra._entries import kernel_at_nodes, matrix_of_kernel, new_matrix
 from hsops.algebra._form import UNBOUNDED, Form
 from hsops.kernels._diagonal import (
+    KernelOnPoints,
     is_nonsmooth_on_diagonal,
     measure_growth,
     off_diagonal_pairs,
@@ -34,7 +34,8 @@ from hsops.kernels._evaluation import kernel
 from hsops.kernels._galerkin import galerkin_matrix, is_at_points, split_rules
 from hsops.spaces._interval_rule import IntervalRule
 from hsops.spaces._kinds import Euclidean
-from hsops.spaces._sampling import Function, Points, StoredFunction, sample
+from hsops.spaces._rule import Rule
+from hsops.spaces._sampling import Function, Points, StoredFunction, sample, widened
 from hsops.spaces._space import HilbertSpace, rule_of, transfer_adjoint
 from hsops.spaces._tails import with_vanishing_tails
 
@@ -55,16 +56,24 @@ class Sampled(Form):
         self.function = function
         self.values = frozen(values)
         self.stored = values.size
+        self.is_complex = np.iscomplexobj(values)
         self.approximate = not (rule_of(domain).exact and rule_of(codomain).exact)
 
     def apply(self, x: Array) -> Array:
-        return self.domain.riesz(x) @ self.values.T
+        return _times_matrix(self.domain.riesz(x), self.values.T)
 
     def apply_adjoint(self, y: Array) -> Array:
-        return self.codomain.riesz(y) @ self.values
+        # Conjugating the vectors twice is cheaper than conjugating the matrix once.
+        return _times_matrix(self.codomain.riesz(y).conj(), self.values).conj()
 
     def on_spaces(self, X: HilbertSpace, Y: HilbertSpace) -> Sampled:
         """Return the operator of the same function from ``X`` to ``Y``."""
+        T = self._discretise_again(X, Y)
+        if self.is_complex and not T.is_complex:  # The function may be real at all the new nodes.
+            T.values, T.is_complex = frozen(widened(T.values, self.values)), True
+        return T
+
+    def _discretise_again(self, X: HilbertSpace, Y: HilbertSpace) -> Sampled:
         if not self.split:
             return discretise(self.function, X, Y)
         if _is_subspace(X, self.domain) and _is_subspace(Y, self.codomain):
@@ -81,11 +90,11 @@ class Sampled(Form):
     @classmethod
     def by_galerkin(cls, k: Function, domain: HilbertSpace, codomain: HilbertSpace) -> Self:
         """Return the operator of a kernel whose integrals are split at the diagonal."""
-        _require_memory(domain, codomain)
         function, (Y, X) = StoredFunction.of(k), split_rules(codomain, domain)
         y, x = off_diagonal_pairs(Y, X)
         # The stored function records these first values, to notice later if the kernel has changed.
         off_diagonal = _sample_kernel(function, y, x)
+        _require_memory(domain, codomain, off_diagonal.itemsize)
         unchecked = partial(_sample_kernel, function.unchecked())
         values = galerkin_matrix(unchecked, Y, X, cls._grades_corners)
         values /= Y.weights[:, None]
@@ -112,9 +121,10 @@ class Sampled(Form):
         """
         if self.split:
             return 0.0
+        k, X, Y = partial(kernel, self), rule_of(self.domain), rule_of(self.codomain)
         try:
-            in_rows = _row_quadrature_error(self, self.values)
-            in_columns = _row_quadrature_error(Adjoint(self), self.values.T)
+            in_rows = _row_quadrature_error(k, self.values, Y, X)
+            in_columns = _row_quadrature_error(lambda x, y: k(y, x), self.values.T, X, Y)
         except (ValueError, LookupError):
             return 0.0
         return max(in_rows, in_columns)
@@ -134,6 +144,13 @@ class WeaklySingular(Sampled):
         return f"WeaklySingularOperator {_name_of(self.function)}".strip()
 
 
+def _times_matrix(rows: Array, matrix: Array) -> Array:
+    """Return ``rows @ matrix``, without the complex copy that NumPy would make of a real matrix."""
+    if np.iscomplexobj(matrix):
+        return np.asarray(rows @ matrix)
+    return apply_to_real_and_imag(lambda part: part @ matrix, rows)
+
+
 def _name_of(function: Function) -> str:
     return str(getattr(function, "__name__", "")).strip("<>")
 
@@ -145,16 +162,15 @@ def _is_subspace(part: HilbertSpace, whole: HilbertSpace) -> bool:
     return part is whole
 
 
-def _row_quadrature_error(T: Form, values: Array) -> float:
+def _row_quadrature_error(k: KernelOnPoints, values: Array, Y: Rule, X: Rule) -> float:
     """Return the relative change in the integrals over ``x`` of some rows, under a finer rule."""
-    X, Y = rule_of(T.domain), rule_of(T.codomain)
     if not X.refinable:
         return 0.0
     finer_X = X.finer()
     max_rows = max(16, 2**15 // len(finer_X.nodes))
     rows = slice(None, None, 1 + len(Y.nodes) // max_rows)
     sqrt_weights = np.sqrt(Y.weights[rows])[:, None]
-    fine = sqrt_weights * kernel(T, Y.points(Y.nodes[rows]).new_axis(), finer_X.at_nodes())
+    fine = sqrt_weights * k(Y.points(Y.nodes[rows]).new_axis(), finer_X.at_nodes())
     coarse = sqrt_weights * values[rows]
     scale = max(largest(fine), largest(coarse)) or 1.0  # So that the squares cannot overflow.
     fine, coarse = fine / scale, coarse / scale
@@ -201,9 +217,9 @@ def discretise_weakly_singular(
     return T
 
 
-def _require_memory(domain: HilbertSpace, codomain: HilbertSpace) -> None:
+def _require_memory(domain: HilbertSpace, codomain: HilbertSpace, itemsize: int = 8) -> None:
     advice = "Use fewer nodes, or a MatrixOperator that is matrix-free."
-    require_memory((codomain.dim, domain.dim), advice)
+    require_memory((codomain.dim, domain.dim), advice, itemsize)
 
 
 def function_as_column(f: Function, space: HilbertSpace) -> Sampled:
@@ -214,12 +230,12 @@ def function_as_column(f: Function, space: HilbertSpace) -> Sampled:
 class Constant:
     """A constant function of any number of variables."""
 
-    def __init__(self, value: float) -> None:
+    def __init__(self, value: complex) -> None:
         self._value = value
         self.__name__ = f"{value:g}"
 
-    def __call__(self, *points: Array) -> float:
-        return np.float64(self._value)
+    def __call__(self, *points: Array) -> complex:
+        return self._value
 
 
 def _call_with_y(f: Function, y: Array, x: Array) -> object:
@@ -242,6 +258,8 @@ def _(T: Sampled) -> Array:
 
 @kernel.register
 def _(T: Sampled, y: Points, x: Points) -> Array:
-    if not T.split:
-        return sample(T.function, "The kernel", y, x, allow_infinite=True)
-    return sample_with_limits(T.function, y, x, rule_of(T.codomain), rule_of(T.domain))
+    if T.split:
+        values = sample_with_limits(T.function, y, x, rule_of(T.codomain), rule_of(T.domain))
+    else:
+        values = sample(T.function, "The kernel", y, x, allow_infinite=True)
+    return widened(values, T.values)
