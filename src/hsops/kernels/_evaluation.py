@@ -1,7 +1,7 @@
 """The kernel of an operator at any points, and not only at the nodes.
 
 An operator is ``T = g + H``, where ``g`` is its multiplier and ``H`` is compact. Its kernel
-is that of ``H``. Sums and adjoints take theirs from their parts. For a product it is::
+is that of ``H``. The kernel of an adjoint is ``conj(H(x, y))``, and that of a product is::
 
     (g + L)(h + R):   g(y) R(y, x) + L(y, x) h(x) + integral of L(y, z) R(z, x) dz
 
@@ -36,7 +36,7 @@ from hsops.kernels._galerkin import interval_rule, is_at_points
 from hsops.spaces._interval_rule import IntervalRule
 from hsops.spaces._quadrature import QUADRATURE_RTOL, integrate_singular
 from hsops.spaces._rule import Rule
-from hsops.spaces._sampling import Points
+from hsops.spaces._sampling import Points, widened
 from hsops.spaces._space import HilbertSpace, rule_of
 
 #: An expression that nests more deeply is treated as if only its action were known.
@@ -71,7 +71,7 @@ def _interpolate_columns(columns: Array, Y: HilbertSpace, y: Points, x: Points) 
     shape = np.broadcast_shapes(y.shape, x.shape)
     column = np.broadcast_to(np.arange(len(columns)).reshape(x.shape), shape)
     nodes, basis_values = rule_of(Y).local_basis(y.flat(y.shape))
-    values = np.zeros(shape)
+    values = np.zeros(shape, np.result_type(columns, np.float64))
     for node, basis_value in zip(nodes.T, basis_values.T, strict=True):
         values += basis_value.reshape(y.shape) * columns[column, node.reshape(y.shape)]
     return values
@@ -83,15 +83,27 @@ def multiplier_at(T: Form, points: Points) -> Array:
     return rule_of(T.domain).interpolate_bounded(g, points) if g.ndim else g
 
 
+def multiply_values(a: Array | complex, b: Array) -> Array:
+    """Multiply values of kernels, so that a pole stays infinite.
+
+    Complex multiplication turns ``inf + nan j``, which is what ``1 / 0j`` gives, into plain NaN.
+    """
+    if not (np.iscomplexobj(a) or np.iscomplexobj(b)):
+        return np.asarray(a * b)
+    with np.errstate(invalid="ignore"):
+        is_pole = (np.isinf(a) & (np.abs(b) > 0)) | (np.isinf(b) & (np.abs(a) > 0))
+        return np.where(is_pole, complex(np.inf, np.nan), a * b)
+
+
 @kernel.register
 def _(T: Factors, y: Points, x: Points) -> Array:
     v, u = rule_of(T.codomain).interpolate(T.V, y), rule_of(T.domain).interpolate(T.U, x)
-    return np.asarray(np.einsum("k...,k...", v, u))
+    return np.asarray(np.einsum("k...,k...", v, u.conj()))
 
 
 @kernel.register
 def _(T: Adjoint, y: Points, x: Points) -> Array:
-    return kernel(T.T, x, y)
+    return np.asarray(kernel(T.T, x, y).conj())
 
 
 @kernel.register
@@ -109,8 +121,8 @@ def _(T: Sum, y: Points, x: Points) -> Array:
     total = np.zeros(np.broadcast_shapes(y.shape, x.shape))
     for coefficient, term in T.terms:
         if coefficient and not only_multiplies(term):
-            total += coefficient * kernel(term, y, x)
-    return total
+            total = total + multiply_values(coefficient, kernel(term, y, x))
+    return np.asarray(total)
 
 
 @kernel.register
@@ -125,11 +137,11 @@ def _(T: Product, y: Points, x: Points) -> Array:
     L, R = _product_of(T.parts[:half]), _product_of(T.parts[half:])
     total = np.zeros(np.broadcast_shapes(y.shape, x.shape))
     if L.multiplier is not None and not only_multiplies(R):
-        total += multiplier_at(L, y) * kernel(R, y, x)
+        total = total + multiply_values(multiplier_at(L, y), kernel(R, y, x))
     if R.multiplier is not None and not only_multiplies(L):
-        total += kernel(L, y, x) * multiplier_at(R, x)
+        total = total + multiply_values(kernel(L, y, x), multiplier_at(R, x))
     if only_multiplies(L) or only_multiplies(R):
-        return total
+        return np.asarray(total)
     if (L.split or R.split) and not is_at_points(L.domain):
         return total + split_product_kernel(rule_of(L.domain), T, L, R, y, x)
     z = rule_of(L.domain).at_nodes()
@@ -212,6 +224,7 @@ def split_integrals(
         integrals, errors[batch], scales[batch] = integrate_singular(
             partial(weighted_integrand, start), points[batch], mesh, jumps=edges
         )
+        values = widened(values, integrals)
         values[batch] = integrals[:, 0]
 
     errors[errors <= QUADRATURE_RTOL * scales] = 0

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, reduce
 from itertools import product
 
 import numpy as np
@@ -20,7 +20,7 @@ from hsops.algebra._norms import hs_norm, inner
 from hsops.algebra._rules import combine
 from hsops.algebra._separable_sums import split_separable
 from hsops.errors import ConvergenceWarning, _warn
-from hsops.kernels._evaluation import MAX_EVALUATIONS, kernel, split_product_kernel
+from hsops.kernels._evaluation import MAX_EVALUATIONS, kernel, multiply_values, split_product_kernel
 from hsops.kernels._galerkin import can_split, double_integral, split_rules
 from hsops.spaces._sampling import Points
 from hsops.spaces._space import HilbertSpace, rule_of, with_rule
@@ -37,7 +37,7 @@ def _(T: Kronecker, y: Points, x: Points) -> Array:
     ys = split_points(y, [rule_of(A.codomain) for A in T.parts])
     xs = split_points(x, [rule_of(A.domain) for A in T.parts])
     with np.errstate(invalid="ignore"):  # One factor may have a pole where another is zero.
-        return np.asarray(math.prod(map(_kernel_of_factor, T.parts, ys, xs)))
+        return reduce(multiply_values, map(_kernel_of_factor, T.parts, ys, xs))
 
 
 def _kernel_of_factor(A: Form, y: Points, x: Points) -> Array:
@@ -61,30 +61,33 @@ def _(middle: TensorRule, T: Form, L: Form, R: Form, y: Points, x: Points) -> Ar
             f"the limit of {MAX_EVALUATIONS:.0e} evaluations. Apply it with @ instead."
         )
 
-    def integral(Z: HilbertSpace, y: Points, x: Points) -> tuple[float, float]:
+    def integral(Z: HilbertSpace, y: Points, x: Points) -> tuple[complex, float]:
         z = rule_of(Z).at_nodes()
         terms = kernel(L, y, z) * Z.riesz(kernel(R, z, x))
         return terms.sum(), np.abs(terms).sum()
 
-    values, errors, scales = np.empty((3, count))
+    values: list[complex] = []
+    errors, scales = np.empty((2, count))
     for k, pair in enumerate(zip(y.flat(shape), x.flat(shape), strict=True)):
         one_y, one_x = Points(np.asarray(pair[0]), y.vector), Points(np.asarray(pair[1]), x.vector)
         ends = (one_y, L), (one_x, R)
         singular = [p for p, S in ends if S.split and p.array.size == middle.nodes[0].size]
         Z = cut_through(L.domain, singular)
-        values[k], scales[k] = integral(Z, one_y, one_x)
-        errors[k] = values[k] - integral(with_rule(Z, rule_of(Z).coarser()), one_y, one_x)[0]
-    if not np.all(np.abs(errors) <= _PRODUCT_RTOL * scales.max(initial=0)):
+        value, scales[k] = integral(Z, one_y, one_x)
+        coarse_value, _ = integral(with_rule(Z, rule_of(Z).coarser()), one_y, one_x)
+        values.append(value)
+        errors[k] = abs(value - coarse_value)
+    if not np.all(errors <= _PRODUCT_RTOL * scales.max(initial=0)):
         _warn(
-            f"The values of this product may be off by {np.abs(errors).max():.0e}: a factor is "
+            f"The values of this product may be off by {errors.max():.0e}: a factor is "
             "unbounded on its diagonal, or has too few nodes. Applying it with @ is not affected.",
             ConvergenceWarning,
         )
-    return values.reshape(shape)
+    return np.reshape(values, shape)
 
 
-def missed_inner_product(A: Form, B: Form) -> float:
-    """Return the inner product of two split kernels, less that of their matrices.
+def missed_inner_product(A: Form, B: Form) -> complex:
+    """Return the integral of ``conj(A) B`` for two split kernels, less `inner` of their matrices.
 
     It is 0 where the integral would cost too much, as for the kernel of a product. That kernel is
     smoother than its factors, so its matrix misses less.
@@ -98,14 +101,14 @@ def missed_inner_product(A: Form, B: Form) -> float:
         return 0.0
 
     def integrand(y: Array, x: Array) -> Array:
-        return np.asarray(kernel(A, Points(y), Points(x)) * kernel(B, Points(y), Points(x)))
+        return np.asarray(kernel(A, Points(y), Points(x)).conj() * kernel(B, Points(y), Points(x)))
 
     return double_integral(integrand, *split_rules(A.codomain, A.domain)) - inner(A, B)
 
 
-def _missed_by_sums(left: Sequence[SeparableTerm], right: Sequence[SeparableTerm]) -> float:
+def _missed_by_sums(left: Sequence[SeparableTerm], right: Sequence[SeparableTerm]) -> complex:
     @cache
-    def inner_products(A: Form, B: Form) -> tuple[float, float]:
+    def inner_products(A: Form, B: Form) -> tuple[complex, complex]:
         """Return those of the matrices and of the kernels, for the factors at norm 1."""
         A, B = (combine([(1 / (norm_of(S) or 1.0), S)]) for S in (A, B))
         of_matrices = inner(A, B)
@@ -114,5 +117,6 @@ def _missed_by_sums(left: Sequence[SeparableTerm], right: Sequence[SeparableTerm
     norm_of, total = cache(hs_norm), 0.0
     for S, T in product(left, right):
         of_matrices, of_kernels = np.prod(list(map(inner_products, S.factors, T.factors)), axis=0)
-        total += S.product_of(norm_of) * T.product_of(norm_of) * (of_kernels - of_matrices)
+        scale = S.product_of(norm_of).conjugate() * T.product_of(norm_of)
+        total += scale * (of_kernels - of_matrices)
     return total
