@@ -37,7 +37,7 @@ class UserOperator(hs.HSOperator):
         return x @ self.M.T
 
     def apply_adjoint(self, y):
-        return self.domain.riesz_inverse(self.codomain.riesz(y) @ self.M)
+        return self.domain.riesz_inverse(self.codomain.riesz(y) @ self.M.conj())
 
 
 def mass_matrix(n):
@@ -93,21 +93,36 @@ SPACES = {
 }
 
 
-def operators(X, Y, GX, rng):
-    """Return operators of every kind from X to Y, each paired with its matrix."""
-    M, N = rng.standard_normal((2, Y.dim, X.dim))
+def draw(rng, shape, dtype=float):
+    """Return a standard normal array, which is real or complex."""
+    if dtype is float:
+        return rng.standard_normal(shape)
+    return (rng.standard_normal(shape) + 1j * rng.standard_normal(shape)) / 2**0.5
+
+
+def random_element(X, rng, dtype=float):
+    return X.from_coords(draw(np.random.default_rng(rng), X.dim, dtype))
+
+
+def operators(X, Y, GX, rng, dtype=float):
+    """Return operators of every kind from X to Y, each paired with its matrix.
+
+    With ``dtype=complex``, the entries, the kernel, the multiplier and the scalars are complex.
+    """
+    i = 1j if dtype is complex else 0
+    M, N = draw(rng, (2, Y.dim, X.dim), dtype)
     M[np.abs(M) < 0.4] = 0
-    B = rng.standard_normal((X.dim, X.dim))
-    (v, w), (u, t) = (Y.random(rng), Y.random(rng)), (X.random(rng), X.random(rng))
+    B = draw(rng, (X.dim, X.dim), dtype)
+    v, w, u, t = (random_element(S, rng, dtype) for S in (Y, Y, X, X))
     y, x = (getattr(S, "nodes", np.arange(S.dim)) for S in (Y, X))
-    K = hs.KernelOperator(lambda y, x: np.sin(y + 2 * x), X, Y)
-    K_matrix = np.sin(y[:, None] + 2 * x) @ GX
+    K = hs.KernelOperator(lambda y, x: np.sin(y + 2 * x) + i * np.cos(3 * y - x), X, Y)
+    K_matrix = (np.sin(y[:, None] + 2 * x) + i * np.cos(3 * y[:, None] - x)) @ GX
     R = hs.RankOne(v, u)
-    R_matrix = np.outer(v, GX @ u.values)
+    R_matrix = np.outer(v, GX @ u.values.conj())
     sparse = hs.MatrixOperator(scipy.sparse.csr_array(M), X, Y)
-    matrix_free = hs.MatrixOperator(pylops.MatrixMult(N), X, Y)
+    matrix_free = hs.MatrixOperator(pylops.MatrixMult(N, dtype=N.dtype), X, Y)
     Id, square = hs.Identity(X), hs.MatrixOperator(B / 9, X, X)
-    g = np.arange(X.dim) + 2.0 if X.gram_diagonal is not None else np.ones(X.dim)
+    g = np.arange(X.dim) + 2.0 + i if X.gram_diagonal is not None else np.ones(X.dim)
     multiplication = hs.Multiplication(X.element(g)) if X.gram_diagonal is not None else Id
     with warnings.catch_warnings(action="ignore", category=hs.ConvergenceWarning):
         inverse = (multiplication + square).inv()  # The nodes do not resolve a random matrix.
@@ -120,8 +135,8 @@ def operators(X, Y, GX, rng):
         "subclass": (UserOperator(N, X, Y), N),
         "kernel @ multiplication": (K @ multiplication, K_matrix * g),
         "kernel @ power": (
-            K @ (2 * Id - square) ** 2,
-            K_matrix @ matrix_power(2 * np.eye(X.dim) - B / 9, 2),
+            K @ ((2 + i) * Id - square) ** 2,
+            K_matrix @ matrix_power((2 + i) * np.eye(X.dim) - B / 9, 2),
         ),
         "sparse @ inverse": (sparse @ inverse, M @ inv(np.diag(g) + B / 9)),
         "dense": (hs.MatrixOperator(M, X, Y), M),
@@ -130,9 +145,9 @@ def operators(X, Y, GX, rng):
         "scipy": (hs.MatrixOperator(aslinearoperator(N), X, Y), N),
         "kernel": (K, K_matrix),
         "rank one": (R, R_matrix),
-        "low rank": (hs.LowRank([v, w], [u, t]), R_matrix + np.outer(w, GX @ t.values)),
-        "sparse + rank one": (2 * sparse - R, 2 * M - R_matrix),
-        "kernel + free": (K + matrix_free / 4, K_matrix + N / 4),
+        "low rank": (hs.LowRank([v, w], [u, t]), R_matrix + np.outer(w, GX @ t.values.conj())),
+        "sparse + rank one": ((2 - i) * sparse - R, (2 - i) * M - R_matrix),
+        "kernel + free": (K + matrix_free / (4 + i), K_matrix + N / (4 + i)),
         "sparse @ sparse": (sparse @ hs.MatrixOperator(scipy.sparse.coo_array(B), X, X), M @ B),
         "sum @ dense": ((K + R) @ hs.MatrixOperator(B, X, X), (K_matrix + R_matrix) @ B),
         "blocks": (
@@ -144,19 +159,20 @@ def operators(X, Y, GX, rng):
     }
 
 
-def square_operators(X, GX, rng):
+def square_operators(X, GX, rng, dtype=float):
     """Return invertible operators of every kind on X, each paired with its matrix."""
+    i = 1j if dtype is complex else 0
     Id, eye = hs.Identity(X), np.eye(X.dim)
-    examples = {"identity": (Id, eye), "scalar": (-3 * Id, -3 * eye)}
-    for name, (T, M) in operators(X, X, GX, rng).items():
-        c = 0.4 / (np.linalg.norm(T.to_pylops().todense(), 2) or 1)
+    examples = {"identity": (Id, eye), "scalar": ((i - 3) * Id, (i - 3) * eye)}
+    for name, (T, M) in operators(X, X, GX, rng, dtype).items():
+        c = (0.4 + 0.1 * i) / (np.linalg.norm(T.to_pylops().todense(), 2) or 1)
         examples[f"identity - {name}"] = Id - c * T, eye - c * M
     (S, M), (T, N) = examples["identity - sparse"], examples["identity - pylops"]
     examples["product"] = S @ T, M @ N
     examples["inverse"] = S.inv(), inv(M)
     examples["power"] = T**-2, inv(N @ N)
     if X.gram_diagonal is not None:
-        g = 2 + np.cos(np.linspace(0, 1, X.dim))
+        g = 2 + np.cos(np.linspace(0, 1, X.dim)) + i * np.linspace(1, 0, X.dim)
         multiplication = hs.Multiplication(X.element(g))
         S, M = examples["identity - low rank"]
         examples["multiplication"] = multiplication, np.diag(g)
