@@ -26,13 +26,14 @@ Equations of the Second Kind, 1997.
 
 import math
 from itertools import pairwise
-from typing import TypeAlias, cast
+from typing import TypeAlias
 
 import numpy as np
 
 from hsops._arrays import EPS, Array
 from hsops._checks import as_count
 from hsops._native._blas import one_thread
+from hsops.algebra._scalars import number
 from hsops.errors import ConvergenceWarning, _warn
 from hsops.kernels._decay import cells_for
 from hsops.kernels._diagonal import Kernel, is_nonsmooth_along_diagonal
@@ -122,7 +123,7 @@ def double_integral(f: Kernel, Y: SplitRule, X: SplitRule) -> complex:
         return np.asarray(f(y, x) / Y.envelope(y) / X.envelope(x))
 
     matrix = galerkin_matrix(without_envelopes, Y, X) * X.envelope(X.nodes)
-    return cast(complex, np.sum(matrix.sum(axis=1) * Y.envelope(Y.nodes)).item())
+    return number(np.sum(matrix.sum(axis=1) * Y.envelope(Y.nodes)))
 
 
 def _warn_if_inaccurate(error: float, scale: float) -> None:

@@ -143,7 +143,7 @@ class Interpolated(Form):
 
     def __init__(self, T: Form, domain: HilbertSpace, codomain: HilbertSpace) -> None:
         super().__init__(domain, codomain)
-        self.T, self.precision = T, T.precision
+        self.T, self.precision, self.is_complex = T, T.precision, T.is_complex
 
     def apply(self, x: Array) -> Array:
         image = self.T.apply(transfer_adjoint(x, self.T.domain, self.domain))
@@ -192,6 +192,9 @@ def _transfer_multiplier(values: Array, old: Rule, new: Rule) -> Array:
     """Return the values of a multiplier at other nodes. Unlike an element, it need not decay."""
     if not old.refinable:
         return values
+    if np.iscomplexobj(values):  # Clipping and extrapolation need numbers that have an order.
+        real, imag = (_transfer_multiplier(part, old, new) for part in (values.real, values.imag))
+        return np.asarray(real + 1j * imag)
     if isinstance(old, ProductRule):
         parts = map(_transfer_multiplier, old.split(values), old.factors, new.factors)
         return np.concatenate(list(parts))

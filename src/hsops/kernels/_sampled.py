@@ -19,10 +19,11 @@ from typing import Self
 
 import numpy as np
 
-from hsops._arrays import Array, apply_to_real_and_imag, frozen, largest, norm
+from hsops._arrays import Array, frozen, largest, norm
 from hsops._checks import require_memory
 from hsops.algebra._entries import kernel_at_nodes, matrix_of_kernel, new_matrix
 from hsops.algebra._form import UNBOUNDED, Form
+from hsops.algebra._stored import matrix_times
 from hsops.kernels._diagonal import (
     KernelOnPoints,
     is_nonsmooth_on_diagonal,
@@ -60,11 +61,11 @@ class Sampled(Form):
         self.approximate = not (rule_of(domain).exact and rule_of(codomain).exact)
 
     def apply(self, x: Array) -> Array:
-        return _times_matrix(self.domain.riesz(x), self.values.T)
+        return matrix_times(self.values, self.domain.riesz(x))
 
     def apply_adjoint(self, y: Array) -> Array:
         # Conjugating the vectors twice is cheaper than conjugating the matrix once.
-        return _times_matrix(self.codomain.riesz(y).conj(), self.values).conj()
+        return matrix_times(self.values.T, self.codomain.riesz(y).conj()).conj()
 
     def on_spaces(self, X: HilbertSpace, Y: HilbertSpace) -> Sampled:
         """Return the operator of the same function from ``X`` to ``Y``."""
@@ -142,13 +143,6 @@ class WeaklySingular(Sampled):
 
     def __str__(self) -> str:
         return f"WeaklySingularOperator {_name_of(self.function)}".strip()
-
-
-def _times_matrix(rows: Array, matrix: Array) -> Array:
-    """Return ``rows @ matrix``, without the complex copy that NumPy would make of a real matrix."""
-    if np.iscomplexobj(matrix):
-        return np.asarray(rows @ matrix)
-    return apply_to_real_and_imag(lambda part: part @ matrix, rows)
 
 
 def _name_of(function: Function) -> str:

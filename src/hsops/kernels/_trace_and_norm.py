@@ -2,7 +2,7 @@
 
 They are the integrals::
 
-    trace = integral of k(x, x) dx,      norm^2 = double integral of k(y, x)^2 dx dy
+    trace = integral of k(x, x) dx,      norm^2 = double integral of |k(y, x)|^2 dx dy
 
 A kernel with a kink or a jump has many small singular values, which its matrix misses. Their sum
 converges slowly, and so does the sum of their squares, but higher powers do not matter. So an
@@ -33,6 +33,7 @@ from hsops.algebra._kronecker import Kronecker, as_separable
 from hsops.algebra._multipliers import diagonal_of
 from hsops.algebra._norms import hs_norm, needs_every_column, trace
 from hsops.algebra._rules import adjoint
+from hsops.algebra._scalars import number
 from hsops.algebra._separable_sums import multiplied_out, split_separable
 from hsops.algebra._spectral import cancellation_noise
 from hsops.algebra._stored import Diagonal, Factors
@@ -51,7 +52,7 @@ from hsops.spaces._sampling import Points
 from hsops.spaces._space import HilbertSpace, rule_of, transfer
 
 #: A linear combination of operators, as the coefficient of each.
-Combination: TypeAlias = dict[Form, float]
+Combination: TypeAlias = dict[Form, complex]
 #: Makes the product of two operators. Equal arguments give the same object, so terms can cancel.
 Multiply: TypeAlias = Callable[[Form, Form], Form]
 
@@ -106,9 +107,14 @@ def _(T: Diagonal, parts: list[Expansion], multiply: Multiply) -> Expansion:
 def _(T: Adjoint, parts: list[Expansion], multiply: Multiply) -> Expansion:
     (part,) = parts
     return part._replace(
-        first={adjoint(S): c for S, c in part.first.items()},
-        second={adjoint(S): c for S, c in part.second.items()},
+        multiplier=None if part.multiplier is None else np.asarray(part.multiplier.conj()),
+        first=_adjoint_of_terms(part.first),
+        second=_adjoint_of_terms(part.second),
     )
+
+
+def _adjoint_of_terms(terms: Combination) -> Combination:
+    return {adjoint(S): c.conjugate() for S, c in terms.items()}
 
 
 @expand_from_parts.register
@@ -155,7 +161,7 @@ def _multiply_left(g: Array | None, terms: Combination) -> Combination:
     if g is None:
         return {}
     if not g.ndim:
-        return scale_terms(float(g), terms)
+        return scale_terms(number(g), terms)
     return {Product(Diagonal(g, S.codomain), S): c for S, c in terms.items()}
 
 
@@ -165,7 +171,7 @@ def _multiply_right(terms: Combination, g: Array | None) -> Combination:
     return {Product(S, Diagonal(g, S.domain)): c for S, c in terms.items()}
 
 
-def scale_terms(factor: float, terms: Combination) -> Combination:
+def scale_terms(factor: complex, terms: Combination) -> Combination:
     """Return a multiple of a linear combination."""
     return {S: factor * c for S, c in terms.items()}
 
@@ -223,7 +229,7 @@ def _sum_of_powers(product: Form) -> float:
     return fold(product, parts_of, lambda S, powers: sum(powers) if powers else S.singularity)
 
 
-def kernel_trace(T: Form) -> float:
+def kernel_trace(T: Form) -> complex:
     """Integrate ``k(x, x)`` on ever finer spaces, until the result converges."""
     if not T.approximate:
         return trace(T)
@@ -253,7 +259,7 @@ def _is_scalar(T: Form) -> bool:
 
 
 class _TraceResult(NamedTuple):
-    trace: float
+    trace: complex
     scale: float  #: The sum of the absolute values of its terms.
     space: HilbertSpace
     diagonal: Array  #: The terms of low order in ``k(x, x)``, at the nodes.
@@ -279,13 +285,14 @@ class _Trace(Computation[_TraceResult]):
         X = forms[0].domain
         T = forms[0] if self._needs_matrix else self._T
         rule = rule_of(X)
-        diagonal, remainder, scale = np.zeros(X.dim), 0.0, 0.0
+        diagonal, scale = np.zeros(X.dim), 0.0
+        remainder: complex = 0.0
         for coefficient, term in terms_of(T):
             expansion = expand(term)
             low_order = _as_form(expansion.first | expansion.second)
             if low_order:
                 values = coefficient * kernel(low_order, rule.at_nodes(), rule.at_nodes())
-                diagonal += values
+                diagonal = diagonal + values
                 scale += rule.weights @ np.abs(values)
             if not expansion.complete:
                 term_remainder = trace(term)
@@ -295,7 +302,7 @@ class _Trace(Computation[_TraceResult]):
                     term_remainder -= np.broadcast_to(expansion.multiplier, X.dim).sum()
                 remainder += coefficient * term_remainder
                 scale += abs(coefficient * term_remainder)
-        total = float(np.sum(rule.weights * diagonal) + remainder)
+        total = number(np.sum(rule.weights * diagonal) + remainder)
         return _TraceResult(total, float(scale), X, diagonal)
 
     def difference(self, coarse: _TraceResult, fine: _TraceResult) -> Difference:
@@ -309,7 +316,7 @@ class _Trace(Computation[_TraceResult]):
 
 
 def kernel_norm(T: Form) -> float:
-    """Integrate the squared kernel on ever finer spaces, until the result converges."""
+    """Integrate ``|k(y, x)|^2`` on ever finer spaces, until the result converges."""
     if not T.approximate:
         return hs_norm(T)
     if isinstance(T.domain, ProductSpace) or isinstance(T.codomain, ProductSpace):
@@ -365,7 +372,7 @@ def _norm_with_tensor_products(T: Form) -> float:
     matrix_norm = hs_norm(T)
     first = {S: c / (matrix_norm or 1.0) for S, c in expand(T).first.items() if S.split}
     first_order = _as_form(first)
-    correction = missed_inner_product(first_order, first_order) if first_order else 0.0
+    correction = missed_inner_product(first_order, first_order).real if first_order else 0.0
     return matrix_norm * math.sqrt(max(1 + correction, 0))
 
 
@@ -373,7 +380,7 @@ def _norm_by_split_quadrature(T: Form) -> float:
     scale = hs_norm(T) or 1.0  # So that the square cannot overflow.
 
     def square(y: Array, x: Array) -> Array:
-        return (kernel(T, Points(y), Points(x)) / scale) ** 2
+        return np.asarray((np.abs(kernel(T, Points(y), Points(x))) / scale) ** 2)
 
     integral = double_integral(square, *split_rules(T.codomain, T.domain))
-    return scale * math.sqrt(integral)
+    return scale * math.sqrt(integral.real)
