@@ -7,7 +7,6 @@ in `hsops.kernels._accuracy`. Each module imports only from those above it in th
 - `_solver` is the interface of a method for a square linear system.
 - `_block_solvers` has the methods for large block operators.
 - `_kronecker_solvers` has those for tensor products.
-- `_kronecker_solvers` has those for tensor products.
 - `_solvers` chooses the method that suits the structure of an operator.
 - `_volterra` does so for Volterra equations whose solutions grow fast.
 - `_invertibility` tells whether an operator has a bounded inverse.
@@ -15,13 +14,11 @@ in `hsops.kernels._accuracy`. Each module imports only from those above it in th
 - `_nystrom` gives a solution between the nodes, by Nyström's formula.
 - `_solve` solves equations of the second kind.
 - `_kronecker_equations` extends the last four to tensor products.
-- `_kronecker_equations` gives those two what they need to know of a tensor product.
 - `_tikhonov` solves a discrete least-squares problem, with regularisation.
 - `_derivative_penalty` reduces to that a problem whose penalty is on a derivative.
 - `_least_squares` solves equations of the first kind with them.
 - `_eigensolvers` finds the eigenvalues of a discretised operator.
+- `_essential_spectrum` tells which of those come from a multiplier, and may be false.
 - `_spectra` checks eigenvalues or singular values, and `_kronecker_spectra` their products.
-- `_eigensolvers` solves a discrete eigenproblem.
-- `_spectra` checks eigenvalues or singular values, and `_kronecker_spectra` does so by factors.
 - `_eigenvalues`, `_singular_values` and `_determinant` compute what their names say.
 """

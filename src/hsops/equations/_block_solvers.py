@@ -16,13 +16,13 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from hsops._arrays import Array
+from hsops._arrays import Array, as_double
 from hsops.algebra._block import Block
 from hsops.algebra._compound import Sum, terms_of
 from hsops.algebra._entries import coords, sparse_coords
 from hsops.algebra._form import Form
 from hsops.algebra._stored import Factors, Sparse
-from hsops.equations._solver import Solver
+from hsops.equations._solver import Solver, solution_dtype
 from hsops.spaces._kinds import Euclidean
 
 # A dense block with at most this many rows or columns, and this many times as many of the other, is
@@ -54,7 +54,8 @@ class TriangularSolver(Solver):
             return np.full(b.shape, np.nan)
         slices = self.S.row_slices
         steps = range(len(slices)) if self._is_lower != adjoint else range(len(slices))[::-1]
-        x = np.array(b, dtype=np.float64)  # Each part is a right-hand side until it is solved for.
+        # Each part of x is a right-hand side until it is solved for.
+        x = b.astype(solution_dtype(self.S, b))
         for k in steps:
             solved = x[..., slices[k]] = self._solvers[k].solve(x[..., slices[k]], adjoint)
             for i, j, block in self.S.nonzero_blocks():
@@ -84,8 +85,8 @@ def as_sparse_plus_low_rank(S: Form) -> Form | None:
         M = coords(T) if T.dense else sparse_coords(T)
         if M is None:
             return None
-        M = coo_array(M, dtype=np.float64)
-        entries.append((coefficient * M.data, top + M.row, left + M.col))
+        M = coo_array(M)
+        entries.append((coefficient * as_double(M.data), top + M.row, left + M.col))
 
     X, Y = Euclidean(n), Euclidean(m)
     data, rows, columns = map(np.concatenate, zip(*entries, strict=True))
@@ -94,8 +95,8 @@ def as_sparse_plus_low_rank(S: Form) -> Form | None:
 
 
 def _placed_terms(
-    S: Form, factor: float, top: int, left: int
-) -> Iterator[tuple[float, Form, int, int]]:
+    S: Form, factor: complex, top: int, left: int
+) -> Iterator[tuple[complex, Form, int, int]]:
     """Yield each term of each block, between its coefficient and its first row and column."""
     for coefficient, T in terms_of(S):
         if not isinstance(T, Block):
@@ -113,4 +114,4 @@ def _low_rank_factors(T: Form) -> tuple[Array, Array] | None:
     m, n = T.shape
     if not (T.dense and min(m, n) <= _BORDER_WIDTH <= max(m, n) / min(m, n)):
         return None
-    return (np.eye(m), coords(T)) if m < n else (coords(T).T, np.eye(n))
+    return (np.eye(m), coords(T).conj()) if m < n else (coords(T).T, np.eye(n))

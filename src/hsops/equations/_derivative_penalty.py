@@ -36,6 +36,7 @@ from hsops.algebra._spectral import (
     project_out,
 )
 from hsops.algebra._stored import Dense
+from hsops.equations._solver import solution_dtype
 from hsops.equations._tikhonov import (
     Fit,
     LeastSquares,
@@ -143,11 +144,11 @@ class StandardForm(Form):
         """``error`` is that of ``T``. A polynomial with a smaller image is in its null space."""
         self.T, self.J = T, _repeated_integral(T.domain, order)
         super().__init__(Euclidean(self.J.shape[1]), Euclidean(T.shape[0]))
-        self.precision = T.precision
+        self.precision, self.is_complex = T.precision, T.is_complex
         self._polynomials = _polynomials(T.domain, order)
-        U, values, Vt = np.linalg.svd(T.on_coords(self._polynomials).T, full_matrices=False)
+        U, values, Vh = np.linalg.svd(T.on_coords(self._polynomials).T, full_matrices=False)
         #: The SVD of ``T`` on the polynomials.
-        self.on_polynomials = Triplets(U.T, values, Vt @ self._polynomials).above(error)
+        self.on_polynomials = Triplets(U.T, values, Vh.conj() @ self._polynomials).above(error)
 
     def apply(self, x: Array) -> Array:
         return self.project(self.T.on_coords(self._integral(x)))
@@ -162,10 +163,9 @@ class StandardForm(Form):
 
     def solution(self, v: Array, g: Array | float) -> Array:
         """Return the function with the derivative ``v`` that fits the data ``g`` best."""
-        left, values, right = self.on_polynomials
-        integral = self._integral(v)
+        svd, integral = self.on_polynomials, self._integral(v)
         residual = g - self.T.on_coords(integral)
-        return np.asarray(integral + (residual @ left.T / values) @ right)
+        return np.asarray(integral + svd.sum_of_right(svd.along_left(residual) / svd.values))
 
     def _integral(self, v: Array) -> Array:
         # Take the one of least norm, in case the data cannot determine the polynomial.
@@ -212,7 +212,8 @@ class PenalisedLeastSquares:
 
     def fit_to_noise(self, b: Array, noise: float) -> Fit:
         """Return the smoothest fit whose residual is at most ``noise``."""
-        v, inverse_norms = np.zeros((len(b), self._standard.shape[1])), np.zeros(len(b))
+        v = np.zeros((len(b), self._standard.shape[1]), solution_dtype(self.T, b))
+        inverse_norms = np.zeros(len(b))
         remainder = self._standard.project(b)
         needs_more = norms(remainder) > noise  # Elsewhere, a polynomial fits well enough.
         fit = self._solver.fit_to_noise(remainder[needs_more], noise)

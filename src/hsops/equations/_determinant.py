@@ -46,7 +46,8 @@ _ZERO_TO_ROUNDING = 0.01  # A determinant with a larger relative rounding error 
 class Determinant(NamedTuple):
     """The number ``sign * exp(log)``, with the condition number of the operator."""
 
-    sign: float
+    #: For a complex operator it is a complex number of modulus 1, or 0.
+    sign: complex
     log: float
     condition: float
 
@@ -80,9 +81,8 @@ class _Det(Computation[Determinant]):
         if EPS * min(coarse.condition, fine.condition) > _ZERO_TO_ROUNDING:
             return Difference(0.0)
         max_difference = 2.0  # No two numbers differ by more, relative to the larger one.
-        if coarse.sign != fine.sign:
-            return Difference(max_difference)
-        return Difference(min(abs(fine.log - coarse.log), max_difference))
+        change = math.hypot(fine.log - coarse.log, abs(fine.sign - coarse.sign))
+        return Difference(min(change, max_difference))
 
     def condition(self, result: Determinant) -> float:
         return result.condition * self._factorisations.T.shape[0]  # Every eigenvalue contributes.
@@ -118,7 +118,7 @@ def _determinant_from_factors(inverse: Inverse) -> Determinant:
     match S:
         case Inverse():
             reciprocal = _determinant_from_factors(S)
-            return reciprocal._replace(log=-reciprocal.log)
+            return reciprocal._replace(sign=reciprocal.sign.conjugate(), log=-reciprocal.log)
         case Product() if S.split and all(_is_identity_plus_kernel(T) for T in S.parts):
             distinct = {T: _determinant_from_factors(Inverse(T)) for T in set(S.parts)}
             factors = [distinct[T] for T in S.parts]
@@ -128,16 +128,19 @@ def _determinant_from_factors(inverse: Inverse) -> Determinant:
                 condition=sum(factor.condition for factor in factors),
             )
         case Adjoint():
-            return _determinant_from_factors(Inverse(S.T))
+            conjugate = _determinant_from_factors(Inverse(S.T))
+            return conjugate._replace(sign=conjugate.sign.conjugate())
     inverse = inverse.subdivided
     first, second = _trace_corrections(inverse.S) if S.multiplier is not None else (0.0, 0.0)
-    pivots = inverse.solver.pivots()
+    pivots, correction = inverse.solver.pivots(), first - second / 2
     with np.errstate(divide="ignore"):
-        log = float(np.log(np.abs(pivots)).sum()) + first - second / 2
-    return Determinant(float(np.sign(pivots).prod()), log, inverse.solver.condition)
+        log = float(np.log(np.abs(pivots)).sum()) + correction.real
+    sign = np.sign(np.sign(pivots).prod())  # Rounding moves a product of phases off the circle.
+    phase = complex(sign * np.exp(1j * correction.imag)) if S.is_complex else float(sign)
+    return Determinant(phase, log, inverse.solver.condition)
 
 
-def _trace_corrections(S: Form) -> tuple[float, float]:
+def _trace_corrections(S: Form) -> tuple[complex, complex]:
     """Return what the matrix misses of ``trace(H)`` and ``trace(H^2)``, for the split terms H."""
     split_terms = [(c, T) for c, T in terms_of(S) if T.split]
     if not split_terms:
@@ -148,4 +151,5 @@ def _trace_corrections(S: Form) -> tuple[float, float]:
     first = kernel_trace(H) - trace(H)
     blocks = summand_blocks(H)
     pairs = zip(chain(*blocks), chain(*zip(*blocks, strict=True)), strict=True)
-    return first, sum(missed_inner_product(A, adjoint(B)) for A, B in pairs)
+    # The trace of B A is the inner product of B* with A.
+    return first, sum(missed_inner_product(adjoint(B), A) for A, B in pairs)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from hsops._arrays import Array, apply_to_real_and_imag, norms
+from hsops._arrays import Array, norms
 from hsops.algebra._form import Form
 from hsops.algebra._rules import without_multiplier
 from hsops.kernels._accuracy import Difference
@@ -15,7 +15,7 @@ from hsops.spaces._space import HilbertSpace, rule_of, transfer
 def relative_size(rows: Array, scales: Array, space: HilbertSpace) -> Difference:
     """Measure some functions relative to a scale for each, both in norm and node by node."""
     relative = rows / np.where(scales > 0, scales, 1)[:, None]
-    error = norms(apply_to_real_and_imag(space.whitened, relative)).max(initial=0)
+    error = norms(space.whitened(relative)).max(initial=0)
     return Difference(float(error), np.abs(relative).max(axis=0, initial=0))
 
 

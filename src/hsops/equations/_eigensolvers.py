@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hsops._arrays import EPS, Array, apply_to_real_and_imag, norm, norms
+from hsops._arrays import EPS, Array, norm, norms
 from hsops.algebra._compound import Adjoint
 from hsops.algebra._entries import new_coords
 from hsops.algebra._form import Form
@@ -39,7 +39,8 @@ from hsops.algebra._stored import Diagonal, Factors
 class DiscretePairs(NamedTuple):
     """Eigenvalues by decreasing modulus, with the coordinates of a unit vector for each as a row.
 
-    A conjugate pair is never separated. Its two rows are the real and imaginary parts of a vector.
+    The rows are complex if the operator is. A real operator has real rows, and never separates a
+    conjugate pair, whose two rows are the real and imaginary parts of a vector.
     """
 
     values: Array
@@ -54,8 +55,8 @@ class DiscretePairs(NamedTuple):
         return np.linalg.qr(self.rows[:count].T).Q.T
 
     def vectors(self) -> Array:
-        """Return the complex eigenvectors, whose real parts are the rows."""
-        if self.values.dtype.kind != "c":
+        """Return the eigenvectors. For a real operator, the rows are their real parts."""
+        if np.iscomplexobj(self.rows) or np.isrealobj(self.values):
             return self.rows
         # If a + ib belongs to the first of a pair, then b + ia, which is i (a - ib), belongs to the
         # second. So the imaginary part is the next row, or the previous one.
@@ -69,20 +70,21 @@ def discrete_pairs(T: Form, k: int) -> DiscretePairs:
     """Return the ``k`` leading pairs, and one more if the last is half of a conjugate pair."""
     n = T.shape[0]
     if isinstance(T, Diagonal):
-        left, moduli, right = leading_triplets(T, k)
-        signs = np.sum(left * right, axis=1)
-        return DiscretePairs(moduli * signs, right, np.ones(k))
-    symmetric = is_symmetric(T.on_coords, n)
+        units = leading_triplets(T, k).right.astype(T.dtype)
+        values = T.apply(units).sum(axis=1)
+        is_real = not T.is_complex or is_symmetric(T.on_coords, n)
+        return DiscretePairs(values.real if is_real else values, units, np.ones(k))
+    hermitian = is_symmetric(T.on_coords, n)
     if isinstance(T, Factors):
         # Any subspace that contains the factors is invariant under T and its adjoint. The random
         # vectors add null vectors to it, in case k exceeds the rank.
         random_rows = np.random.default_rng(0).standard_normal((k, n))
-        return _rayleigh_ritz(T, k, symmetric, np.vstack([*T.whitened(), random_rows]))
+        return _rayleigh_ritz(T, k, hermitian, np.vstack([*T.whitened(), random_rows]))
     if not prefers_lapack(n, k, T.dense):
         with suppress(NotSeparated):
-            pairs = _pairs_by_arpack(T, k, symmetric)
-            return pairs if symmetric else pairs._replace(conditions=_condition_numbers(T, pairs))
-    return _pairs_of_matrix(new_coords(T), k, symmetric)
+            pairs = _pairs_by_arpack(T, k, hermitian)
+            return pairs if hermitian else pairs._replace(conditions=_condition_numbers(T, pairs))
+    return _pairs_of_matrix(new_coords(T), k, hermitian)
 
 
 def _condition_numbers(T: Form, pairs: DiscretePairs) -> Array:
@@ -94,7 +96,7 @@ def _condition_numbers(T: Form, pairs: DiscretePairs) -> Array:
     right = pairs.vectors()
     right = right / norms(right)[:, None]
     try:
-        adjoint_images = apply_to_real_and_imag(T.adjoint_on_coords, right)
+        adjoint_images = T.adjoint_on_coords(right)
     except (TypeError, NotImplementedError):  # It has no adjoint.
         return np.full(len(values), np.nan)
 
@@ -108,24 +110,24 @@ def _condition_numbers(T: Form, pairs: DiscretePairs) -> Array:
     for count in len(values), 2 * len(values) + 20:  # Many values may share the last modulus.
         if not np.isnan(conditions).any() or 2 * count + 3 > T.shape[0]:
             break
-        left_pairs = _pairs_by_arpack(Adjoint(T), count, symmetric=False)
+        left_pairs = _pairs_by_arpack(Adjoint(T), count, hermitian=False)
         if np.any(np.abs(left_pairs.values[: len(values)]) > np.abs(values) + tol):
             conditions[-1] = np.nan  # The first search has missed a larger value.
             break
         for j in np.flatnonzero(np.isnan(conditions)):
-            matches = np.abs(left_pairs.values - values[j]) <= tol
+            matches = np.abs(left_pairs.values - values[j].conj()) <= tol
             if matches.any():
                 left_basis = np.linalg.qr(left_pairs.vectors()[matches].T).Q
-                conditions[j] = 1 / max(norm(right[j] @ left_basis), EPS)
+                conditions[j] = 1 / max(norm(right[j] @ left_basis.conj()), EPS)
     if np.isnan(conditions).any() and can_be_dense(T):
         raise NotSeparated
     # Values that the adjoint does not share are not the leading ones, whatever their residual.
     return np.where(np.isnan(conditions), 1 / EPS, conditions)
 
 
-def _pairs_by_arpack(T: Form, k: int, symmetric: bool) -> DiscretePairs:
+def _pairs_by_arpack(T: Form, k: int, hermitian: bool) -> DiscretePairs:
     n, rng = T.shape[0], np.random.default_rng(0)
-    rayleigh_ritz = partial(_rayleigh_ritz, T, k, symmetric)
+    rayleigh_ritz = partial(_rayleigh_ritz, T, k, hermitian)
     scale = estimate_scale(T.on_coords, n)
     if not scale:  # Every vector is an eigenvector of the zero operator.
         return rayleigh_ritz(rng.standard_normal((k, n)))
@@ -134,18 +136,20 @@ def _pairs_by_arpack(T: Form, k: int, symmetric: bool) -> DiscretePairs:
         return project_out(T.on_coords(project_out(x, known)), known)
 
     def search_deflated(known: Array, count: int = 1) -> tuple[float, Array]:
-        """Return the largest modulus of the deflated operator, and a real basis of its vectors."""
+        """Return the largest modulus of the deflated operator, and a basis of its vectors."""
         from scipy.linalg import orth
         from scipy.sparse.linalg import eigs, eigsh
 
-        A = scaled_operator(partial(apply_deflated, known=known), None, T.shape, scale)
+        A = scaled_operator(partial(apply_deflated, known=known), None, T.shape, scale, T.dtype)
         start = rng.standard_normal(n)
-        if symmetric:
+        if hermitian:
             run = partial(eigsh, A, count, v0=start)
         else:  # The values may come in pairs, and may cluster on a circle.
             run = partial(eigs, A, max(count, 2), v0=start, ncv=min(n, 2 * count + 60))
         values, vectors = run_arpack(run, T, "eigenvalues")
-        basis = vectors if symmetric else orth(np.hstack([vectors.real, vectors.imag]), 1e-12)
+        if np.iscomplexobj(vectors) and not T.is_complex:  # Keep the arithmetic real.
+            vectors = np.hstack([vectors.real, vectors.imag])
+        basis = vectors if hermitian else orth(vectors, 1e-12)
         return scale * np.abs(values).max(), basis.T
 
     _, basis = search_deflated(np.empty((0, n)), k)
@@ -157,20 +161,20 @@ def _pairs_by_arpack(T: Form, k: int, symmetric: bool) -> DiscretePairs:
     return complete_by_deflation(pairs, apply_deflated, search_deflated, rayleigh_ritz)
 
 
-def _rayleigh_ritz(T: Form, k: int, symmetric: bool, basis: Array) -> DiscretePairs:
+def _rayleigh_ritz(T: Form, k: int, hermitian: bool, basis: Array) -> DiscretePairs:
     """Return the leading Ritz pairs of ``T`` in the span of some rows."""
     Q = np.linalg.qr(basis.T).Q
     images = T.on_coords(Q.T)
-    projected = images @ Q
-    pairs = _pairs_of_matrix(projected.T, k, symmetric)
+    projected = images @ Q.conj()
+    pairs = _pairs_of_matrix(projected.T, k, hermitian)
     outside_span = images - projected @ Q.T
     residuals = norms(pairs.rows @ outside_span) / (norms(images).max() or 1.0)
     return pairs._replace(rows=pairs.rows @ Q.T, residual=max(float(residuals.max()), EPS))
 
 
-def _pairs_of_matrix(M: Array, k: int, symmetric: bool) -> DiscretePairs:
-    if symmetric:
-        values, vectors = np.linalg.eigh(M / 2 + M.T / 2)
+def _pairs_of_matrix(M: Array, k: int, hermitian: bool) -> DiscretePairs:
+    if hermitian:
+        values, vectors = np.linalg.eigh(M / 2 + M.T.conj() / 2)
         order = np.argsort(-np.abs(values), kind="stable")[:k]
         return DiscretePairs(values[order], vectors.T[order], np.ones(len(order)))
 
@@ -178,11 +182,13 @@ def _pairs_of_matrix(M: Array, k: int, symmetric: bool) -> DiscretePairs:
     A = M / scale
     values, left, right = _lapack_eig(A, None, k)
     right_residual = norm(right @ A.T - values[:, None] * right)
-    left_residual = norm(left @ A - values.conj()[:, None] * left)
+    left_residual = norm(left @ A.conj() - values.conj()[:, None] * left)
     if max(right_residual, left_residual) > 100 * len(M) * EPS:
         # LAPACK's balancing ruins the vectors of a graded matrix. It does not balance a pencil.
         values, left, right = _lapack_eig(A, np.eye(len(M)), k)
     conditions = 1 / np.maximum(np.abs(np.sum(left.conj() * right, axis=1)), EPS)
+    if np.iscomplexobj(M):
+        return DiscretePairs(values * scale, right, conditions)
 
     # Choose the phase of each complex vector so that its real and imaginary parts are equally long.
     angles = np.pi / 2 * np.sign(values.imag) - np.angle(np.sum(right**2, axis=1))
@@ -200,17 +206,25 @@ def _lapack_eig(A: Array, B: Array | None, k: int) -> tuple[Array, Array, Array]
     from scipy.linalg import eig
 
     values, left, right = eig(A, B, left=True)
-    # Make the two values of a pair exactly conjugate, so that sorting keeps them together.
-    values = np.where(values.imag < 0, np.roll(values, 1).conj(), values)
+    has_pairs = np.isrealobj(A)
+    if has_pairs:  # Make the two values exactly conjugate, so that sorting keeps them together.
+        values = np.where(values.imag < 0, np.roll(values, 1).conj(), values)
     order = np.argsort(-np.abs(values), kind="stable")
-    would_separate_pair = values[order[:k][-1]].imag > 0
+    would_separate_pair = has_pairs and values[order[:k][-1]].imag > 0
     order = order[: k + 1 if would_separate_pair else k]
     return values[order], left.T[order], right.T[order]
 
 
 def with_standard_signs(pairs: DiscretePairs) -> DiscretePairs:
-    """Make the first sizeable entry of each real vector positive, so that all meshes agree."""
-    magnitudes = np.abs(pairs.rows)
+    """Make the first sizeable entry of each real vector positive, so that all meshes agree.
+
+    A complex vector gets the phase that makes its real part longest, and then the sign of that.
+    """
+    rows, is_packed = pairs.rows, pairs.values.imag != 0
+    if np.iscomplexobj(rows):
+        rows = rows * np.exp(-0.5j * np.angle(np.sum(rows**2, axis=1, keepdims=True)))
+        is_packed = np.zeros(len(rows), bool)
+    magnitudes = np.abs(rows.real)
     first = np.argmax(magnitudes > magnitudes.max(axis=1, keepdims=True) / 100, axis=1)
-    flip = (pairs.rows[np.arange(len(first)), first] < 0) & (pairs.values.imag == 0)
-    return pairs._replace(rows=np.where(flip[:, None], -pairs.rows, pairs.rows))
+    flip = (rows.real[np.arange(len(first)), first] < 0) & ~is_packed
+    return pairs._replace(rows=np.where(flip[:, None], -rows, rows))

@@ -12,29 +12,30 @@ from __future__ import annotations
 import math
 from bisect import bisect_left
 from dataclasses import dataclass
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from hsops._arrays import EPS, Array, apply_to_real_and_imag, norm, norms
+from hsops._arrays import EPS, Array, norm, norms
 from hsops.algebra._form import Form
-from hsops.algebra._kronecker import as_shifted_separable
+from hsops.algebra._kronecker import SeparableTerm, as_shifted_separable
 from hsops.algebra._multipliers import (
     MultiplierMatrix,
     apply_multiplier,
-    continuous_spectrum,
     diagonal_of,
     is_variable,
     solve_shifted,
 )
+from hsops.algebra._scalars import number
 from hsops.algebra._spectral import (
     can_be_dense,
+    is_symmetric,
     recompute_at_tiny_weights,
     tiny_weight_mask,
 )
 from hsops.equations._differences import relative_size
 from hsops.equations._eigensolvers import discrete_pairs, with_standard_signs
+from hsops.equations._essential_spectrum import in_essential_spectrum
 from hsops.equations._kronecker_spectra import ProductSpectrum, product_spectrum
 from hsops.equations._nystrom import (
     POLYNOMIAL_RTOL,
@@ -62,10 +63,11 @@ class Eigenpairs(NamedTuple):
     Attributes
     ----------
     values : ndarray
-        The eigenvalues, by decreasing modulus. The array is complex only if one of them is.
+        The eigenvalues, by decreasing modulus. The array is real for a self-adjoint operator. For
+        any other real operator, it is complex only if one of them is.
     vectors : tuple of Vector
-        A real unit vector for each. For a conjugate pair, the two vectors are the real and
-        imaginary parts of an eigenvector of the first value.
+        A unit vector for each, which is complex only if the operator is. For a conjugate pair of a
+        real operator, the two are the real and imaginary parts of an eigenvector of the first.
     """
 
     values: Array
@@ -75,7 +77,7 @@ class Eigenpairs(NamedTuple):
 class _EigResult(NamedTuple):
     T: Form
     values: Array
-    vectors: Array  #: Rows of values at the nodes, which are complex if the eigenvalues are.
+    vectors: Array  #: Rows of values at the nodes, which are complex if T or its values are.
     conditions: Array
     residual: float
 
@@ -88,7 +90,7 @@ class _EigResult(NamedTuple):
 
     def vectors_in(self, space: HilbertSpace) -> Array:
         """Return the eigenfunctions, interpolated at the nodes of another space."""
-        return apply_to_real_and_imag(lambda u: transfer(u, self.T.domain, space), self.vectors)
+        return transfer(self.vectors, self.T.domain, space)
 
     def formula(self, j: int) -> NystromFormula:
         """Return Nyström's formula for eigenfunction ``j``."""
@@ -100,18 +102,17 @@ def eig(T: Form, k: int, tol: float | None) -> Eigenpairs:
     if separable := as_shifted_separable(T):
         shift, term = separable
         if not shift or all(map(can_be_dense, term.factors)):
-            spectrum = product_spectrum(_Eig(k, tol), term, shift)
-            space = spectrum.operator_like(T, term).domain
-            return Eigenpairs(spectrum.values, tuple(_product_vectors(spectrum, space)))
+            return _eig_of_product(T, term, product_spectrum(_Eig(k, tol), term, shift))
     result = compute_checked(_Eig(k, tol), T, tol=tol)
-    vectors = [result.T.domain.element(row) for row in result.vectors.real]
+    rows = result.vectors if result.T.is_complex else result.vectors.real
+    vectors = list(map(result.T.domain.element, rows))
     for j in _indices_needing_formula(result):
         vectors[j] = with_formula(vectors[j], result.formula(j))
     return Eigenpairs(result.values, tuple(vectors))
 
 
-def _constant_multiplier(T: Form) -> float:
-    return 0.0 if T.multiplier is None else float(diagonal_of(T.multiplier))
+def _constant_multiplier(T: Form) -> complex:
+    return number(diagonal_of(T.multiplier))
 
 
 def _relative_denominators(result: _EigResult) -> Array:
@@ -143,7 +144,7 @@ def _indices_needing_formula(result: _EigResult) -> Array:
         vectors, coefficients = result.vectors[indices], denominators[indices] * np.cos(indices)
         divided = (coefficients / (result.values[indices] - g)) @ vectors
         formula = NystromFormula(result.T, divided, shift=g + 1)
-        distance = formula.distance_to_polynomial((coefficients @ vectors).real)
+        distance = formula.distance_to_polynomial(coefficients @ vectors)
         return bool(distance * denominators[candidates[0]] > POLYNOMIAL_RTOL)
 
     last = len(candidates) - 1
@@ -162,11 +163,11 @@ class _Eig(SpectralComputation[_EigResult]):
         if tiny is not None:
 
             def nystrom_step(u: Array) -> Array:
-                Hu = apply_to_real_and_imag(T.on_coords, u) - apply_multiplier(T.multiplier, u)
+                Hu = T.on_coords(u) - apply_multiplier(T.multiplier, u)
                 return solve_shifted(T.multiplier, values, Hu)
 
             coords = recompute_at_tiny_weights(coords, tiny, nystrom_step)
-        vectors = apply_to_real_and_imag(T.domain.unwhitened, coords)
+        vectors = T.domain.unwhitened(coords)
         return _EigResult(T, values, vectors, pairs.conditions[:count], pairs.residual)
 
     def residual(self, coarse: _EigResult, fine_T: Form, scales: Array) -> Difference:
@@ -196,7 +197,7 @@ class _Eig(SpectralComputation[_EigResult]):
 
     def algebraic_error(self, result: _EigResult) -> AlgebraicError:
         T, values, conditions = result.T, result.values, result.conditions
-        doubtful = _in_continuous_spectrum(T, values)
+        doubtful = values[in_essential_spectrum(T, values)]
         if len(doubtful):
             return AlgebraicError(
                 error=np.nan,
@@ -227,26 +228,30 @@ class _Eig(SpectralComputation[_EigResult]):
         )
 
 
-def _in_continuous_spectrum(T: Form, values: Array) -> Array:
-    """Return the values that lie in the range of a multiplier that is a function."""
-    in_range = np.zeros(len(values), bool)
-    for low, high in continuous_spectrum(T):
-        in_range |= (values.imag == 0) & (values.real >= low) & (values.real <= high)
-    return np.asarray(values[in_range])
-
-
 def _residuals(T: Form, vectors: Array, values: Array, scales: Array) -> Difference:
     """Measure ``T u - lambda u`` for each row ``u``, relative to its norm times its scale."""
-    residuals = apply_to_real_and_imag(T.apply, vectors) - values[:, None] * vectors
-    vector_norms = norms(apply_to_real_and_imag(T.domain.whitened, vectors))
+    residuals = T.apply(vectors) - values[:, None] * vectors
+    vector_norms = norms(T.domain.whitened(vectors))
     return relative_size(residuals, scales * vector_norms, T.domain)
 
 
 # The eigenfunctions of a tensor product.
 
 
-def _product_vectors(spectrum: ProductSpectrum[_EigResult], space: HilbertSpace) -> list[Vector]:
-    """Return the real or imaginary part of each product of the factors' eigenfunctions."""
+def _eig_of_product(
+    T: Form, term: SeparableTerm, spectrum: ProductSpectrum[_EigResult]
+) -> Eigenpairs:
+    values, space = spectrum.values, spectrum.operator_like(T, term).domain
+    # A product may be self-adjoint though its factors are not, as if both are skew.
+    if T.is_complex and np.iscomplexobj(values) and is_symmetric(T.on_coords, T.shape[0]):
+        values = values.real
+    return Eigenpairs(values, tuple(_product_vectors(spectrum, space, not T.is_complex)))
+
+
+def _product_vectors(
+    spectrum: ProductSpectrum[_EigResult], space: HilbertSpace, is_real: bool
+) -> list[Vector]:
+    """Return the products of the factors' eigenfunctions, or their real and imaginary parts."""
     eigenfunctions = []  # A list for each factor, with its part of each product.
     for factor, indices in zip(spectrum.factors, spectrum.indices, strict=True):
         with_formulas = _indices_needing_formula(factor).tolist()
@@ -254,13 +259,13 @@ def _product_vectors(spectrum: ProductSpectrum[_EigResult], space: HilbertSpace)
             [_Eigenfunction(factor.formula(j), j in with_formulas) for j in indices]
         )
     products = [
-        _ProductFormula(_phase_of(parts) * (-1j * sign if sign else 1), parts)
+        _ProductFormula(_normalisation(parts, is_real) * (-1j * sign or 1), parts, is_real)
         for sign, *parts in zip(spectrum.imaginary_signs, *eigenfunctions, strict=True)
     ]
 
     first, *others = (np.array([u.formula.u for u in parts]) for parts in eigenfunctions)
-    phases = np.array([[product.phase] for product in products])
-    vectors = elementary_tensors(space, [phases * first, *others])
+    scales = np.array([[product.scale] for product in products])
+    vectors = elementary_tensors(space, [scales * first, *others], real_part=is_real)
     for vector, product in zip(vectors, products, strict=True):
         if any(u.needs_formula for u in product.parts):
             with_formula(vector, product)
@@ -285,29 +290,33 @@ class _Eigenfunction(NamedTuple):
             values = self.formula.evaluate(rule.points(distinct))
         else:
             rule.warn_if_far_out(points)
-            interpolate = partial(rule.interpolate, points=rule.points(distinct))
-            values = apply_to_real_and_imag(interpolate, self.formula.u)
+            values = rule.interpolate(self.formula.u, rule.points(distinct))
         return values[positions].reshape(points.shape)
 
 
-def _phase_of(parts: list[_Eigenfunction]) -> complex:
-    """Return the factor that gives both the real and the imaginary part of a product the norm 1."""
-    if not any(u.formula.u.imag.any() for u in parts):
+def _normalisation(parts: list[_Eigenfunction], is_real: bool) -> complex:
+    """Return the factor that gives the norm 1 to a product, or if ``is_real`` to both its parts."""
+    if is_real and not any(u.formula.u.imag.any() for u in parts):
         return 1.0
-    coords = [apply_to_real_and_imag(u.space.whitened, u.formula.u) for u in parts]
+    coords = [u.space.whitened(u.formula.u) for u in parts]
+    length = math.prod(map(norm, coords))
+    if not is_real:
+        return complex(1 / length)
     # The two parts are equally long if the sum of the squares is imaginary.
     angle = np.pi / 2 - np.angle(math.prod(np.sum(c**2) for c in coords))
-    return complex(np.exp(0.5j * angle) * 2**0.5 / math.prod(map(norm, coords)))
+    return complex(np.exp(0.5j * angle) * 2**0.5 / length)
 
 
 @dataclass
 class _ProductFormula:
-    """The real part of ``phase`` times a product of functions, each of its own variables."""
+    """A multiple of a product of functions, each of its own variables, or the real part of that."""
 
-    phase: complex
+    scale: complex
     parts: list[_Eigenfunction]
+    real_part: bool
 
     def __call__(self, points: Points) -> Array:
         own_points = split_points(points, [rule_of(u.space) for u in self.parts])
         values = map(_Eigenfunction.evaluate, self.parts, own_points)
-        return np.asarray(self.phase * math.prod(values)).real
+        product = np.asarray(self.scale * math.prod(values))
+        return product.real if self.real_part else product

@@ -216,7 +216,7 @@ def simplify_inverse(inverse: Inverse) -> Form:
     # of that, it is 1 / g - Q (Q* / g - Q* S^-1), and each row of Q* S^-1 is a stable solve.
     # Woodbury's formula would subtract terms as large as the square of the condition number.
     Q = X.unwhitened(orthonormal_rows(X.whitened(low_rank.V / g)))
-    correction = Factors(Q, Q / g - inverse.apply_adjoint(Q), X, X).as_compressed()
+    correction = Factors(Q, Q / g.conj() - inverse.apply_adjoint(Q), X, X).as_compressed()
     recorded = record_recipe(correction, _low_rank_correction, diagonal, low_rank)
     return combine([(1, reciprocal), (-1, recorded)])
 
@@ -268,7 +268,7 @@ def _iterated_split_kernel(T: Inverse, y: Points, x: Points) -> Array:
             f"solved; the limit is {_MAX_RESOLVENT_COLUMNS:,}. Ask for a grid, or apply it with @."
         )
     solve_for = _iterated_column_on_grid if x.vector else _iterated_column
-    values = np.empty(len(ys))
+    values = np.empty(len(ys), T.dtype)
     for k, point in enumerate(distinct_xs):
         if len(T.cached_columns) > _MAX_CACHED_COLUMNS:
             T.cached_columns.clear()
@@ -278,7 +278,7 @@ def _iterated_split_kernel(T: Inverse, y: Points, x: Points) -> Array:
         space, column = T.cached_columns[key]
         in_column = columns == k
         values[in_column] = rule_of(space).interpolate(column, Points(ys[in_column], y.vector))
-    return values.reshape(shape)
+    return (values.conj() if adjoint else values).reshape(shape)
 
 
 def _resolves_column(rule: Rule, S: Form, x: Points) -> bool:

@@ -23,7 +23,8 @@ from hsops.algebra._stored import Diagonal, Factors
 from hsops.errors import SingularError
 from hsops.kernels._sampled import Sampled
 from hsops.spaces._interval_rule import IntervalRule
-from hsops.spaces._rule import Indices, UserRule
+from hsops.spaces._rule import Indices, Rule, UserRule
+from hsops.spaces._sampling import Points
 from hsops.spaces._space import HilbertSpace, rule_of
 
 USE_LSTSQ = "Use lstsq for the minimum-norm least-squares solution."
@@ -84,16 +85,39 @@ def _find_zero(g: Array, space: HilbertSpace) -> str | None:
         return f"{rule.nodes[np.abs(g).argmin()]}"
     if not g.ndim or isinstance(rule, Indices | UserRule):  # It has no values between the nodes.
         return None
+    if rule.nodes.ndim > 1:  # A change of sign may be a jump at a break, and not a zero.
+        return None
+    is_real = np.isrealobj(g)
+    if not is_real and len(zeros := _zeros_of_complex(g, rule)):
+        return f"{zeros[0]:.4g}"
     if not isinstance(rule, IntervalRule):
-        # In several variables, a change of sign may be a jump at a break, and not a zero.
-        if rule.nodes.ndim == 1 and g.min() < 0 < g.max():
+        if is_real and g.min() < 0 < g.max():
             sign_changes = np.flatnonzero(np.diff(np.sign(g)))
             return f"{rule.nodes[sign_changes[0]]:.4g}"
         return None
     for k, values in enumerate(g.reshape(-1, rule.n)):
-        if values.min() < 0 < values.max():
+        if is_real and values.min() < 0 < values.max():
             return f"{rule.nodes[k * rule.n + np.abs(values).argmin()]:.4g}"
         at_ends = np.abs(rule.basis_on_piece(k, np.array([0.0, 1.0])) @ values)
         if at_ends.min() < 64 * EPS * largest(values):
             return f"{rule.edges[k + at_ends.argmin()]:.4g}"
     return None
+
+
+def _zeros_of_complex(g: Array, rule: Rule) -> Array:
+    """Return the points between the nodes at which a complex function of one variable vanishes.
+
+    At a simple zero its phase turns by about pi. But so it does where it only passes close to zero,
+    or jumps across it. So each such turn is located by bisection, and the value there decides.
+    """
+    phases = np.sign(g)
+    turns = np.flatnonzero((phases[1:] / phases[:-1]).real < 0)
+    if not len(turns):
+        return turns
+    left, right, chords = rule.nodes[turns], rule.nodes[turns + 1], g[turns + 1] - g[turns]
+    for _ in range(40):
+        middle = (left + right) / 2
+        along_chords = rule.interpolate_bounded(g, Points(middle)) / chords
+        is_before = along_chords.real < 0
+        left, right = np.where(is_before, middle, left), np.where(is_before, right, middle)
+    return np.asarray(middle[np.abs(along_chords) < 1e-8])

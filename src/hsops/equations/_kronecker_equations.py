@@ -2,7 +2,8 @@
 
 For Nyström's formula, ``((A (x) B) u)(y1, y2)`` is ``sum(a_i(y1) b_j(y2) u[i, j])``. Here ``a_i``
 is the image of basis function ``i`` under ``A``, so only integrals in one variable are needed.
-The trace of a resolvent, and its norm if it is self-adjoint, are sums over its eigenvalues.
+The trace of a resolvent, and its norm if the factors are self-adjoint, are sums over its
+eigenvalues.
 """
 
 from __future__ import annotations
@@ -42,17 +43,18 @@ def _schur_solver(T: Inverse) -> InSchurBases | None:
 
 
 @trace_of_term.register
-def _(T: Inverse) -> float:
+def _(T: Inverse) -> complex:
     solver = _schur_solver(T)
     if solver is None:
         return trace_of_term.dispatch(Form)(T)
-    return float(np.sum(1 / solver.eigenvalues()).real)
+    trace = complex(np.sum(1 / solver.eigenvalues()))
+    return trace if T.is_complex else trace.real
 
 
 @orthogonal_eigenvalues.register
 def _(T: Inverse) -> Array | None:
     solver = _schur_solver(T)
-    return 1 / solver.eigenvalues() if solver and solver.is_symmetric else None
+    return 1 / solver.eigenvalues() if solver and solver.is_diagonal else None
 
 
 @integral_at.register

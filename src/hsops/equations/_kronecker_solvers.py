@@ -42,7 +42,7 @@ from hsops.algebra._spectral import (
     recompute_at_tiny_weights,
     tiny_weight_mask,
 )
-from hsops.equations._solver import Solver
+from hsops.equations._solver import Solver, solution_dtype
 from hsops.spaces._tensor_rule import apply_by_axes, apply_matrices_by_axes, outer_product
 
 _BLOCK_SIZE = 128  # Up to this size, substitution forms a diagonal block of the triangular matrix.
@@ -75,7 +75,8 @@ class _FactorByFactor(Solver):
             return np.full(b.shape, np.nan)
         maps = [partial(solver.solve, adjoint=adjoint) for solver in self._solvers]
         shapes = [solver.S.shape for solver in self._solvers]
-        return apply_by_axes(maps, shapes, b / self._coefficient)
+        coefficient = self._coefficient.conjugate() if adjoint else self._coefficient
+        return apply_by_axes(maps, shapes, b / coefficient)
 
     def pivots(self) -> Array:
         if not self._is_square:
@@ -95,14 +96,14 @@ class _Schur(NamedTuple):
 
     @classmethod
     def of(cls, A: Form) -> _Schur:
-        """Decompose the matrix on coordinates. The result is complex only if an eigenvalue is."""
+        """Decompose the matrix on coordinates. For a real one, the result is real if it can be."""
         from scipy.linalg import rsf2csf, schur
 
         M = new_coords(A)
         scale = largest(M) or 1.0
         M /= scale
         if is_symmetric(lambda x: x @ M, len(M)):
-            values, Q = np.linalg.eigh(M / 2 + M.T / 2)
+            values, Q = np.linalg.eigh(M / 2 + M.T.conj() / 2)
             return cls(scale, Q, np.diag(values))
         U, Q = schur(M)
         if U.diagonal(-1).any():
@@ -118,57 +119,81 @@ class _Schur(NamedTuple):
 class InSchurBases(Solver):
     """Solves with ``shift * I + term`` in the Schur bases of the factors."""
 
-    def __init__(self, S: Form, shift: float, term: SeparableTerm) -> None:
+    def __init__(self, S: Form, shift: complex, term: SeparableTerm) -> None:
         super().__init__(S)
         decompositions = {A: _Schur.of(A) for A in dict.fromkeys(term.factors)}
         self._factors = [decompositions[A] for A in term.factors]
         self._shift = shift
         self._coefficient = scaled_product([term.coefficient, *(A.scale for A in self._factors)])
-        #: Whether the triangular system is real and diagonal.
-        self.is_symmetric = all(
+        #: Whether the factors are self-adjoint, so that the triangular system is diagonal.
+        self.is_diagonal = all(
             np.isrealobj(A.U) and not np.triu(A.U, 1).any() for A in self._factors
         )
 
     def eigenvalues(self) -> Array:
-        """Return the diagonal of the triangular system."""
-        products = outer_product([A.U.diagonal() for A in self._factors])
-        return self._shift + self._coefficient * products
+        """Return all the eigenvalues of the operator."""
+        triangles = [A.U for A in self._factors]
+        return _TriangularSystem(self._shift, self._coefficient, triangles).diagonal()
 
     def solve(self, b: Array, adjoint: bool = False) -> Array:
-        needs_adjoint = adjoint and not self.is_symmetric
-        factors = [A.adjoint() for A in self._factors] if needs_adjoint else self._factors
-        rows = b.reshape(-1, b.shape[-1])
+        factors, shift, coefficient = self._factors, self._shift, self._coefficient
+        if adjoint:
+            shift, coefficient = shift.conjugate(), coefficient.conjugate()
+            factors = factors if self.is_diagonal else [A.adjoint() for A in factors]
+        system = _TriangularSystem(shift, coefficient, [A.U for A in factors])
+
+        rows = b.reshape(-1, b.shape[-1]).astype(solution_dtype(self.S, b), copy=False)
         x = apply_matrices_by_axes([A.Q.conj().T for A in factors], rows)
-        if self.is_symmetric:
-            x = x / self.eigenvalues()
-        else:
-            x = self._solve_triangular([A.U for A in factors], x)
-        x = apply_matrices_by_axes([A.Q for A in factors], x).real
+        x = x / system.diagonal() if self.is_diagonal else system.solve(x)
+        x = apply_matrices_by_axes([A.Q for A in factors], x)
+        if np.isrealobj(rows):  # A real problem may still have complex Schur bases.
+            x = x.real
 
         tiny = tiny_weight_mask(self.S.domain)
         if tiny is not None:
             apply = self.S.adjoint_on_coords if adjoint else self.S.on_coords
-            x = recompute_at_tiny_weights(x, tiny, lambda x: x + (rows - apply(x)) / self._shift)
+            x = recompute_at_tiny_weights(x, tiny, lambda x: x + (rows - apply(x)) / shift)
         return x.reshape(b.shape)
 
+    def pivots(self) -> Array:
+        eigenvalues = self.eigenvalues()
+        if self.S.is_complex:
+            return eigenvalues
+        # Their product is real, so their angles add up to a multiple of pi.
+        return np.append(np.abs(eigenvalues), np.sign(np.cos(np.angle(eigenvalues).sum())))
+
+
+class _TriangularSystem(NamedTuple):
+    """The upper triangular matrix ``shift * I + coefficient * kron(*triangles)``."""
+
+    shift: complex
+    coefficient: complex
+    triangles: Sequence[Array]
+
+    def diagonal(self) -> Array:
+        """Return the entries on its diagonal."""
+        return self.shift + self.coefficient * outer_product([U.diagonal() for U in self.triangles])
+
     @one_thread()
-    def _solve_triangular(self, triangles: Sequence[Array], b: Array) -> Array:
-        grid = b.reshape(len(b), *map(len, triangles)).copy()
+    def solve(self, b: Array) -> Array:
+        """Solve for each row of ``b``, which must be complex if the matrix is."""
+        grid = b.reshape(len(b), *map(len, self.triangles)).copy()
         try:
-            self._substitute(triangles, grid)
+            self._substitute(grid)
         except np.linalg.LinAlgError:  # A pivot is zero.
             return np.full(b.shape, np.nan)
         return grid.reshape(b.shape)
 
-    def _substitute(self, triangles: Sequence[Array], grid: Array) -> None:
+    def _substitute(self, grid: Array) -> None:
         """Overwrite right-hand sides with the solutions. The first axis of the grid lists them."""
         from scipy.linalg import solve_triangular
 
-        sizes = grid.shape[1:]
+        triangles, sizes = self.triangles, grid.shape[1:]
         if math.prod(sizes) <= _BLOCK_SIZE:
-            first_factor: Array = self._coefficient * triangles[0]
+            dtype = np.result_type(self.shift, self.coefficient, triangles[0])
+            first_factor: Array = self.coefficient * triangles[0].astype(dtype, copy=False)
             block = reduce(np.kron, [first_factor, *triangles[1:]])
-            block[np.diag_indices_from(block)] += self._shift
+            block[np.diag_indices_from(block)] += self.shift
             columns = solve_triangular(block, grid.reshape(len(grid), -1).T, check_finite=False)
             grid[...] = columns.T.reshape(grid.shape)
             return
@@ -181,14 +206,9 @@ class InSchurBases(Solver):
         def with_block(block: Array) -> list[Array]:
             return [*triangles[:axis], block, *triangles[axis + 1 :]]
 
-        self._substitute(with_block(U[half:, half:]), second)
+        self._replace(triangles=with_block(U[half:, half:]))._substitute(second)
         coupling = apply_matrices_by_axes(
             with_block(U[:half, half:]), second.reshape(len(grid), -1)
         )
-        first -= self._coefficient * coupling.reshape(first.shape)
-        self._substitute(with_block(U[:half, :half]), first)
-
-    def pivots(self) -> Array:
-        eigenvalues = self.eigenvalues()
-        # Their product is real, so their angles add up to a multiple of pi.
-        return np.append(np.abs(eigenvalues), np.sign(np.cos(np.angle(eigenvalues).sum())))
+        first -= self.coefficient * coupling.reshape(first.shape)
+        self._replace(triangles=with_block(U[:half, :half]))._substitute(first)

@@ -47,8 +47,8 @@ class ProductSpectrum(Generic[Terms]):
     values: Array
     #: For each factor, the index of its term in each product.
     indices: tuple[Array, ...]
-    #: A complex product of vectors gives two real ones. This is 0 for its real part, and for its
-    #: imaginary part it is the sign which that must take.
+    #: For a real operator, a complex product of vectors gives two real ones. This is 0 for its real
+    #: part, and for its imaginary part it is the sign which that must take.
     imaginary_signs: Array
 
     def operator_like(self, T: Form, term: SeparableTerm) -> Form:
@@ -57,12 +57,13 @@ class ProductSpectrum(Generic[Terms]):
         if operators == term.factors:
             return T
         shape = [math.prod(dims) for dims in zip(*(A.shape for A in operators), strict=True)]
-        require_memory((len(self.values), sum(shape)), "Ask for fewer terms, or a larger tol.")
+        hint = "Ask for fewer terms, or a larger tol."
+        require_memory((len(self.values), sum(shape)), hint, T.dtype.itemsize)
         return Kronecker(*operators)
 
 
 def product_spectrum(
-    of_factor: SpectralComputation[Terms], term: SeparableTerm, shift: float = 0.0
+    of_factor: SpectralComputation[Terms], term: SeparableTerm, shift: complex = 0.0
 ) -> ProductSpectrum[Terms]:
     """Return the checked leading values of ``shift * I + term``, of the kind of ``of_factor``."""
     factors = _with_enough_nodes(term.factors, of_factor.k)
@@ -92,8 +93,8 @@ class _ThroughFactors(Computation[ProductSpectrum[Terms]]):
         self,
         of_factor: SpectralComputation[Terms],
         axes: list[int],
-        coefficient: float,
-        shift: float,
+        coefficient: complex,
+        shift: complex,
     ) -> None:
         self._of_factor, self._axes = of_factor, axes
         self._coefficient, self._shift = coefficient, shift
@@ -105,7 +106,11 @@ class _ThroughFactors(Computation[ProductSpectrum[Terms]]):
         counts = [min(A.shape) if self._shift else min(k, *A.shape) for A in forms]
         distinct = list(map(self._of_factor.leading, forms, counts))
         spectra = [distinct[position].values for position in self._axes]
-        values, indices, signs = _leading_products(spectra, self._coefficient, self._shift, k)
+        has_complex_scalar = np.iscomplexobj([self._coefficient, self._shift])
+        is_complex = has_complex_scalar or any(A.is_complex for A in forms)
+        choose = _leading_products if is_complex else _leading_products_in_pairs
+        values, positions, signs = choose(spectra, self._coefficient, self._shift, k)
+        indices = np.unravel_index(positions, [len(spectrum) for spectrum in spectra])
         used = [distinct[p].first(i.max() + 1) for p, i in zip(self._axes, indices, strict=True)]
         return ProductSpectrum(used, np.pad(values, (0, k - len(values))), indices, signs)
 
@@ -170,10 +175,18 @@ class _ThroughFactors(Computation[ProductSpectrum[Terms]]):
 
 
 def _leading_products(
-    spectra: Sequence[Array], coefficient: float, shift: float, k: int
-) -> tuple[Array, tuple[Array, ...], Array]:
-    """Return the ``values``, ``indices`` and ``imaginary_signs`` of a `ProductSpectrum`."""
-    shape = [len(values) for values in spectra]
+    spectra: Sequence[Array], coefficient: complex, shift: complex, k: int
+) -> tuple[Array, Array, Array]:
+    """Return the leading values, their positions in `all_products`, and their imaginary signs."""
+    values = shift + all_products(coefficient, spectra)
+    positions = np.argsort(-np.abs(values), kind="stable")[:k]
+    return values[positions], positions, np.zeros(len(positions))
+
+
+def _leading_products_in_pairs(
+    spectra: Sequence[Array], coefficient: complex, shift: complex, k: int
+) -> tuple[Array, Array, Array]:
+    """Do as `_leading_products` for a real operator, and keep each conjugate pair together."""
     products = all_products(coefficient, spectra)
     # The products with a complex factor come in conjugate pairs, even if their values are real.
     # Each pair is represented by the product whose first complex factor has the sign +.
@@ -192,4 +205,4 @@ def _leading_products(
     if imaginary_parts.any():  # The first value of a pair has the positive imaginary part.
         values = values + 1j * np.where(is_second, -1, 1) * abs(imaginary_parts)
     signs = is_second * np.where(imaginary_parts < 0, -1, 1)
-    return values, np.unravel_index(positions, shape), signs
+    return values, positions, signs

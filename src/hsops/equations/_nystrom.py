@@ -18,12 +18,12 @@ Source: K. E. Atkinson, The Numerical Solution of Integral Equations of the Seco
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property, partial, singledispatch
+from functools import cached_property, singledispatch
 from itertools import product
 
 import numpy as np
 
-from hsops._arrays import Array, apply_to_real_and_imag, largest, norm
+from hsops._arrays import Array, largest, norm
 from hsops.algebra._block import Grid
 from hsops.algebra._compound import Adjoint, Product, Sum, only_multiplies
 from hsops.algebra._form import Form
@@ -72,26 +72,26 @@ class NystromFormula:
     summand: int = 0
 
     def __call__(self, points: Points) -> Array:
-        """Return the real part, and warn if an interpolant is evaluated far out in a tail."""
+        """Return the values, and warn if an interpolant is evaluated far out in a tail."""
         interpolates_f = any(
             f.codomain == self._space and not isinstance(f, Sampled) for f in self._f_parts
         )
         if interpolates_f or is_variable(self.S.multiplier):
             rule_of(self._space).warn_if_far_out(points)
-        return self.evaluate(points).real
+        return self._as_returned(self.evaluate(points))
 
     def skipping(self, count: int) -> NystromFormula:
         """Return the formula for the summand that comes ``count`` places later."""
         return replace(self, summand=self.summand + count) if count else self
 
     def evaluate(self, points: Points) -> Array:
-        """Return the values, which may be complex for an eigenfunction."""
+        """Return the values, which may be complex even for an eigenfunction of a real operator."""
         y, rule = Points(points.flat(points.shape), points.vector), rule_of(self._space)
         if not len(y.array):
-            return np.empty(points.shape)
+            return np.empty(points.shape, self.u.dtype)
         if not rule.refinable:  # It has no points but its nodes.
             u = split_values(self.u, self.S.domain)[self.summand]
-            return apply_to_real_and_imag(partial(rule.interpolate, points=points), u)
+            return rule.interpolate(u, points)
         if isinstance(self.S.multiplier, MultiplierMatrix):
             values = self._solve_at(y)
         else:
@@ -107,28 +107,33 @@ class NystromFormula:
 
     def distance_to_polynomial(self, values: Array) -> float:
         """Return the relative distance, at a few points, to the interpolant of ``values``."""
-        X, distances = self.S.domain, [0.0]
+        X, values, distances = self.S.domain, self._as_returned(values), [0.0]
         for k, (Z, part) in enumerate(zip(summands_of(X), split_values(values, X), strict=True)):
             rule = rule_of(Z)
             if rule.refinable:
                 points = _points_between_nodes(rule)
                 with _without_warnings():  # The user did not ask for the values at these points.
-                    change = self.skipping(k).evaluate(points).real - rule.interpolate(part, points)
+                    from_formula = self._as_returned(self.skipping(k).evaluate(points))
+                    change = from_formula - rule.interpolate(part, points)
                 distances.append(largest(change) / (largest(part) or 1))
         return float(np.max(distances))
+
+    def _as_returned(self, values: Array) -> Array:
+        """Return what a Vector holds. Of a real operator's eigenfunction, that is the real part."""
+        return values.real if self.f is None and not self.S.is_complex else values
 
     def _remainder(self, row: int, y: Points) -> Array:
         """Return one row of ``f - H u``."""
         f = 0 if self.f is None else kernel(self._f_parts[row], y, Points(np.zeros((), np.intp)))
         terms = zip(self._blocks[row], split_values(self.u, self.S.domain), strict=True)
-        Hu = sum(apply_to_real_and_imag(partial(integral_at, T, y=y), u) for T, u in terms)
+        Hu = sum(integral_at(T, u, y) for T, u in terms)
         return np.asarray(f - Hu)
 
     def _solve_at(self, y: Points) -> Array:
         """Solve the small system ``g u = f - H u`` at each point, for the part of one summand."""
         rows = [i for i, row in enumerate(self._blocks) if row[0].codomain == self._space]
         columns = [j for j, T in enumerate(self._blocks[0]) if T.domain == self._space]
-        g = np.empty((len(y.array), len(rows), len(columns)))
+        g = np.empty((len(y.array), len(rows), len(columns)), self.S.dtype)
         for (row, i), (column, j) in product(enumerate(rows), enumerate(columns)):
             g[:, row, column] = multiplier_at(self._blocks[i][j], y)
         weights = np.linalg.inv(g)[:, columns.index(self.summand)].T
@@ -193,7 +198,7 @@ def integral_at(T: Form, u: Array, y: Points) -> Array:
             total = np.zeros(u.shape[:-1] + y.shape)
             for coefficient, term in T.terms:
                 if coefficient and not only_multiplies(term):
-                    total += coefficient * integral_at(term, u, y)
+                    total = total + coefficient * integral_at(term, u, y)
             return total
         case Product() if T.depth <= MAX_DEPTH and not any(S.multiplier_unknown for S in T.parts):
             return _product_integral_at(T, u, y)

@@ -13,7 +13,6 @@ Source: P. C. Hansen, Rank-Deficient and Discrete Ill-Posed Problems, 1998.
 
 from __future__ import annotations
 
-import math
 from functools import partial
 from typing import NamedTuple
 
@@ -25,6 +24,7 @@ from hsops.algebra._form import Form
 from hsops.algebra._kronecker import SeparableTerm, as_separable
 from hsops.algebra._kronecker_svd import KroneckerTriplets
 from hsops.algebra._rules import combine, record_recipe
+from hsops.algebra._scalars import number, phases
 from hsops.algebra._spectral import (
     Triplets,
     cancellation_noise,
@@ -40,7 +40,7 @@ from hsops.equations._differences import (
     probe_functions,
     relative_size,
 )
-from hsops.equations._kronecker_spectra import product_spectrum
+from hsops.equations._kronecker_spectra import ProductSpectrum, product_spectrum
 from hsops.equations._least_squares import FALSE_NULL_SPACE_MESSAGE
 from hsops.equations._solvers import product_precision
 from hsops.equations._spectra import SpectralComputation, spectrum_condition
@@ -86,21 +86,21 @@ def svd(T: Form, k: int, tol: float | None) -> SVD:
 
 
 def _svd_of_product(T: Form, term: SeparableTerm, of_factor: _SingularTriplets) -> SVD:
-    spectrum = product_spectrum(of_factor, term._replace(coefficient=abs(term.coefficient)))
+    spectrum = _product_triplets(term, of_factor)
     T = spectrum.operator_like(T, term)
-    sign = math.copysign(1, term.coefficient)
+    phase = number(phases(term.coefficient))
     count = len(spectrum.indices[0])
     if count < of_factor.k:  # The rest are null vectors, which are not products.
         factors = [factor.triplets for factor in spectrum.factors]
         positions = np.ravel_multi_index(spectrum.indices, [len(F.values) for F in factors])
-        triplets = KroneckerTriplets(factors, sign, spectrum.values[:count], positions)
+        triplets = KroneckerTriplets(factors, phase, spectrum.values[:count], positions)
         return _SVDResult(T, triplets.expanded(of_factor.k)).as_svd()
     left, right = [], []
     for factor, indices in zip(spectrum.factors, spectrum.indices, strict=True):
         factor_left, factor_right = factor.vectors()
         left.append(factor_left[indices])
         right.append(factor_right[indices])
-    left[0] *= sign
+    left[0] = phase * left[0]
     X, Y = T.domain, T.codomain
     return SVD(
         tuple(elementary_tensors(Y, left)), spectrum.values, tuple(elementary_tensors(X, right))
@@ -112,7 +112,14 @@ def opnorm(T: Form, tol: float | None) -> float:
     term = as_separable(T)
     if term is None:
         return float(compute_checked(_SingularValues(1, tol), T, tol=tol).values[0])
-    return abs(float(product_spectrum(_SingularValues(1, tol), term).values[0]))
+    return float(_product_triplets(term, _SingularValues(1, tol)).values[0])
+
+
+def _product_triplets(
+    term: SeparableTerm, of_factor: _SingularValues
+) -> ProductSpectrum[_SVDResult]:
+    """Return the triplets of a tensor product, but for the sign or phase of its coefficient."""
+    return product_spectrum(of_factor, term._replace(coefficient=abs(term.coefficient)))
 
 
 class _SVDResult(NamedTuple):
@@ -210,7 +217,8 @@ def _triplets_to_tolerance(T: Form, rtol: float) -> tuple[Triplets, float]:
     probes = np.random.default_rng(0).standard_normal((_PROBE_COUNT, T.shape[1]))
     k = 8
     while not prefers_lapack(max_rank, k, T.dense):
-        require_memory((4 * k, sum(T.shape)), "The operator is not of low rank; raise rtol.")
+        hint = "The operator is not of low rank; raise rtol."
+        require_memory((4 * k, sum(T.shape)), hint, T.dtype.itemsize)
         triplets = leading_triplets(T, k)
         images = T.on_coords(project_out(probes, triplets.right))
         remainder = 1.5 * norm(images) / _PROBE_COUNT**0.5  # It is rough, so err on the large side.

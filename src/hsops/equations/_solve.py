@@ -195,7 +195,7 @@ class _Solve(Computation[Solutions]):
         formula = coarse.formula(coefficients)
         if formula is None:
             return polynomial_error
-        change = formula.at_nodes_of(fine.space).real - coefficients @ fine.u
+        change = formula.at_nodes_of(fine.space) - coefficients @ fine.u
         formula_error = norm(fine.space.whitened(change))
         if self._as_vector:  # The norm of a Vector comes from its values at the nodes.
             norm_error = float(np.max(np.abs(fine_norms - coarse_norms) / scales))

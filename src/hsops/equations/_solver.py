@@ -7,14 +7,15 @@ error. ``_solvers`` chooses the solver for an operator.
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 
-from hsops._arrays import Array, norm
+from hsops._arrays import Array, DType, norm
 from hsops.algebra._form import Form
 from hsops.algebra._spectral import norm_of_terms
-from hsops.spaces._metric import along_last_axis
+from hsops.spaces._metric import along_last_axis, real_along_last_axis
 
 
 class Solver(ABC):
@@ -70,18 +71,39 @@ class LU:
     """LAPACK's LU factorisation of an array, which it overwrites."""
 
     def __init__(self, M: Array) -> None:
-        from scipy.linalg.lapack import dgetrf
+        from scipy.linalg import get_lapack_funcs
 
+        getrf = get_lapack_funcs("getrf", dtype=M.dtype)
         # Factor the transpose, which LAPACK takes without a copy if M is in C order.
-        self._lu, self._swaps, _ = dgetrf(M.T, overwrite_a=True)
+        self._lu, self._swaps, _ = getrf(M.T, overwrite_a=True)
 
     def solve(self, b: Array, adjoint: bool = False) -> Array:
         from scipy.linalg import lu_solve
 
-        factors, trans = (self._lu, self._swaps.copy()), int(not adjoint)
-        return along_last_axis(lambda B: lu_solve(factors, B, trans, check_finite=False), b)
+        factors = self._lu, self._swaps.copy()
+
+        def on_columns(B: Array) -> object:
+            if adjoint:  # The factors are those of M.T, whose conjugate is the adjoint.
+                return lu_solve(factors, B.conj(), check_finite=False).conj()
+            return lu_solve(factors, B, trans=1, check_finite=False)
+
+        return solve_with_factors(on_columns, b, self._lu.dtype)
 
     def pivots(self) -> Array:
         diagonal: Array = self._lu.diagonal()
         is_swapped = self._swaps != np.arange(len(diagonal))
         return np.where(is_swapped, -diagonal, diagonal)
+
+
+def solve_with_factors(on_columns: Callable[[Array], object], b: Array, dtype: DType) -> Array:
+    """Solve along the last axis, by a function that takes columns and has factors of ``dtype``.
+
+    Real factors take the two parts of a complex ``b`` in turn, which spares a complex copy of them.
+    """
+    on_vectors = along_last_axis if dtype.kind == "c" else real_along_last_axis
+    return on_vectors(on_columns, b)
+
+
+def solution_dtype(S: Form, b: Array) -> DType:
+    """Return the dtype of the solution of ``S x = b``, which is complex if either of those is."""
+    return np.result_type(b, S.dtype)

@@ -10,7 +10,7 @@
 - Blocks: substitution if it is block triangular, or else as one sparse matrix plus low rank.
 - A tensor product, also plus the identity or low rank: solvers or Schur bases of its factors.
 - A product of square factors: a solver for each factor.
-- Matrix-free: conjugate gradients if it is symmetric, and then restarted GMRES.
+- Matrix-free: conjugate gradients if it is Hermitian, and then restarted GMRES.
 
 Source: G. H. Golub and C. F. Van Loan, Matrix Computations, fourth edition, 2013.
 """
@@ -35,22 +35,30 @@ from hsops.algebra._spectral import (
     orthonormal_rows,
     scaled_operator,
 )
-from hsops.algebra._stored import Dense, Diagonal, Factors, Matrix, MatrixAction, Sparse
+from hsops.algebra._stored import (
+    Dense,
+    Diagonal,
+    Factors,
+    Matrix,
+    MatrixAction,
+    Sparse,
+    inner_products,
+)
 from hsops.equations._block_solvers import (
     TriangularSolver,
     as_sparse_plus_low_rank,
     is_block_triangular,
 )
 from hsops.equations._kronecker_solvers import kronecker_solver
-from hsops.equations._solver import LU, Solver
+from hsops.equations._solver import LU, Solver, solution_dtype, solve_with_factors
 from hsops.errors import ConvergenceWarning, _warn
 from hsops.spaces._kinds import Euclidean
-from hsops.spaces._metric import along_last_axis
 
 MAX_KRYLOV_STEPS = 20_000
 # Up to this size, a Krylov method would take as many products as it takes to form the matrix.
 _MAX_SMALL_SIZE = 100
 _MAX_DETERMINANT_SIZE = 4096  # For a matrix-free operator, whose matrix must be formed.
+_MAX_KRYLOV_BYTES = 2**28  # For the basis that GMRES keeps between restarts.
 _MAX_REFINEMENT_STEPS = 5
 _MAX_WOODBURY_CONDITION = 1e6  # Of the term that the formula inverts.
 
@@ -104,7 +112,7 @@ class _Division(Solver):
     S: Diagonal
 
     def solve(self, b: Array, adjoint: bool = False) -> Array:
-        return np.asarray(b / self.S.g)
+        return np.asarray(b / (self.S.g.conj() if adjoint else self.S.g))
 
     def pivots(self) -> Array:
         return np.broadcast_to(self.S.g, self.S.shape[0])
@@ -134,7 +142,7 @@ class _SparseLU(Solver):
         from scipy.sparse.linalg import splu
 
         super().__init__(S)
-        self._lu = None
+        self._lu, self._dtype = None, entries.dtype
         # If the pattern alone makes the matrix singular, SuperLU passes invalid sizes to BLAS,
         # which prints an error message.
         if _has_full_structural_rank(entries):
@@ -145,9 +153,9 @@ class _SparseLU(Solver):
         lu = self._lu
         if lu is None:
             return np.full(b.shape, np.nan)
-        n, trans = b.shape[-1], "T" if adjoint else "N"
+        n, trans = b.shape[-1], "H" if adjoint else "N"
         padding = ((0, lu.shape[0] - n), (0, 0))  # Zeros for the rows of the border.
-        return along_last_axis(lambda B: lu.solve(np.pad(B, padding), trans)[:n], b)
+        return solve_with_factors(lambda B: lu.solve(np.pad(B, padding), trans)[:n], b, self._dtype)
 
     def pivots(self) -> Array:
         lu = self._lu
@@ -188,7 +196,7 @@ def _permutation_sign(permutation: Array) -> int:
 
 
 def _bordered_matrix(B: SparseArray, V: Array, U: Array) -> SparseArray:
-    """Return a sparse matrix of which ``B + V.T @ U`` is a Schur complement."""
+    """Return a sparse matrix of which ``B + V.T @ conj(U)`` is a Schur complement."""
     from scipy.sparse import block_array
 
     # The rows of the border are scaled down, so that they are chosen as pivots only where B has
@@ -197,28 +205,28 @@ def _bordered_matrix(B: SparseArray, V: Array, U: Array) -> SparseArray:
     return block_array(
         [
             [B, -V.T, None],
-            [scales[:, None] * U, np.diag(scales), None],
+            [scales[:, None] * U.conj(), np.diag(scales), None],
             [None, None, np.diag(1 / scales)],
         ]
     )
 
 
 class _Woodbury(Solver):
-    """Solves with ``S = B + V.T @ U``, given a ``base`` solver for ``B``.
+    """Solves with ``S = B + V U*``, given a ``base`` solver for ``B``.
 
-    With ``Z.T = B^-1 V.T``, the formula is ``S^-1 = (I - Z.T (I + U Z.T)^-1 U) B^-1``. The small
-    matrix ``I + U Z.T`` is the capacitance matrix.
+    With ``Z = B^-1 V``, the formula is ``S^-1 = (I - Z (I + U* Z)^-1 U*) B^-1``. The small matrix
+    ``I + U* Z`` is the capacitance matrix. The columns of ``V``, ``U`` and ``Z`` are kept as rows.
     """
 
     def __init__(self, S: Form, base: Solver, V: Array, U: Array) -> None:
         super().__init__(S)
         Z = base.solve(V)
-        coupling = U @ Z.T
+        coupling = U.conj() @ Z.T
         # A large low-rank term would magnify any near dependence among its factors.
         if len(Z) > 1 and largest(coupling) > 100:
             Q = orthonormal_rows(Z)
-            Z, U = Q, Q @ Z.T @ U
-            coupling = U @ Z.T
+            Z, U = Q, Q @ Z.T.conj() @ U
+            coupling = U.conj() @ Z.T
         self._base, self._U, self._Z = base, U, Z
         self._capacitance = LU(np.eye(len(U)) + coupling)
         self._has_stalled = False
@@ -242,10 +250,10 @@ class _Woodbury(Solver):
 
     def _apply_formula(self, b: Array, adjoint: bool) -> Array:
         if adjoint:
-            coefficients = self._capacitance.solve(b @ self._Z.T, adjoint=True)
+            coefficients = self._capacitance.solve(inner_products(self._Z, b), adjoint=True)
             return self._base.solve(b - coefficients @ self._U, adjoint=True)
         y = self._base.solve(b)
-        coefficients = self._capacitance.solve(y @ self._U.T)
+        coefficients = self._capacitance.solve(inner_products(self._U, y))
         return np.asarray(y - coefficients @ self._Z)
 
     def pivots(self) -> Array:
@@ -355,31 +363,41 @@ def product_precision(T: Form) -> float:
     return max((M.rounding for M in matrices if isinstance(M, MatrixAction)), default=EPS)
 
 
+def _jacobi_preconditioner(S: Form) -> SparseArray | None:
+    """Return a multiple of the inverse of the diagonal terms, unless they are constant or zero."""
+    from scipy.sparse import diags_array
+
+    diagonal = np.asarray(sum(c * T.g for c, T in terms_of(S) if isinstance(T, Diagonal)))
+    if not (diagonal.ndim and diagonal.all()):
+        return None
+    if not diagonal.imag.any():  # Conjugate gradients need a positive definite preconditioner.
+        diagonal = np.abs(diagonal)
+    return diags_array(largest(diagonal) / diagonal)
+
+
 def _krylov_solve(S: Form, b: Array, scale: float) -> Array:
     """Solve for one vector, where ``S`` has a norm near ``scale``. Return NaN if it is singular.
 
     Each cycle of conjugate gradients or GMRES solves for a correction from the true residual, and
     the correction is kept only if it makes that residual smaller.
     """
-    from scipy.sparse import diags_array
     from scipy.sparse.linalg import cg, gmres
 
-    n, eps = len(b), product_precision(S)
+    n, eps, dtype = len(b), product_precision(S), solution_dtype(S, b)
 
     def product(x: Array) -> Array:
         # After a breakdown x holds NaN, which must not be reported as a fault of the operator.
         return S.on_coords(x) if np.isfinite(x).all() else x
 
-    A = scaled_operator(product, None, S.shape, scale or 1.0)
-    diagonal = np.abs(sum(c * T.g for c, T in terms_of(S) if isinstance(T, Diagonal)))
-    jacobi = diags_array(diagonal.max() / diagonal) if diagonal.ndim and diagonal.all() else None
-    restart = int(np.clip(2**25 // n, 20, 100))
+    A = scaled_operator(product, None, S.shape, scale or 1.0, dtype)
+    jacobi = _jacobi_preconditioner(S)
+    restart = int(np.clip(_MAX_KRYLOV_BYTES // (n * dtype.itemsize), 20, 100))
     gmres_cycle = partial(gmres, restart=restart, maxiter=1)
     cycles = [gmres_cycle for _ in range(max(MAX_KRYLOV_STEPS // restart, 1))]
     if is_symmetric(S.on_coords, n):  # If it is indefinite, GMRES finishes the work.
         cycles.insert(0, partial(cg, maxiter=min(2 * n, MAX_KRYLOV_STEPS)))
 
-    x, residual = np.zeros(n), b
+    x, residual = np.zeros(n, dtype), b
     for cycle in cycles:
         residual_norm = norm(residual)
         target = 16 * eps * (norm(b) + scale * norm(x))
@@ -399,7 +417,7 @@ def _krylov_solve(S: Form, b: Array, scale: float) -> Array:
     if residual_norm > 1000 * eps * (norm(b) + scale * norm(x)):
         is_null_vector = norm(S.on_coords(residual / residual_norm)) <= 1e4 * eps * scale
         if is_null_vector:
-            return np.full(n, np.nan)
+            return np.full(n, np.nan, dtype)
         _warn(
             f"GMRES stalled at a relative residual of {residual_norm / norm(b):.1e}, so the result "
             "does not solve the equation. The operator may be singular, in which case use lstsq. "

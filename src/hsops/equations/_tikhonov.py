@@ -42,6 +42,7 @@ from hsops.algebra._spectral import (
     tiny_weight_mask,
 )
 from hsops.algebra._stored import Diagonal, Factors
+from hsops.equations._solver import solution_dtype
 from hsops.equations._solvers import product_precision
 from hsops.errors import ConvergenceWarning, _warn
 from hsops.kernels._error_estimates import resolution
@@ -99,7 +100,7 @@ def _has_false_null_space(T: Form, svd: Triplets, rank: int) -> bool:
     is_full_square_svd = len(svd.values) == T.shape[0] == T.shape[1]
     if T.multiplier is None or not is_full_square_svd or rank >= len(svd.values):
         return False
-    cosines = np.linalg.svdvals(svd.left[rank:] @ svd.right[rank:].T)
+    cosines = np.linalg.svdvals(svd.left[rank:].conj() @ svd.right[rank:].T)
     return bool(cosines[-1] < 1e-6)
 
 
@@ -193,9 +194,10 @@ class LeastSquares:
         counts = np.full(len(b), rank)  # How many terms each solution takes.
         if is_compact:
             # Column j of these is for the sum that stops after term j.
-            later_squares = np.pad(data_coefficients[:, 1:] ** 2, ((0, 0), (0, 1)))
+            later_squares = np.pad(np.abs(data_coefficients[:, 1:]) ** 2, ((0, 0), (0, 1)))
             residuals = np.sqrt(np.cumsum(later_squares[:, ::-1], axis=1)[:, ::-1])
-            errors = np.sqrt(np.cumsum((coefficients * operator_error) ** 2, axis=1)) + data_error
+            errors = np.sqrt(np.cumsum(np.abs(coefficients * operator_error) ** 2, axis=1))
+            errors += data_error
             counts = 1 + np.argmax(residuals <= errors, axis=1)
         truncated = np.where(np.arange(rank) < counts[:, None], coefficients, 0)
 
@@ -215,7 +217,8 @@ class LeastSquares:
 
     def fit_to_noise(self, b: Array, noise: float) -> Fit:
         """Solve with the damping that leaves a residual of ``noise``: the discrepancy principle."""
-        x, inverse_norms = np.zeros((len(b), self.T.shape[1])), np.zeros(len(b))
+        x = np.zeros((len(b), self.T.shape[1]), solution_dtype(self.T, b))
+        inverse_norms = np.zeros(len(b))
         for k, row in enumerate(b):
             damp = self._damping_for(row, noise)
             if damp < math.inf:
@@ -256,16 +259,17 @@ class LeastSquares:
     def _fit_by_lsmr(self, b: Array, damp: float) -> Fit:
         from scipy.sparse.linalg import lsmr
 
-        T = self.T
+        T, dtype = self.T, solution_dtype(self.T, b)
         stretch = estimate_scale(T.on_coords, T.shape[1]) or 1.0
-        A = scaled_operator(T.on_coords, T.adjoint_on_coords, T.shape, stretch)
+        A = scaled_operator(T.on_coords, T.adjoint_on_coords, T.shape, stretch, dtype)
         max_iter = 100 + 20 * min(T.shape)
         # With a smaller tolerance, LSMR would fit the rounding errors of the products.
         tol = max(16 * EPS, 4 * product_precision(T))
-        x, inverse_norms = np.empty((len(b), T.shape[1])), np.empty(len(b))
+        x, inverse_norms = np.empty((len(b), T.shape[1]), dtype), np.empty(len(b))
         for k, data_norm in enumerate(np.where(b.any(axis=1), norms(b), 1)):
+            data = (b[k] / data_norm).astype(dtype, copy=False)
             solution, status, _, _, _, _, condition, _ = lsmr(
-                A, b[k] / data_norm, damp / stretch, atol=tol, btol=tol, conlim=0, maxiter=max_iter
+                A, data, damp / stretch, atol=tol, btol=tol, conlim=0, maxiter=max_iter
             )
             if status >= 6:  # The condition number is too large, or the iterations ran out.
                 _warn(
@@ -279,7 +283,7 @@ class LeastSquares:
 
 
 def tikhonov_inverse(values: Array, damp: float) -> Array:
-    """Return ``values / (values**2 + damp**2)`` without overflow, and 0 for ``0 / 0``."""
-    hypotenuses = np.hypot(values, damp)
+    """Return ``conj(values) / (|values|^2 + damp^2)`` without overflow, and 0 for ``0 / 0``."""
+    hypotenuses = np.hypot(np.abs(values), damp)
     hypotenuses = np.where(hypotenuses > 0, hypotenuses, 1)
-    return np.asarray(values / hypotenuses / hypotenuses)
+    return np.asarray(values.conj() / hypotenuses / hypotenuses)

@@ -33,7 +33,7 @@ from hsops.algebra._multipliers import (
 )
 from hsops.algebra._spectral import norm_of_terms
 from hsops.algebra._stored import Diagonal
-from hsops.equations._solver import LU, Solver
+from hsops.equations._solver import LU, Solver, solution_dtype
 from hsops.equations._solvers import solver_for
 from hsops.kernels._galerkin import interval_rule
 from hsops.kernels._resampling import DiscreteProblem
@@ -129,10 +129,10 @@ class BlockSubstitution(Solver):
         return np.asarray(has_crossed | (self._conditions > _MAX_GROWTH))
 
     def solve(self, b: Array, adjoint: bool = False) -> Array:
-        M = self._M.T if adjoint else self._M
+        M = self._M.T.conj() if adjoint else self._M
         steps = list(zip(self._pieces, self._factors, strict=True))
         is_forward = self._lower != adjoint
-        x = np.zeros(b.shape)
+        x = np.zeros(b.shape, solution_dtype(self.S, b))
         for piece, factors in steps if is_forward else reversed(steps):
             x[..., piece] = factors.solve(b[..., piece] - x @ M[piece].T, adjoint)
         return x
