@@ -61,6 +61,7 @@ def adjoint(T: Form) -> Form:
             return tensor_product(*map(adjoint, T.factors))
         case Diagonal():
             conjugate = Diagonal(T.g.conj(), T.domain)
+            conjugate.precision = T.precision
             # Conjugation commutes with interpolation, so given values need no recipe.
             return conjugate if T.recipe is None else record_recipe(conjugate, adjoint, T)
         case Factors():

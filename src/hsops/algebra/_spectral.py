@@ -246,7 +246,7 @@ def scaled_operator(
     backward: Map | None,
     shape: tuple[int, int],
     scale: float,
-    dtype: DTypeLike = np.float64,
+    dtype: DTypeLike,
 ) -> LinearOperator:
     """Return a map divided by ``scale``, as a SciPy operator. ``backward`` is its adjoint.
 

@@ -69,7 +69,7 @@ def read_term_count(T: Form, k: int | None, tol: float | None) -> int:
         limit = available
         hint = "The nodes hold no more terms. Pass tol, so that the spaces are refined."
     count = as_count(available if k is None else k, "k", limit=limit, hint=hint)
-    require_memory((count, sum(T.shape)), "Ask for fewer terms.")
+    require_memory((count, sum(T.shape)), "Ask for fewer terms.", T.dtype.itemsize)
     return count
 
 
@@ -84,7 +84,7 @@ def read_kernel_points(T: Form, y: ArrayLike, x: ArrayLike) -> tuple[Points, Poi
             f"y has shape {ys.shape} and x has shape {xs.shape}, which do not broadcast. "
             "For a grid, pass y[:, None]."
         ) from None
-    require_memory(shape, "Ask for fewer points at a time.")
+    require_memory(shape, "Ask for fewer points at a time.", T.dtype.itemsize)
     return ys, xs, shape
 
 

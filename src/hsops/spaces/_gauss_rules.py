@@ -87,7 +87,7 @@ class Piecewise(IntervalRule):
             return 1.0
         a, b = self.edges[[0, -1]]
         interior = x.clip(np.nextafter(a, b), np.nextafter(b, a))
-        return sample(self.weight, "weight", Points(interior))
+        return sample(self.weight, "weight", Points(interior), real=True)
 
     def singular_pieces(self) -> Array:
         """Return a mask of the pieces on which, or close to which, the weight is singular.
