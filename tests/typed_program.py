@@ -31,6 +31,12 @@ assert_type((identity - K).solve(x.values), Array)
 assert_type(K.eig(1).vectors[0], hs.Vector)
 assert_type(K.pinv(), hs.LowRank)
 
+# A real program keeps its floats, and a complex one passes too.
+real: list[float] = [x.inner(x), K.inner(K), K.trace(), (identity - K).det()]
+z, Z = assert_type(1j * x / (1 + 2j), hs.Vector), assert_type(1j * K / 2j, hs.HSOperator)
+numbers: list[complex] = [z.inner(x), z(0.5).conjugate(), Z.trace().imag, Z.kernel(0, 1)]
+assert_type((identity - hs.KernelOperator(1j, X)).solve(2j), hs.Vector)
+
 T, labelled = np.eye(2), xr.DataArray(np.eye(2))
 assert_type(hs.project(T, rows=1), Array)
 assert_type(hs.project([[1, 2], [3, 4]], rows=[1, 2]), Array)

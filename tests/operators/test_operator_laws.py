@@ -1,3 +1,5 @@
+import functools
+
 import numpy as np
 import pytest
 import scipy.linalg
@@ -6,23 +8,39 @@ from pylops.utils import dottest
 
 import hsops as hs
 
-from zoo import KINDS, operators
+from zoo import KINDS, operators, random_element
 
 NAMES = list(operators(hs.Euclidean(2), hs.Euclidean(2), np.eye(2), np.random.default_rng(0)))
 PAIRS = [("plain", "plain"), ("weighted", "L2"), ("gram", "subclass"), ("L2", "product")]
 
 
+@functools.cache
+def zoo(kinds, n, m, dtype):
+    (X, GX), (Y, GY) = KINDS[kinds[0]](n), KINDS[kinds[1]](m)
+    return X, GX, Y, GY, operators(X, Y, GX, np.random.default_rng(1), dtype)
+
+
 class Case:
-    def __init__(self, kinds, name, n=4, m=5):
-        (self.X, self.GX), (self.Y, self.GY) = KINDS[kinds[0]](n), KINDS[kinds[1]](m)
-        self.all = operators(self.X, self.Y, self.GX, np.random.default_rng(1))
+    def __init__(self, kinds, name, n=4, m=5, dtype=float):
+        self.X, self.GX, self.Y, self.GY, self.all = zoo(kinds, n, m, dtype)
         self.T, self.M = self.all[name]
+        self.others = list(self.all.values())
+        if dtype is complex:  # Each complex kind also meets some real ones.
+            real = zoo(kinds, n, m, float)[-1]
+            self.others += [real[name] for name in ("dense", "sparse", "low rank", "subclass")]
 
     def adjoint(self, M):
-        return np.linalg.solve(self.GX, M.T @ self.GY)
+        return np.linalg.solve(self.GX, M.conj().T @ self.GY)
 
 
-@pytest.fixture(params=[(p, n) for p in PAIRS for n in NAMES], ids=str)
+CASES = [
+    *((kinds, name) for kinds in PAIRS for name in NAMES),
+    *((("gram", "L2"), name, 4, 5, complex) for name in NAMES),
+    *((("weighted", "plain"), name, 5, 3, complex) for name in NAMES),  # These are wide.
+]
+
+
+@pytest.fixture(params=CASES, ids=str)
 def case(request):
     return Case(*request.param)
 
@@ -31,8 +49,13 @@ def close(a, b):
     assert_allclose(a, b, atol=1e-10, rtol=1e-10)
 
 
-def test_action_and_adjoint_are_those_of_the_matrix(case):
-    T, M, x, y = case.T, case.M, case.X.random(0), case.Y.random(1)
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_action_and_adjoint_are_those_of_the_matrix(case, dtype):
+    T, M = case.T, case.M
+    x, y = random_element(case.X, 0, dtype), random_element(case.Y, 1, dtype)
+    if M.any():
+        assert T.to_matrix().dtype == T.to_pylops().dtype == M.dtype
+        assert (T @ x).values.dtype == (T.H @ y).values.dtype == np.result_type(M, dtype)
     assert (T @ x).space == case.Y
     assert type(T @ x.values) is np.ndarray
     close(T @ x, M @ x.values)
@@ -46,11 +69,11 @@ def test_action_and_adjoint_are_those_of_the_matrix(case):
 
 def test_algebra_with_every_other_kind(case):
     T, M = case.T, case.M
-    for S, N in case.all.values():
+    for S, N in case.others:
         close((T - np.float64(3) * S).to_matrix(), M - 3 * N)
         close((S.H @ T).to_matrix(), case.adjoint(N) @ M)
         inner = np.trace(case.adjoint(N) @ M)
-        close([T.inner(S), T.H.inner(S.H), (S.H @ T).trace()], inner)
+        close([S.inner(T), np.conj(T.inner(S)), T.H.inner(S.H), (S.H @ T).trace()], inner)
         close((T + S).norm() ** 2, np.trace(case.adjoint(M + N) @ (M + N)))
 
 
@@ -58,7 +81,7 @@ def test_algebra_with_every_other_kind(case):
 @pytest.mark.filterwarnings("ignore:The nodes of")
 def test_singular_values_are_the_generalised_eigenvalues(case):
     T, M = case.T, case.M
-    squares = scipy.linalg.eigvalsh(M.T @ case.GY @ M, case.GX)[::-1]
+    squares = scipy.linalg.eigvalsh(M.conj().T @ case.GY @ M, case.GX)[::-1]
     left, values, right = T.svd(3)
     close(values**2, squares[:3])
     close([T.opnorm() ** 2, T.norm() ** 2], [squares[0], squares.sum()])
@@ -75,12 +98,13 @@ def test_pylops_form_acts_on_coordinates(case):
     assert dottest(Op, complexflag=3, atol=1e-12)
 
 
+@pytest.mark.parametrize("dtype", [float, complex])
 @pytest.mark.parametrize("name", NAMES)
-def test_kernel_at_the_nodes_is_the_matrix_without_its_weights(name):
-    case = Case(("L2", "L2"), name)
+def test_kernel_at_the_nodes_is_the_matrix_without_its_weights(name, dtype):
+    case = Case(("L2", "L2"), name, dtype=dtype)
     y, x = case.Y.nodes, case.X.nodes
     close(case.T.kernel(y[:, None], x), case.M / case.X.weights)
-    close(case.T.H.kernel(x[1], y[2]), case.M[2, 1] / case.X.weights[1])
+    close(case.T.H.kernel(x[1], y[2]), case.M[2, 1].conj() / case.X.weights[1])
 
 
 def test_low_rank_survives_the_algebra():

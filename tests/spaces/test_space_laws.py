@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import hsops as hs
 
-from zoo import KINDS, SPACES, Differences, mass_matrix
+from zoo import KINDS, SPACES, Differences, draw, mass_matrix, random_element
 
 every_space = pytest.mark.parametrize("X", SPACES.values(), ids=SPACES)
 
@@ -26,11 +26,45 @@ def test_coordinates_are_a_linear_isometry(X):
     assert X.zero().norm() == 0
 
 
+@every_space
+def test_complex_elements_have_a_hermitian_inner_product(X):
+    c, d = draw(np.random.default_rng(0), (2, X.dim), complex)
+    x, y, real = X.from_coords(c), X.from_coords(d), X.random(1)
+    assert X.inner(x, y) == pytest.approx(np.vdot(c, d))
+    assert (2j * x).inner(real) == pytest.approx(-2j * np.vdot(c, X.to_coords(real)))
+    assert x.norm() == pytest.approx(np.linalg.norm(c))
+    assert_allclose(X.to_coords(np.complex128(2j) * x - y / 4j), 2j * c - d / 4j, atol=1e-12)
+    assert_allclose(X.riesz_inverse(X.riesz(c)), c)
+    assert (type(real.inner(real)), type(x.inner(x)), type(x.norm())) == (float, complex, float)
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
 @pytest.mark.parametrize("kind", KINDS)
-def test_inner_product_is_that_of_the_gram_matrix(kind):
+def test_inner_product_is_that_of_the_gram_matrix(kind, dtype):
     X, G = KINDS[kind](6)
-    a, b = np.random.default_rng(0).standard_normal((2, X.dim))
-    assert X.inner(a, b) == pytest.approx(a @ G @ b)
+    a, b = draw(np.random.default_rng(0), (2, X.dim), dtype)
+    assert X.inner(a, b) == pytest.approx(a.conj() @ G @ b)
+
+
+@pytest.mark.parametrize("count", [3, 1000])  # Many points are interpolated in another way.
+@pytest.mark.parametrize("name", ["breaks", "hermite", "half-line", "tensor"])
+def test_a_complex_function_is_interpolated_by_parts(name, count):
+    X = SPACES[name]
+    z = random_element(X, 0, complex)
+    points = np.random.default_rng(1).random((count, *X.nodes.shape[1:]))
+    real, imag = X.element(np.real(z)), X.element(np.imag(z))
+    assert_allclose(z(points), real(points) + 1j * imag(points))
+    assert type(z(points[0])) is complex
+
+
+def test_pointwise_operations_take_complex_numbers():
+    X = hs.L2(0, np.pi, 24)
+    wave = X.element(lambda x: np.exp(1j * x))
+    assert X.inner(1, wave) == pytest.approx(2j)
+    assert (wave**2 * wave + 1j)(0.5) == pytest.approx(np.exp(1.5j) + 1j)
+    assert (1j / wave - X.element(np.conj(wave)) * 1j).norm() < 1e-14
+    assert (X.element(np.exp) ** 1j - wave).norm() < 1e-14
+    assert abs(wave).values.dtype == float
 
 
 def test_a_large_sparse_gram_matrix_gives_true_adjoints():
@@ -107,6 +141,9 @@ class WrongInverse(Differences):
         ),
         (lambda: hs.Euclidean(2).element([1, np.nan]), ValueError, "NaN at position 1"),
         (lambda: hs.Euclidean(2, weights=[1, 1j]), TypeError, "weights is complex"),
+        (lambda: hs.Euclidean(2, gram=[[2, 1j], [-1j, 2]]), TypeError, "gram is complex"),
+        (lambda: hs.L2(0, 1, weight=lambda x: x + 1j), TypeError, "weight is complex"),
+        (lambda: hs.L2(0, 1).zero()(0.5j), TypeError, "points is complex"),
         (lambda: hs.Euclidean(2).element(["1", "2"]), TypeError, "text '1'"),
         (lambda: hs.Euclidean(2).from_coords([1]), ValueError, r"\(1,\).*\(2,\)"),
         (lambda: hs.Euclidean(10**13).zero(), MemoryError, "GB"),
