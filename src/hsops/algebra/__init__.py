@@ -6,6 +6,9 @@ modules compute the matrix, the norms and the leading singular values of any for
 
 ``_multipliers`` has the arithmetic of the part of an operator that is not compact. ``_block`` has
 the form of a matrix of operators, and ``_summands`` cuts any operator between products into blocks.
+
+Any form applies to real and to complex arrays. `Form.is_complex` says whether it is complex itself,
+and ``_scalars`` has the arithmetic on single numbers that serves both cases.
 ``_kronecker`` has the form of a tensor product, ``_kronecker_svd`` its singular triplets, and
 ``_separable_sums`` handles sums of tensor products.
 """

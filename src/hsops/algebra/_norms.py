@@ -4,9 +4,9 @@ If ``A`` and ``B`` are the matrices of ``T`` and ``S`` in orthonormal coordinate
 ``<T, S> = sum(conj(A) * B)``, the norm of ``T`` is the Frobenius norm of ``A``, and the trace of
 ``T`` is that of ``A``.
 
-A sparse operator supplies its stored entries, and a low-rank one its factors. For a
-tensor product, each of the three is the product of those of its factors. Any other operator that is
-not dense is applied to every unit vector, a block at a time.
+A sparse operator supplies its stored entries, and a low-rank one its factors. For a tensor product,
+each of the three is the product of those of its factors. Any other operator that is not dense is
+applied to every unit vector, a block at a time.
 """
 
 from __future__ import annotations

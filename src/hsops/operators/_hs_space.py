@@ -44,7 +44,7 @@ class HSSpace(MetricSpace[HSOperator]):
 
     Notes
     -----
-    The inner product of ``T`` and ``S`` is the trace of ``S.H @ T``. The coordinates of an operator
+    The inner product of ``T`` and ``S`` is the trace of ``T.H @ S``. The coordinates of an operator
     are the entries of its matrix in orthonormal coordinates, row after row.
 
     Examples
@@ -67,7 +67,7 @@ class HSSpace(MetricSpace[HSOperator]):
 
         Parameters
         ----------
-        x : Operator, array_like, sparse matrix, linear operator, callable or float
+        x : Operator, array_like, sparse matrix, linear operator, callable or number
             A matrix of any kind that `MatrixOperator` accepts, a kernel ``k(y, x)``, or the value
             of a constant kernel. An `HSOperator` of this space is returned as it is.
         vectorized : bool, optional
@@ -104,13 +104,13 @@ class HSSpace(MetricSpace[HSOperator]):
 
         Parameters
         ----------
-        x, y : Operator, array_like, sparse matrix, linear operator, callable or float
+        x, y : Operator, array_like, sparse matrix, linear operator, callable or number
             The operators, in any form that `element` accepts.
 
         Returns
         -------
-        float
-            The trace of ``y.H @ x``.
+        float or complex
+            The trace of ``x.H @ y``, which is conjugate-linear in ``x``.
 
         See Also
         --------
@@ -129,7 +129,7 @@ class HSSpace(MetricSpace[HSOperator]):
 
         Parameters
         ----------
-        x : Operator, array_like, sparse matrix, linear operator, callable or float
+        x : Operator, array_like, sparse matrix, linear operator, callable or number
             The operator, in any form that `element` accepts.
 
         Returns
@@ -195,7 +195,7 @@ class HSSpace(MetricSpace[HSOperator]):
 
         Parameters
         ----------
-        x : Operator, array_like, sparse matrix, linear operator, callable or float
+        x : Operator, array_like, sparse matrix, linear operator, callable or number
             The operator, in any form that `element` accepts.
         name : str, optional
             What to call ``x`` in an error message.

@@ -33,8 +33,8 @@ class MatrixOperator(FormOperator, HSOperator):
     Parameters
     ----------
     M : array_like, sparse matrix, or PyLops or SciPy linear operator
-        The real matrix. A dense ``M`` is copied. The others may share memory with the operator, so
-        do not change them afterwards.
+        The matrix, real or complex. A dense ``M`` is copied. The others may share memory with the
+        operator, so do not change them afterwards. A linear operator is complex if its dtype is.
     domain, codomain : HilbertSpace, optional
         The spaces, whose dimensions must match the shape of ``M``. By default they are plain
         `Euclidean` spaces.
@@ -44,7 +44,8 @@ class MatrixOperator(FormOperator, HSOperator):
     ValueError
         If ``M`` is not a matrix, does not match the spaces, or has a NaN or infinite entry.
     TypeError
-        If ``M`` is complex, or does not hold numbers.
+        If ``M`` does not hold numbers, or is not linear over the complex numbers, as a PyLops FFT
+        of real input is not.
 
     See Also
     --------
@@ -82,9 +83,10 @@ class KernelOperator(FormOperator, HSOperator):
 
     Parameters
     ----------
-    k : callable or float
-        The kernel, with the output variable first, or a constant. It may be written for arrays or
-        for single points. On `Euclidean` space and on `Sequences`, the points are the indices.
+    k : callable or number
+        The kernel, with the output variable first, or a constant. It may be real or complex, and
+        may be written for arrays or for single points. On `Euclidean` space and on `Sequences`, the
+        points are the indices.
     domain : HilbertSpace
         The space of functions of ``x``. Its measure is the ``dx`` of the integral.
     codomain : HilbertSpace, optional
@@ -154,7 +156,7 @@ class WeaklySingularOperator(FormOperator):
 
     Parameters
     ----------
-    k : callable or float
+    k : callable or number
         The whole kernel ``k(y, x)``, with its singular factor, as for `KernelOperator`. It may
         mix powers and logarithms, and may differ on the two sides of the diagonal. The integrals
         never evaluate it on the diagonal itself.
@@ -261,7 +263,7 @@ class LowRank(FormOperator, HSOperator):
 
     Notes
     -----
-    The operator takes ``x`` to ``sum(<u, x> v)``, and its kernel is ``sum(v(y) u(x))``.
+    The operator takes ``x`` to ``sum(<u, x> v)``, and its kernel is ``sum(v(y) conj(u(x)))``.
 
     Examples
     --------
@@ -319,7 +321,7 @@ class RankOne(LowRank):
 
     Notes
     -----
-    Its kernel is ``v(y) u(x)``. Its Hilbert-Schmidt norm and its operator norm are both
+    Its kernel is ``v(y) conj(u(x))``. Its Hilbert-Schmidt norm and its operator norm are both
     ``v.norm() * u.norm()``.
 
     Examples
@@ -375,8 +377,8 @@ class Multiplication(FormOperator):
     Parameters
     ----------
     g : Vector or array_like
-        The multiplier. Its space is the domain and the codomain. An array is a vector of plain
-        `Euclidean` space, and gives a diagonal matrix.
+        The multiplier, real or complex. Its space is the domain and the codomain. An array is a
+        vector of plain `Euclidean` space, and gives a diagonal matrix.
 
     Raises
     ------

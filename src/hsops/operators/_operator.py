@@ -69,6 +69,9 @@ class Operator(ABC):
     ``T @ S``, ``T + S``, ``T - S``, ``2 * T`` and ``T**3`` make new operators, and keep any
     sparse, matrix-free or low-rank structure.
 
+    An operator is complex if its matrix, kernel, vectors or coefficients have a complex type. Any
+    operator takes complex vectors. A result is real if the operator and all the data are real.
+
     To define an operator, subclass this class and implement `apply` and `apply_adjoint`. If it is
     Hilbert-Schmidt, subclass `HSOperator` instead. Only a Hilbert-Schmidt operator has a `norm` or
     a `trace`. In finite dimensions, every operator is Hilbert-Schmidt.
@@ -120,6 +123,10 @@ class Operator(ABC):
         A subclass implements this method. It may be written for one vector at a time, but is
         faster if it also takes a stack of them. To use an operator, write ``T @ x``.
 
+        The algebra calls it once on a real random vector. If that gives a complex array, the
+        operator is complex, and its methods get complex arrays from then on. Otherwise they get
+        only real ones, since a complex vector is split into its real and imaginary parts.
+
         Parameters
         ----------
         x : ndarray
@@ -168,7 +175,7 @@ class Operator(ABC):
         -----
         The adjoint satisfies ``<T x, y> = <x, T* y>`` in the inner products of the two spaces, so
         in general it is not the transpose. If `apply` multiplies by a matrix ``M``, it is
-        ``domain.riesz_inverse(codomain.riesz(y) @ M)``.
+        ``domain.riesz_inverse(codomain.riesz(y) @ M.conj())``.
 
         Examples
         --------
@@ -198,8 +205,9 @@ class Operator(ABC):
     def H(self) -> Operator:
         """The adjoint operator, from the codomain to the domain.
 
-        It satisfies ``(T @ x).inner(y) == x.inner(T.H @ y)``, to rounding. Its kernel is that of
-        ``T`` with the arguments exchanged. Between plain `Euclidean` spaces it is the transpose.
+        It satisfies ``(T @ x).inner(y) == x.inner(T.H @ y)``, to rounding. Its kernel is the
+        conjugate of that of ``T``, with the arguments exchanged. Between plain `Euclidean` spaces
+        it is the conjugate transpose.
 
         Examples
         --------
@@ -325,12 +333,12 @@ class Operator(ABC):
         return (-self).__radd__(other)
 
     def __mul__(self, factor: complex) -> Operator:
-        """Scale the operator by a real number.
+        """Scale the operator by a number.
 
         Parameters
         ----------
-        factor : float
-            A finite real number, on either side of the operator.
+        factor : float or complex
+            A finite number, on either side of the operator.
 
         Returns
         -------
@@ -340,7 +348,7 @@ class Operator(ABC):
         Raises
         ------
         TypeError
-            If ``factor`` is complex, a Vector or an operator. To apply or compose, use ``@``.
+            If ``factor`` is a Vector or an operator. To apply or compose, use ``@``.
 
         See Also
         --------
@@ -359,7 +367,7 @@ class Operator(ABC):
         return self * factor
 
     def __truediv__(self, divisor: complex) -> Operator:
-        """Divide the operator by a real number, with the rules of ``*``."""
+        """Divide the operator by a number, with the rules of ``*``."""
         return self * (1 / as_number(divisor, "the divisor"))
 
     def __neg__(self) -> Operator:
@@ -415,8 +423,9 @@ class Operator(ABC):
 
         Returns
         -------
-        float
-            The trace of ``other.H @ self``, for the discretised operators.
+        float or complex
+            The trace of ``self.H @ other``, for the discretised operators. It is conjugate-linear
+            in this operator.
 
         Raises
         ------
@@ -431,8 +440,8 @@ class Operator(ABC):
 
         Notes
         -----
-        For kernels ``k`` and ``l``, this approximates the integral of ``k(y, x) l(y, x)``. For
-        matrices between plain spaces, it is the Frobenius inner product.
+        For kernels ``k`` and ``l``, this approximates the integral of ``conj(k(y, x)) l(y, x)``.
+        For matrices between plain spaces, it is the Frobenius inner product.
 
         Examples
         --------
@@ -514,7 +523,7 @@ class Operator(ABC):
 
         Returns
         -------
-        float
+        float or complex
             The trace of ``to_matrix()``, which is the sum of its eigenvalues.
 
         Raises
@@ -551,9 +560,9 @@ class Operator(ABC):
         Returns
         -------
         SVD
-            A named tuple ``(left, values, right)``. The ``values`` are in decreasing order.
-            ``left`` and ``right`` are tuples of orthonormal Vectors, and ``T @ right[j]`` is
-            ``values[j] * left[j]``.
+            A named tuple ``(left, values, right)``. The ``values`` are real, and in decreasing
+            order. ``left`` and ``right`` are tuples of orthonormal Vectors, which are complex if
+            the operator is, and ``T @ right[j]`` is ``values[j] * left[j]``.
 
         Raises
         ------
@@ -591,9 +600,8 @@ class Operator(ABC):
         -------
         Eigenpairs
             A named tuple ``(values, vectors)``. The ``values`` are in order of decreasing modulus,
-            and are real unless some are complex. ``vectors`` is a tuple of real Vectors of norm 1.
-            The two vectors of a conjugate pair are the real and imaginary parts of an eigenvector
-            of its first value.
+            and ``vectors`` is a tuple of Vectors of norm 1. The values of a self-adjoint operator
+            are real, and so are those of a real operator unless some are complex.
 
         Raises
         ------
@@ -611,6 +619,12 @@ class Operator(ABC):
         See Also
         --------
         svd, det
+
+        Notes
+        -----
+        A complex operator has a complex eigenvector for each value. A real operator has real
+        Vectors: the two of a conjugate pair are the real and imaginary parts of an eigenvector of
+        its first value. To get the complex eigenvectors instead, call ``((1 + 0j) * T).eig()``.
 
         Examples
         --------
@@ -634,7 +648,7 @@ class Operator(ABC):
 
         Returns
         -------
-        float
+        float or complex
             The determinant. Near zero, its absolute error is small but its relative error is not.
 
         Raises
@@ -676,7 +690,7 @@ class Operator(ABC):
             return _as_scalar_of(sign * float(np.exp(log)), form_of(self))
 
     def slogdet(self, tol: float | None = None) -> tuple[Scalar, float]:
-        """Return the sign and the logarithm of the determinant, which cannot overflow.
+        """Return the sign or phase and the logarithm of the determinant, which cannot overflow.
 
         Parameters
         ----------
@@ -685,8 +699,9 @@ class Operator(ABC):
 
         Returns
         -------
-        sign : float
-            1 or -1, or 0 if the operator is exactly singular.
+        sign : float or complex
+            1 or -1, or for a complex operator a phase of modulus 1, as in NumPy. It is 0 if the
+            operator is exactly singular.
         log : float
             The natural logarithm of the absolute value of `det`.
 
@@ -767,7 +782,7 @@ class Operator(ABC):
 
         Parameters
         ----------
-        f : Vector, callable, float or array_like
+        f : Vector, callable, number or array_like
             The right-hand side. An array holds the values of one right-hand side, or of one in each
             column. Prefer a function, because its resolution by the nodes is then checked. On a
             `ProductSpace`, a tuple has a part for each factor.
@@ -781,7 +796,7 @@ class Operator(ABC):
             The solution. If ``f`` is an array, so is the result, with a column for each column of
             ``f``. Otherwise it is a Vector, which can be evaluated anywhere, or which unpacks into
             such Vectors. A tuple with arrays, and no function or Vector, counts as an array unless
-            the operator is built with `block`.
+            the operator is built with `block`. The solution is complex if the operator or ``f`` is.
 
         Raises
         ------
@@ -886,7 +901,7 @@ class Operator(ABC):
 
         Parameters
         ----------
-        g : Vector, callable, float or array_like
+        g : Vector, callable, number or array_like
             The data, in any form that `solve` accepts.
         damp : float, optional
             The regularisation parameter, which multiplies the penalty.
@@ -903,7 +918,7 @@ class Operator(ABC):
         -------
         Vector or ndarray
             The solution. If ``g`` is an array, so is the result, with a column for each column of
-            ``g``.
+            ``g``. It is complex if the operator or ``g`` is.
 
         Raises
         ------
@@ -1030,15 +1045,15 @@ class Operator(ABC):
     def to_pylops(self) -> pylops.LinearOperator:
         """Return a PyLops operator that acts on orthonormal coordinates.
 
-        In coordinates the adjoint is the transpose, and the norm is the Euclidean norm. So the
-        solvers of PyLops and SciPy solve the problem in the inner products of the two spaces.
+        In coordinates the adjoint is the conjugate transpose, and the norm is the Euclidean norm.
+        So the solvers of PyLops and SciPy solve the problem in the inner products of the spaces.
 
         Returns
         -------
         pylops.LinearOperator
             The operator that takes ``domain.to_coords(x)`` to ``codomain.to_coords(T @ x)``. No
-            matrix is formed. Its dtype is float32 for a `MatrixOperator` of single precision, and
-            otherwise float64.
+            matrix is formed. Its dtype is float64, or complex128 for a complex operator. For a
+            `MatrixOperator` of single precision, it is float32 or complex64.
 
         See Also
         --------
@@ -1074,7 +1089,7 @@ class Operator(ABC):
 
         Returns
         -------
-        float or ndarray
+        float, complex or ndarray
             The values of ``k(y, x)``, where ``(T u)(y)`` is the integral of ``k(y, x) u(x)`` with
             respect to the measure of the domain.
 
@@ -1124,7 +1139,7 @@ class Operator(ABC):
         Returns
         -------
         float
-            The square root of the integral of ``k(y, x)**2``. The spaces are refined as needed.
+            The square root of the integral of ``|k(y, x)|**2``. The spaces are refined as needed.
 
         Raises
         ------
@@ -1153,7 +1168,7 @@ class Operator(ABC):
 
         Returns
         -------
-        float
+        float or complex
             The integral. The spaces are refined as needed.
 
         Raises

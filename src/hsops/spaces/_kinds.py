@@ -39,17 +39,17 @@ from hsops.spaces._vector import Vector
 
 
 class Euclidean(MetricSpace[Vector]):
-    """The space R^n, with the dot product, a weighted one, or a general inner product.
+    """The space R^n or C^n, with the dot product, a weighted one, or a general inner product.
 
     Parameters
     ----------
     n : int
         The dimension.
     weights : array_like or float, optional
-        Positive weights ``w``, for the inner product ``sum(w * a * b)``.
+        Positive weights ``w``, for the inner product ``sum(w * conj(a) * b)``.
     gram : array_like or sparse matrix, optional
-        A symmetric positive definite matrix ``M``, for the inner product ``a @ M @ b``. An example
-        is the mass matrix of a finite element basis.
+        A real symmetric positive definite matrix ``M``, for the inner product ``conj(a) @ M @ b``.
+        An example is the mass matrix of a finite element basis.
 
     Raises
     ------
@@ -215,8 +215,8 @@ class L2(MetricSpace[Vector]):
     Notes
     -----
     On each piece, an element is the polynomial of degree ``n - 1`` through its values. The inner
-    product is ``sum(weights * u * v)``, which for such polynomials equals the integral of
-    ``u(x) v(x) w(x) dx``.
+    product is ``sum(weights * conj(u) * v)``, which for such polynomials equals the integral of
+    ``conj(u(x)) v(x) w(x) dx``.
 
     On an unbounded piece that starts at ``d``, an element is ``cos(t)`` times a polynomial in
     ``t``, where ``x = d + 4 * scale * tan(t)``. This suits functions that decay exponentially or
@@ -292,7 +292,7 @@ class L2(MetricSpace[Vector]):
         Returns
         -------
         L2
-            The space with the inner product ``sum(weights * u(nodes) * v(nodes))``.
+            The space with the inner product ``sum(weights * conj(u(nodes)) * v(nodes))``.
 
         Raises
         ------

@@ -36,10 +36,11 @@ _OR_SCALE = "If it does decay further out, give the space a larger scale."
 
 
 class HilbertSpace(ABC, Generic[Element]):
-    """A real Hilbert space, defined by an isometry onto R^n with the dot product.
+    """A Hilbert space, defined by an isometry onto R^n with the dot product.
 
     An element is stored as an array of *values*: its entries, or a function at the nodes. Its
-    *coordinates* are its coefficients in an orthonormal basis.
+    *coordinates* are its coefficients in an orthonormal basis. The basis is real, but every space
+    holds complex elements too, whose values and coordinates are complex.
 
     To define a space, subclass this one, set ``dim``, and implement `to_coords` and `from_coords`.
     Two such spaces are equal if their types and attributes are equal.
@@ -55,9 +56,9 @@ class HilbertSpace(ABC, Generic[Element]):
 
     Notes
     -----
-    The coordinates of the values ``x`` are ``W @ x`` for an invertible matrix ``W``. So the inner
-    product is ``x @ G @ y``, with the Gram matrix ``G = W.T @ W``. For a subclass, ``W`` is built
-    once, by ``dim`` calls of `to_coords`, and stored as a dense matrix.
+    The coordinates of the values ``x`` are ``W @ x`` for a real invertible matrix ``W``. So the
+    inner product is ``conj(x) @ G @ y``, with the Gram matrix ``G = W.T @ W``. For a subclass,
+    ``W`` is built once, by ``dim`` calls of `to_coords`, and stored as a dense matrix.
 
     `whitened`, `unwhitened`, `riesz` and `riesz_inverse` apply ``W``, ``G`` and their inverses to
     plain arrays. They are meant for writing an `Operator`, and do not validate their input.
@@ -143,7 +144,7 @@ class HilbertSpace(ABC, Generic[Element]):
 
         Parameters
         ----------
-        x : Vector, array_like, float or callable
+        x : Vector, array_like, number or callable
             The ``dim`` values, one value for all nodes, or a function to evaluate at the nodes. On
             `Euclidean` space and on `Sequences`, the nodes are the indices 0, 1, 2, and so on.
         vectorized : bool, optional
@@ -162,7 +163,7 @@ class HilbertSpace(ABC, Generic[Element]):
         ValueError
             If ``x`` has the wrong shape, or a value is NaN or infinite.
         TypeError
-            If the values are not real numbers.
+            If the values are not numbers.
 
         See Also
         --------
@@ -188,13 +189,14 @@ class HilbertSpace(ABC, Generic[Element]):
 
         Parameters
         ----------
-        x, y : Vector, array_like, float or callable
+        x, y : Vector, array_like, number or callable
             The elements, in any form that `element` accepts.
 
         Returns
         -------
-        float
-            The inner product. In `L2`, it is the quadrature sum for the integral of ``x * y``.
+        float or complex
+            The inner product, which is conjugate-linear in ``x``, like ``np.vdot``. In `L2`, it is
+            the quadrature sum for the integral of ``conj(x) * y``.
 
         Raises
         ------
@@ -209,6 +211,8 @@ class HilbertSpace(ABC, Generic[Element]):
         --------
         >>> round(hs.L2(0, np.pi).inner(np.sin, 1), 12)
         2.0
+        >>> hs.Euclidean(2).inner([1j, 0], [3, 4])
+        -3j
         """
         space = labelled(self, labels_of_vector(x))
         u, v = space.values_of(x), space.values_of(y, "y")
@@ -223,7 +227,7 @@ class HilbertSpace(ABC, Generic[Element]):
 
         Parameters
         ----------
-        x : Vector, array_like, float or callable
+        x : Vector, array_like, number or callable
             The element, in any form that `element` accepts.
 
         Returns
@@ -268,7 +272,7 @@ class HilbertSpace(ABC, Generic[Element]):
         return self.element(0.0)
 
     def random(self, rng: np.random.Generator | int | None = None) -> Element:
-        """Return an element whose coordinates are independent and standard normal.
+        """Return an element whose coordinates are real, independent and standard normal.
 
         Parameters
         ----------
@@ -300,7 +304,7 @@ class HilbertSpace(ABC, Generic[Element]):
 
         Parameters
         ----------
-        x : Vector, array_like, float or callable
+        x : Vector, array_like, number or callable
             The element, in any form that `element` accepts.
         name : str, optional
             What to call ``x`` in an error message.
@@ -317,7 +321,7 @@ class HilbertSpace(ABC, Generic[Element]):
         ValueError
             If ``x`` has the wrong shape, or a value is NaN or infinite.
         TypeError
-            If the values are not real numbers.
+            If the values are not numbers.
 
         See Also
         --------
@@ -409,8 +413,8 @@ class HilbertSpace(ABC, Generic[Element]):
         Returns
         -------
         ndarray
-            ``G @ x`` for each element ``x``, so that ``riesz(x) @ y`` is ``inner(x, y)``. It may be
-            ``values`` itself, and not a copy.
+            ``G @ x`` for each element ``x``, so that ``np.vdot(riesz(x), y)`` is ``inner(x, y)``.
+            It may be ``values`` itself, and not a copy.
 
         See Also
         --------
@@ -419,7 +423,7 @@ class HilbertSpace(ABC, Generic[Element]):
         Notes
         -----
         The adjoint of the operator ``x -> M @ x`` takes ``y`` to
-        ``domain.riesz_inverse(codomain.riesz(y) @ M)``.
+        ``domain.riesz_inverse(codomain.riesz(y) @ M.conj())``.
 
         Examples
         --------
@@ -434,14 +438,14 @@ class HilbertSpace(ABC, Generic[Element]):
         Parameters
         ----------
         duals : ndarray
-            The coefficients ``d`` of any number of functionals ``y -> d @ y``, along the last axis.
-            They are not validated.
+            The coefficients ``d`` of any number of functionals ``y -> np.vdot(d, y)``, along the
+            last axis. They are not validated.
 
         Returns
         -------
         ndarray
-            For each functional, the values ``x`` for which ``inner(x, y)`` is ``d @ y``. It may be
-            ``duals`` itself, and not a copy.
+            For each functional, the values ``x`` for which ``inner(x, y)`` is ``np.vdot(d, y)``. It
+            may be ``duals`` itself, and not a copy.
 
         See Also
         --------

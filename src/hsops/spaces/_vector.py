@@ -40,16 +40,17 @@ class Vector:
 
     The usual way to make one is `HilbertSpace.element`. Vectors are immutable. They can be added,
     subtracted and scaled, and ``x * y``, ``x / y``, ``x**2`` and ``abs(x)`` act on their values.
-    Calling a Vector evaluates it at any points.
+    Calling a Vector evaluates it at any points. The values may be real or complex, in any space.
 
     Under ``np.asarray``, NumPy's functions, indexing, or a product with an array, a Vector acts as
-    the array of its values.
+    the array of its values. So its real part is the Vector ``x.space.element(np.real(x))``, and
+    likewise for ``np.imag`` and ``np.conj``.
 
     Parameters
     ----------
     space : HilbertSpace
         The space that the vector belongs to.
-    values : array_like, float or callable
+    values : array_like, number or callable
         Its values, in any form that `HilbertSpace.element` accepts. They are copied.
 
     Raises
@@ -116,13 +117,14 @@ class Vector:
 
         Parameters
         ----------
-        other : Vector, array_like, float or callable
+        other : Vector, array_like, number or callable
             The other element, in any form that `HilbertSpace.element` accepts.
 
         Returns
         -------
-        float
-            The inner product. In `L2`, ``x.inner(1)`` is the integral of ``x``.
+        float or complex
+            The inner product, which is conjugate-linear in this vector, like ``np.vdot``. In `L2`,
+            ``x.inner(1)`` is the integral of a real ``x``, and ``x.space.inner(1, x)`` that of any.
 
         Raises
         ------
@@ -174,7 +176,7 @@ class Vector:
 
         Returns
         -------
-        float or ndarray
+        float, complex or ndarray
             The value at each point.
 
         Raises
@@ -244,7 +246,7 @@ class Vector:
 
         Parameters
         ----------
-        factor : float, Vector, callable or ndarray
+        factor : number, Vector, callable or ndarray
             The other factor. A function is evaluated at the nodes.
 
         Returns
