@@ -72,6 +72,7 @@ def _open(T: object, request: Request) -> Table:
     # table that stays sparse.
     must_be_finite = not stays_sparse and conditions.lower is None and conditions.upper is None
     table = open_table(T, least_axes=1 if is_k_way else 2, finite=must_be_finite)
+    table.require_real(request.method)
     if not is_k_way and isinstance(table, OperatorTable):
         if request.skipna and not stays_sparse:
             raise TypeError("skipna needs a dense T, or a sparse T with a sparse variance.")

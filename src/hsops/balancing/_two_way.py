@@ -70,7 +70,7 @@ def solve_two_way(
     elif isinstance(table, OperatorTable):
         return _solve_kernel(table, targets, ranges, request, report_steps)
     else:
-        T = table.in_numpy("T")
+        T = table.in_numpy(request.method)
         source = DenseCells(T, column_weights, request.conditions, request, targets.layout)
     setting = Setting.of(targets, request, table.dtype, source.eps, report_steps)
     result = _solve_cells(setting, source, ranges)
@@ -198,7 +198,7 @@ class KernelConditions:
         y, x = y_rule.points(y_rule.nodes).new_axis(), x_rule.points(x_rule.nodes[None])
         # An array holds the values at the nodes already.
         sampled = {
-            name: sample(getattr(self.functions, name), name, y, x, allow_infinite=True)
+            name: sample(getattr(self.functions, name), name, y, x, allow_infinite=True, real=True)
             for name, value in given._asdict().items()
             if callable(value) or isinstance(value, HSOperator)
         }
@@ -207,7 +207,7 @@ class KernelConditions:
     def at(self, y: Points, x: Points) -> Conditions:
         """Return the conditions at any points."""
         return Conditions._make(
-            sample(value, name, y, x, allow_infinite=True) if callable(value) else value
+            sample(value, name, y, x, allow_infinite=True, real=True) if callable(value) else value
             for name, value in self.functions._asdict().items()
         )
 

@@ -144,6 +144,11 @@ class Table(ABC, Generic[Data]):
             f"traced nor distributed. Pass np.asarray({self.name})."
         )
 
+    def require_real(self, caller: str) -> None:
+        """Refuse a complex table. An error names the function ``caller``."""
+        if self.dtype.kind == "c":
+            raise TypeError(f"{self.name} is complex, but {caller} works with real numbers only.")
+
     def writing_to(self, out: object) -> Table[Array]:
         """Return a table with the same entries, whose `minus` writes its result to ``out``."""
         raise TypeError(

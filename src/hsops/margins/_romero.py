@@ -30,7 +30,7 @@ from typing import TypeAlias, TypeVar, cast, overload
 import numpy as np
 
 from hsops._arrays import Array, Shape
-from hsops._checks import as_count, as_numbers
+from hsops._checks import as_count
 from hsops.containers._array_libraries import is_traced, is_tracked, outside_torch_compile
 from hsops.containers._layout import Layout
 from hsops.containers._open import Container, InNumPy, open_table
@@ -129,7 +129,7 @@ def project_tensor(
     table = open_table(T, least_axes=1)
     if 0 in table.layout.shape:
         raise ValueError(f"T has shape {table.layout.shape}, but must have some entries.")
-    as_numbers(np.zeros(0, table.dtype), "T")  # Refuse a complex table, without reading it.
+    table.require_real("project_tensor")
     targets, _ = read_tensor_targets(margins, table.target_layout())
     if inconsistent != "reconcile":
         known = [target for target in targets if not is_traced(target.given)]

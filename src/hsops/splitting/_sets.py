@@ -139,6 +139,7 @@ class Box:
             require_clippable(T.space)
             return T.space.element(self.project(T.values))
         table = open_table(T, least_axes=1)
+        table.require_real("Box")
         if isinstance(table, OperatorTable):
             return self._project_operator(table.data)
         array = table.in_numpy("Box")

@@ -382,6 +382,7 @@ def _solve(
     _check_set(first, "first", method)
     _check_set(second, "second", method)
     table = open_table(T0.values if isinstance(T0, Vector) else T0, "T0", least_axes=1)
+    table.require_real(method)
     # Whole numbers are exact in float32 too, so their gap must not be put down to rounding.
     is_integer = isinstance(first, Box) and first.integer
     options = unchecked.checked(np.dtype(np.float64) if is_integer else table.dtype)
@@ -403,6 +404,8 @@ def _solve(
 def _check_set(C: Set, name: str, method: Method) -> None:
     if not callable(getattr(C, "project", None)):
         raise TypeError(f"{name} is a {type(C).__name__}, but must have a project method.")
+    if isinstance(C, AffineSet) and (C._form.is_complex or np.iscomplexobj(C._b)):
+        raise TypeError(f"{name} is a complex AffineSet, but {method} needs a real one.")
     if isinstance(C, MarginSet):
         targets = C._constraint.targets
         if targets.is_complex or targets.tracked:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from hsops._arrays import Array, DType, Pair, Shape, largest, norms, working_dtype
-from hsops._checks import as_numbers, require_memory
+from hsops._checks import require_memory
 from hsops.containers._adapters._array_api import ForeignTable
 from hsops.containers._dense import _k_way, _products
 from hsops.containers._table import Table, Term, Weights
@@ -91,7 +91,8 @@ class ArrayTable(Table[Array]):
         return ForeignTable(self.data, self.layout, self.name, like=tracked).tracking(tracked)
 
     def in_numpy(self, caller: str) -> Array:
-        return as_numbers(self.data, self.name)
+        self.require_real(caller)
+        return self.data
 
     def norms(self, space: HSSpace) -> Array:
         T = self.data.astype(working_dtype(self.dtype), copy=False)

@@ -34,7 +34,7 @@ class OperatorTable(Table[HSOperator]):
 
     def __init__(self, T: object, name: str = "T", *, finite: bool = True) -> None:
         if is_sparse(T):
-            operator = wrap_hs(matrix_form(read_sparse(T, name, finite=finite)))
+            operator = wrap_hs(matrix_form(read_sparse(T, name, allow_complex=True, finite=finite)))
         else:
             operator = as_operator(T, name)
         super().__init__(operator, Layout.of(operator.shape), name, T)
@@ -88,7 +88,8 @@ class OperatorTable(Table[HSOperator]):
 
     @property
     def dtype(self) -> DType:
-        return dtype_of(self._M)
+        dtype = dtype_of(self._M)
+        return np.result_type(dtype, np.complex64) if self._form.is_complex else dtype
 
     def require_finite(self) -> None:
         """Do nothing, since an operator is checked when it is made."""
