@@ -97,30 +97,38 @@ SPACES = {
 
 
 class Case:
-    """Some functions with random frequencies, on a space and at the nodes of the witness."""
+    """Some functions with random frequencies, on a space and at the nodes of the witness.
 
-    def __init__(self, setting, resolved, rng):
+    If they are complex, they are the real ones times phases that vary from point to point.
+    """
+
+    def __init__(self, setting, resolved, rng, dtype):
         self.X, (self.x, self.w) = setting.many if resolved else setting.few, setting.rule
         t, size = setting.variable, setting.envelope
         a, b, c = rng.uniform(2, 4, 3) * (1 if resolved else rng.uniform(1, 4))
-        self.t, self.f = t, lambda x: size(x) * (1.5 + np.sin(c * t(x)))
+        self.i = i = 1j if dtype is complex else 0
+        self.t, self.f = t, lambda x: size(x) * (1.5 + np.sin(c * t(x))) * np.exp(i * t(x))
         self.k = lambda y, x: (
             size(y)
             * size(x)
+            * np.exp(i * (1 + t(y) - t(x) / 2))
             * (np.cos(a * (t(y) - t(x))) + np.sin(b * t(y)) * np.cos(t(x)) / 2)
             / 3
         )
         self.K, self.cells = hs.KernelOperator(self.k, self.X), self.at_nodes(self.k)
         # Stored values count as exact, so they are those of a function that any nodes resolve.
         is_sequence = isinstance(self.X, hs.Sequences)
-        self.line = (lambda i: 1.0 * (i < 2)) if is_sequence else lambda x: size(x) * (1 + t(x))
+        if is_sequence:
+            self.line = lambda j: (1.0 + i * j) * (j < 2)
+        else:
+            self.line = lambda x: size(x) * (1 + (1 - i) * t(x))
         self.v = self.X.element(self.line)
 
     def at_nodes(self, k):
         return k(self.x[:, None], self.x[None])
 
     def rank_one(self):
-        return np.outer(self.line(self.x), self.line(self.x)) / 9
+        return np.outer(self.line(self.x), self.line(self.x).conj()) / 9
 
     def plus_matrix(self, convert):
         matrix = hs.RankOne(self.v, self.v / 9).to_matrix()
@@ -130,7 +138,7 @@ class Case:
 def projected(case):
     T = hs.project(case.K, rows=0, e=case.f)
     e = case.f(case.x)
-    return T, case.cells - np.outer(case.cells @ (case.w * e), e) / (case.w @ e**2)
+    return T, case.cells - np.outer(case.cells @ (case.w * e), e.conj()) / (case.w @ abs(e) ** 2)
 
 
 def multiplied(case):
@@ -182,19 +190,19 @@ def tensor_product(case):
         pytest.skip("Its spaces are tensor products.")
 
     def k(y, x):
-        return np.cos(2 * y - x) * np.exp(-y * x)
+        return np.cos(2 * y - x) * np.exp(case.i * y - y * x)
 
     orders = [len(np.unique(coordinate)) for coordinate in case.X.nodes.T]
     A, B = (hs.KernelOperator(k, hs.L2(0, 1, n)) for n in orders)
-    cells = case.at_nodes(lambda y, x: k(y[..., 0], x[..., 0]) * k(x[..., 1], y[..., 1]))
+    cells = case.at_nodes(lambda y, x: k(y[..., 0], x[..., 0]) * k(x[..., 1], y[..., 1]).conj())
     return hs.kron(A, B.H), cells
 
 
 # Each gives an operator, and its kernel at the nodes of the witness.
 OPERATORS = {
     "kernel": lambda case: (case.K, case.cells),
-    "adjoint": lambda case: (-case.K.H, -case.cells.T),
-    "product": lambda case: (case.K @ case.K.H, case.cells * case.w @ case.cells.T),
+    "adjoint": lambda case: (-case.K.H, -case.cells.conj().T),
+    "product": lambda case: (case.K @ case.K.H, case.cells * case.w @ case.cells.conj().T),
     "low rank": lambda case: (
         case.K @ hs.RankOne(case.v, case.v / 9),
         case.cells * case.w @ case.rank_one(),
@@ -224,13 +232,13 @@ class Witness:
         roots = np.sqrt(case.w)
         self.M, self.Id = roots[:, None] * cells * roots, np.eye(len(roots))
         self.f, self.v = roots * case.f(case.x), roots * case.line(case.x)
-        self.U, self.s, self.Vt = np.linalg.svd(self.M)
+        self.U, self.s, self.Vh = np.linalg.svd(self.M)
 
     def summarise(self, u):
-        return [np.linalg.norm(u), u @ self.v / np.linalg.norm(self.v)]
+        return [np.linalg.norm(u), np.vdot(u, self.v) / np.linalg.norm(self.v)]
 
     def filtered(self, factors, b):
-        return (self.U.T @ b * factors) @ self.Vt
+        return (b @ self.U.conj() * factors) @ self.Vh.conj()
 
     @functools.cached_property
     def cutoff(self):
@@ -275,7 +283,7 @@ RESULTS = {
     ),
     "eig": (
         lambda T, case, W, **tol: abs(T.eig(1, **tol).values),
-        lambda W: abs(np.linalg.eigvals(W.s[:40, None] * W.Vt[:40] @ W.U[:, :40])).max(),
+        lambda W: abs(np.linalg.eigvals(W.s[:40, None] * W.Vh[:40] @ W.U[:, :40])).max(),
     ),
     "svd": (lambda T, case, W, **tol: T.svd(2, **tol).values, lambda W: W.s[:2]),
     "opnorm": (lambda T, case, W, **tol: T.opnorm(**tol), lambda W: W.s[0]),
@@ -294,10 +302,10 @@ RESULTS = {
 WITHOUT_TOL = {"pinv", "compress", "kernel_trace", "kernel_norm"}
 
 
-def failures_of(space, operator, resolved, seed=0, tol=None):
+def failures_of(space, operator, resolved, seed=0, tol=None, dtype=float):
     """Return what goes wrong with each result for one operator."""
     rng = np.random.default_rng([seed, zlib.crc32(f"{space} {operator}".encode())])
-    case = Case(SPACES[space], resolved, rng)
+    case = Case(SPACES[space], resolved, rng, dtype)
     T, cells = OPERATORS[operator](case)
     W, failures = Witness(case, cells), []
     for name, (call, witness) in RESULTS.items():
@@ -332,3 +340,31 @@ def test_a_result_is_right_or_warns(space, operator, resolved):
 )
 def test_tol_refines_a_mesh_with_too_few_nodes(space, operator):
     assert failures_of(space, operator, resolved=False, tol=1e-6) == []
+
+
+# Complex data take the same paths, so each space is tried with only a few operators.
+@pytest.mark.parametrize("resolved", [True, False], ids=["resolved", "unresolved"])
+@pytest.mark.parametrize(
+    ("space", "operator"),
+    [
+        ("interval", "split"),
+        ("interval", "system"),
+        ("breaks", "resolvent"),
+        ("weight", "projected"),
+        ("hermite", "adjoint"),
+        ("hermite", "subclass"),
+        ("laguerre", "product"),
+        ("laguerre", "sparse"),
+        ("half-line", "multiplied"),
+        ("half-line", "dense"),
+        ("square", "tensor product"),
+        ("sequences", "low rank"),
+        ("sequences", "matrix-free"),
+    ],
+)
+def test_a_complex_result_is_right_or_warns(space, operator, resolved):
+    assert failures_of(space, operator, resolved, dtype=complex) == []
+
+
+def test_tol_refines_the_mesh_for_complex_data():
+    assert failures_of("breaks", "kernel", resolved=False, tol=1e-6, dtype=complex) == []
