@@ -12,16 +12,20 @@ def love(y, x):
     return 1 / np.pi / (1 + (x - y) ** 2)
 
 
-def smooth_equation(n):
+def wave(y, x):
+    return np.exp(5j * (x - y) ** 2) / 4
+
+
+def smooth_equation(n, k=love, task="Build and solve"):
     X = hs.L2(-1, 1, n)
     x, w = X.nodes, X.weights
     by_hand, ours = race(
-        lambda: scipy.linalg.solve(np.eye(n) - love(x[:, None], x) * w, np.ones(n)),
-        lambda: (hs.Identity(X) - hs.KernelOperator(love, X)).solve(1),
+        lambda: scipy.linalg.solve(np.eye(n) - k(x[:, None], x) * w, np.ones(n)),
+        lambda: (hs.Identity(X) - hs.KernelOperator(k, X)).solve(1),
         rounds=9,
         loops=1 + 1000 // n,
     )
-    row(f"Build and solve at n = {n}, over the same by hand", ours / by_hand)
+    row(f"{task} at n = {n}, over the same by hand", ours / by_hand)
 
 
 def smooth_system(n):
@@ -113,6 +117,7 @@ def split_kernel(n):
 if __name__ == "__main__":
     smooth_equation(64)
     smooth_equation(size(2000, 50))
+    smooth_equation(size(2000, 50), wave, "Build and solve a complex kernel")
     smooth_system(size(1000, 20))
     eigenpairs(size(2000, 150))
     identity_plus_low_rank(size(10**6, 2000))
