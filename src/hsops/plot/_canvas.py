@@ -31,7 +31,24 @@ def new_figure(width: float, height: float) -> Figure:
 def axes_for(canvas: Canvas) -> Axes:
     """Return the user's axes, the current axes of the user's figure, or new ones."""
     target = new_figure(6, 4) if canvas is None else canvas
-    return target.gca() if hasattr(target, "gca") else target
+    if not hasattr(target, "gca"):
+        return target
+    if not target.axes:
+        return target.add_subplot()
+    # The current axes of a subfigure are those of the whole figure, and may lie in another one.
+    return target.gca() if target.gca() in target.axes else target.axes[-1]
+
+
+def halve(ax: Axes) -> Axes:
+    """Shrink some axes to the left half of their place, and return new ones in the right half."""
+    place = ax.get_subplotspec()
+    if place is None:  # They were positioned by hand.
+        left, _, right = ax.get_position().splitx(0.45, 0.55)
+        ax.set_position(left)
+        return ax.figure.add_axes(right.bounds)
+    grid = place.subgridspec(1, 2)
+    ax.set_subplotspec(grid[0])
+    return ax.figure.add_subplot(grid[1])
 
 
 def is_continuous(space: HilbertSpace) -> bool:

@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
-from hsops._arrays import EPS
+from hsops._arrays import EPS, Array
 from hsops._checks import as_count
 from hsops.algebra._stored import MatrixLike
 from hsops.kernels._error_estimates import estimate_error
 from hsops.kernels._resampling import DiscreteProblem, leaf_map_for
 from hsops.operators._hs_space import as_operator
 from hsops.operators._operator import Operator, form_of
-from hsops.plot._canvas import Canvas, axes_for, drawing_positions, is_continuous
+from hsops.plot._canvas import Canvas, axes_for, drawing_positions, halve, is_continuous
+from hsops.spaces._rule import Rule
 from hsops.spaces._space import HilbertSpace, rule_of, with_rule
 from hsops.spaces._tails import visible_nodes
 from hsops.spaces._vector import Vector
@@ -22,6 +23,9 @@ from hsops.spaces._vector import Vector
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.cm import ScalarMappable
+
+#: The user's keyword arguments for matplotlib.
+_Style: TypeAlias = dict[str, Any]
 
 _CURVE_POINTS = 500
 
@@ -32,6 +36,10 @@ def function(x: Vector, ax: Canvas = None, **style: Any) -> Axes:
     A function of one real variable is drawn as a curve, and one of two variables as filled
     contours. Any other Vector is drawn as a marker for each of its values. On a half-line or the
     line, a function is drawn as far as it can be seen to differ from zero.
+
+    A complex Vector is drawn as its real part, and its imaginary part in the same colour, with a
+    dashed line or open markers. Both have labels, for ``ax.legend()``. For two variables the axes
+    are halved, and the imaginary part is on the right.
 
     Parameters
     ----------
@@ -46,7 +54,7 @@ def function(x: Vector, ax: Canvas = None, **style: Any) -> Axes:
     Returns
     -------
     matplotlib Axes
-        The axes that were drawn on.
+        The axes that were drawn on, or if they were halved, those of the real part.
 
     Raises
     ------
@@ -79,26 +87,62 @@ def function(x: Vector, ax: Canvas = None, **style: Any) -> Axes:
         )
     ax = axes_for(ax)
     if variable_count == 2:
-        colours: ScalarMappable
-        if np.linalg.matrix_rank(nodes - nodes[0]) == 2:
-            style.setdefault("levels", 20)
-            shown = visible_nodes(rule_of(x.space), np.abs(x.values))
-            colours = ax.tricontourf(nodes[shown, 0], nodes[shown, 1], x.values[shown], **style)
-        else:  # Points on one line have no triangulation.
-            colours = ax.scatter(nodes[:, 0], nodes[:, 1], c=x.values, **style)
-        ax.figure.colorbar(colours, ax=ax)
+        _draw_in_the_plane(ax, rule_of(x.space), x.values, style)
     elif is_continuous(x.space):
         points = drawing_positions(x.space, _CURVE_POINTS, np.abs(x.values))
-        ax.plot(points, x(points), **style)
+        _draw_curve(ax, points, np.asarray(x(points)), "", style)
     else:
-        ax.plot(nodes, x.values, "o", **style)
+        _draw_curve(ax, nodes, x.values, "o", style)
     return ax
 
 
-def spectrum(T: Operator | MatrixLike, k: int | None = 20, ax: Canvas = None, **style: Any) -> Axes:
-    """Draw the leading singular values of an operator or a matrix.
+def _draw_curve(ax: Axes, points: Array, values: Array, marker: str, style: _Style) -> None:
+    """Draw values as a line or with a ``marker``, and complex ones as their two parts."""
+    (real,) = ax.plot(points, values.real, marker, **style)
+    if not np.iscomplexobj(values):
+        return
+    # A line that is given its colour does not take the next one from the cycle.
+    (imag,) = ax.plot(points, values.imag, color=real.get_color())
+    imag.update_from(real)
+    imag.set_markerfacecolor("none")
+    if real.get_linestyle() != "None":
+        imag.set_linestyle("--" if real.get_linestyle() == "-" else ":")
+    prefix = f"{style['label']}, " if style.get("label") else ""
+    real.set_label(f"{prefix}real part")
+    imag.set_label(f"{prefix}imaginary part")
 
-    The scale is logarithmic, unless all the values are zero.
+
+def _draw_in_the_plane(ax: Axes, rule: Rule, values: Array, style: _Style) -> None:
+    """Draw a function of two variables in colour, and a complex one as its two parts."""
+    panels = [(ax, values.real)]
+    if np.iscomplexobj(values):
+        right = halve(ax)
+        ax.set_title("real part")
+        right.set_title("imaginary part")
+        panels.append((right, values.imag))
+    nodes = rule.nodes
+    for panel, part in panels:
+        colours: ScalarMappable
+        if np.linalg.matrix_rank(nodes - nodes[0]) == 2:
+            shown = visible_nodes(rule, np.abs(values))
+            options = {"levels": 20} | style
+            colours = panel.tricontourf(nodes[shown, 0], nodes[shown, 1], part[shown], **options)
+        else:  # Points on one line have no triangulation.
+            colours = panel.scatter(nodes[:, 0], nodes[:, 1], c=part, **style)
+        panel.figure.colorbar(colours, ax=panel)
+
+
+def spectrum(
+    T: Operator | MatrixLike,
+    k: int | None = 20,
+    ax: Canvas = None,
+    *,
+    eigenvalues: bool = False,
+    **style: Any,
+) -> Axes:
+    """Draw the leading singular values of an operator or a matrix, or its eigenvalues.
+
+    The scale of the singular values is logarithmic, unless all of them are zero.
 
     Parameters
     ----------
@@ -108,6 +152,8 @@ def spectrum(T: Operator | MatrixLike, k: int | None = 20, ax: Canvas = None, **
         How many values to draw, if there are that many. None draws all of them.
     ax : matplotlib Axes or Figure, optional
         Where to draw. A figure stands for its current axes. By default, a new figure is made.
+    eigenvalues : bool, default False
+        If true, draw the eigenvalues of largest modulus instead, as points of the complex plane.
     **style
         Passed to matplotlib's ``plot``.
 
@@ -120,6 +166,8 @@ def spectrum(T: Operator | MatrixLike, k: int | None = 20, ax: Canvas = None, **
     ------
     ValueError
         If ``k`` is less than 1.
+    SpaceMismatchError
+        If eigenvalues are asked for, and the domain and the codomain differ.
     ImportError
         If matplotlib is not installed.
 
@@ -130,22 +178,41 @@ def spectrum(T: Operator | MatrixLike, k: int | None = 20, ax: Canvas = None, **
 
     See Also
     --------
-    hsops.Operator.svd : Compute the same values, with their vectors.
+    hsops.Operator.svd, hsops.Operator.eig : Compute the same values, with their vectors.
 
     Examples
     --------
     >>> ax = hs.plot.spectrum([[1, 0], [0, 3]])
     >>> ax.lines[0].get_ydata()
     array([3., 1.])
+    >>> ax = hs.plot.spectrum([[1, 5], [0, 2j]], eigenvalues=True)
+    >>> ax.lines[0].get_xydata().round(10) + 0
+    array([[0., 2.],
+           [1., 0.]])
     """
     operator = T if isinstance(T, Operator) else as_operator(T, "T")
     count = min(k, *operator.shape) if k else k
+    if eigenvalues:
+        values = operator.eig(count).values
+        return _draw_in_the_complex_plane(axes_for(ax), values, style)
     values = operator.svd(count).values
     ax = axes_for(ax)
     style.setdefault("marker", "o")
     ax.plot(np.arange(1, len(values) + 1), values, **style)
     ax.set(xlabel="index", ylabel="singular value", yscale="log" if values[0] else "linear")
     ax.locator_params(axis="x", integer=True)
+    return ax
+
+
+def _draw_in_the_complex_plane(ax: Axes, values: Array, style: _Style) -> Axes:
+    style.setdefault("marker", "o")
+    if "ls" not in style:
+        style.setdefault("linestyle", "none")
+    ax.plot(values.real, values.imag, **style)
+    ax.set(xlabel="real part", ylabel="imaginary part")
+    # Real values would flatten the box, so widen the limits. matplotlib cannot if they are shared.
+    is_shared = len(ax.get_shared_y_axes().get_siblings(ax)) > 1
+    ax.set_aspect("equal", adjustable="box" if is_shared else "datalim")
     return ax
 
 

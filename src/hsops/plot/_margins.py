@@ -10,9 +10,11 @@ from hsops._arrays import Array
 from hsops.algebra._compound import Adjoint
 from hsops.algebra._entries import kernel_at_nodes
 from hsops.algebra._form import Form
+from hsops.containers._adapters._array import ArrayTable
 from hsops.containers._adapters._operator import OperatorTable
 from hsops.containers._layout import Axis
 from hsops.containers._open import open_table
+from hsops.containers._table import Table
 from hsops.containers._targets._arguments import Arguments, Line
 from hsops.containers._targets._two_way import read_targets
 from hsops.operators._kinds import MatrixOperator
@@ -46,10 +48,14 @@ def margins(
     The row margin ``T @ e`` is on the right, and the column margin ``T.H @ f`` is above. If ``T``
     has negative entries they are red, and zero is white. Up to 20 labels on each axis are shown.
 
+    If ``T`` is complex, the hue shows the phase of an entry, and it fades to white with the
+    modulus. The column margin is then the conjugate of ``T.H @ f``, as for `hsops.project`. The
+    imaginary part of a margin or a target is paler than its real part.
+
     Parameters
     ----------
     T : array, DataFrame, DataArray, sparse matrix or HSOperator
-        One real matrix or kernel.
+        One matrix or kernel.
     rows, cols : array, Series, dict, scalar or callable, optional
         Targets to draw next to the two margins, given as for `hsops.project`.
     e, f : array, Series, dict, scalar or callable, optional
@@ -68,8 +74,6 @@ def margins(
     ValueError
         If ``T`` is a stack of matrices, has more than ``10**8`` cells, or has an entry that is not
         finite, or if an argument does not match its shape or labels.
-    TypeError
-        If ``T`` is complex.
     ImportError
         If matplotlib is not installed.
 
@@ -91,7 +95,7 @@ def margins(
             f"T has shape {shape}, but a figure shows one matrix, of at most "
             f"{_MAX_CELLS:.0e} cells."
         )
-    entries = None if isinstance(table, OperatorTable) else table.in_numpy("a figure")
+    entries = None if isinstance(table, OperatorTable) else _entries(table)
     table.require_finite()
     # A side with no target would get zero weights, so give it a target that is not drawn.
     arguments = Arguments(0 if rows is None else rows, 0 if cols is None else cols, e, f)
@@ -109,12 +113,15 @@ def margins(
 
     panels = _make_panels(figure)
     image = _draw_image(panels.main, pixels, y, x, upwards=is_continuous(Y))
-    panels.figure.colorbar(image, cax=panels.colorbar, ticklocation="left")
+    colorbar = panels.figure.colorbar(image, cax=panels.colorbar, ticklocation="left")
+    if np.iscomplexobj(pixels):
+        colorbar.set_ticks([-np.pi, 0, np.pi], labels=[r"$-\pi$", "0", r"$\pi$"])
+        colorbar.set_label(f"phase; full colour at modulus {_full_modulus(pixels):.3g}")
     _label_axis(panels.main.yaxis, Y, table.layout.axes[0], "y", rotation=0)
     _label_axis(panels.main.xaxis, X, table.layout.axes[1], "x", rotation=90)
 
     top, right, form = panels.top, panels.right, form_of(operator)
-    _draw_margins(top, X, x, form.apply_adjoint(fs), None if cols is None else col_targets)
+    _draw_margins(top, X, x, form.apply_adjoint(fs).conj(), None if cols is None else col_targets)
     _draw_margins(right, Y, y, form.apply(es), None if rows is None else row_targets, upright=True)
     # Keep a band around zero in view, or a margin of zero would show its rounding errors.
     band = np.abs(pixels[np.isfinite(pixels)]).mean() / 10 * np.array([-1, 1])
@@ -126,10 +133,16 @@ def margins(
     right.tick_params(axis="x", labelrotation=90)
     right.tick_params(labelleft=False)
 
-    handles, labels = (right if cols is None else top).get_legend_handles_labels()
-    panels.legend.legend(handles, labels, loc="center", frameon=False)
+    lines = (line for ax in (right, top) for line in ax.get_legend_handles_labels()[0])
+    one_for_each_label = {line.get_label(): line for line in lines}
+    panels.legend.legend(handles=one_for_each_label.values(), loc="center", frameon=False)
     panels.legend.set_axis_off()
     return panels.figure
+
+
+def _entries(table: Table) -> Array:
+    """Return the entries, which may be complex. A table that is not in NumPy raises TypeError."""
+    return table.data if isinstance(table, ArrayTable) else table.in_numpy("a figure")
 
 
 class _Panels(NamedTuple):
@@ -167,8 +180,8 @@ def _profile(T: Form, targets: Array) -> Array:
     if not rule_of(T.codomain).unbounded_axes():
         return np.ones(T.codomain.dim)  # The whole set is shown in any case.
     sizes = np.abs(np.vstack([np.abs(kernel_at_nodes(T)).max(axis=1), targets]))
-    largest = sizes.max(axis=1, keepdims=True)
-    return np.asarray((sizes / np.where(largest > 0, largest, 1)).max(axis=0))
+    peaks = sizes.max(axis=1, keepdims=True)
+    return np.asarray((sizes / np.where(peaks > 0, peaks, 1)).max(axis=0))
 
 
 def _pixels(T: HSOperator, y: Array, x: Array) -> Array:
@@ -192,7 +205,12 @@ def _draw_image(ax: Axes, pixels: Array, y: Array, x: Array, upwards: bool) -> A
     bottom, top = outer_edges(y) if upwards else outer_edges(y)[::-1]
     finite = pixels[np.isfinite(pixels)]
     colours: dict[str, Any] = {"cmap": "Blues"}
-    if finite.min() < -1e-9 * finite.max():  # Make zero white, so that negative cells stand out.
+    if np.iscomplexobj(pixels):
+        opacity = np.fmin(np.abs(pixels) / _full_modulus(pixels), 1)
+        colours = {"cmap": "hsv", "vmin": -np.pi, "vmax": np.pi, "alpha": opacity}
+        colours["interpolation"] = "nearest"  # Smoothing would average -pi and pi to 0.
+        pixels = np.angle(pixels)
+    elif finite.min() < -1e-9 * finite.max():  # Make zero white, so that negative cells stand out.
         limit = np.abs(finite).max()
         colours = {"cmap": "RdBu", "vmin": -limit, "vmax": limit}
     return ax.imshow(
@@ -202,6 +220,13 @@ def _draw_image(ax: Axes, pixels: Array, y: Array, x: Array, upwards: bool) -> A
         aspect="auto",
         **colours,
     )
+
+
+def _full_modulus(pixels: Array) -> float:
+    """Return the modulus at which a complex pixel has its full colour."""
+    moduli = np.abs(pixels[np.isfinite(pixels) & (pixels != 0)])
+    # The largest may lie next to a pole, and would leave the rest of the image white.
+    return float(np.quantile(moduli, 0.95, method="higher")) if len(moduli) else 1.0
 
 
 def _draw_margins(
@@ -221,8 +246,13 @@ def _draw_margins(
             style: dict[str, Any] = {"color": colour_if_single}
             if len(curves) > 1:
                 style = {"color": f"C{k}", "markerfacecolor": "none"}
-            coordinates = (heights, positions) if upright else (positions, heights)
-            ax.plot(*coordinates, line_format, label=label if k == 0 else None, **style)
+            parts = [(label, heights, 1.0)]
+            if np.iscomplexobj(heights):
+                parts = [(f"Re {label}", heights.real, 1.0), (f"Im {label}", heights.imag, 0.35)]
+            for name, part, alpha in parts:
+                coordinates = (part, positions) if upright else (positions, part)
+                style |= {"label": name if k == 0 else None, "alpha": alpha}
+                ax.plot(*coordinates, line_format, **style)
 
     draw(margins, "margin", "-" if as_lines else "o", "C0")
     if targets is not None:
