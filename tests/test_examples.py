@@ -20,6 +20,7 @@ SHOWS = {
     "deblurring": r"data 0\.3\d+, of lstsq 0\.0",
     "abel_inversion": r"of lstsq 0\.0[12].*step \d 0\.1",
     "tracy_widom": r"mean -1\.2065335\d.*mean -1\.7710868\d",
+    "fox_li": r"0\.999064184\d\+0\.011265874\dj, loses 0\.17%",
     "structured_operators": r"(99\.\d|100\.0)% of nodes.*and 1\.000 after",
     "finite_elements": r"transfer: (6\.\d{10}).*corrected transfer: \1",
     "sparse_by_admm": r"^1\d of 80",
