@@ -101,7 +101,7 @@ def _from_objects(array: Array, name: str, locate: Locator) -> Array:
         if isinstance(item, np.timedelta64) or not isinstance(item, numbers.Number | np.bool_):
             what = f"the text {item!r}" if isinstance(item, str) else f"a {type(item).__name__}"
             raise TypeError(f"{name} holds {what}{_at(index, locate)}, but must hold numbers.")
-        if isinstance(item, complex | np.complexfloating):
+        if isinstance(item, numbers.Complex) and not isinstance(item, numbers.Real):
             dtype = complex
     return array.astype(dtype)
 
