@@ -134,6 +134,10 @@ def test_tensor_products_meet_multiplications_and_the_identity():
     diagonal = hs.kron(hs.Multiplication(g), hs.Multiplication(h))
     close((diagonal.H @ T).to_matrix(), np.kron(g, h).conj()[:, None] * M)
 
+    (w,) = matrices(6)  # This multiplier is not a product of functions of each variable.
+    scaled, N = hs.Multiplication(w) @ T @ hs.Multiplication(1j + w), w[:, None] * M * (1j + w)
+    close([scaled.norm(), scaled.trace()], [np.linalg.norm(N), np.trace(N)])
+
 
 # Matrix-free operators, and users' own.
 

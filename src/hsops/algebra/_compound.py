@@ -177,7 +177,7 @@ class Sum(Expression):
         return partial(Sum, self.coefficients)
 
     def evaluation(self, x: Array, adjoint: bool) -> Evaluation:
-        total = np.zeros(())
+        total: Array = np.zeros(())
         for c, term in self.terms:
             total = total + (c.conjugate() if adjoint else c) * (yield term, x, adjoint)
         return total

@@ -117,7 +117,7 @@ def has_noncompact_factor(T: Form) -> bool:
     return any(isinstance(S, Kronecker) and S.multiplier_unknown for S in walk(T, parts_of))
 
 
-def split_shift(T: Form) -> tuple[float, Terms]:
+def split_shift(T: Form) -> tuple[complex, Terms]:
     """Return the multiple of the identity among the terms of ``T``, and its other terms."""
     shift: complex = 0.0
     others = []

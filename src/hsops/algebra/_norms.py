@@ -99,11 +99,12 @@ def _(T: Product) -> float | None:
     scaled = as_scaled_kronecker(T)
     if scaled is None:
         return structured_norm.dispatch(Form)(T)
-    # The squares of the entries are those of g, the factors and h, multiplied in the same way.
-    arrays = [scaled[0], *scaled[1], scaled[2]]
+    # The squared moduli of the entries are those of g, the factors and h, multiplied alike.
+    g, factors, h = scaled
+    arrays = [np.abs(array) for array in (g, *factors, h)]
     scales = [largest(array) or 1.0 for array in arrays]
     g, *factors, h = ((array / scale) ** 2 for array, scale in zip(arrays, scales, strict=True))
-    return scaled_product([*scales, math.sqrt(g @ apply_matrices_by_axes(factors, h))])
+    return abs(scaled_product([*scales, math.sqrt(g @ apply_matrices_by_axes(factors, h))]))
 
 
 @singledispatch
@@ -226,12 +227,12 @@ def trace_of_term(T: Form) -> complex:
 
 
 @trace_of_term.register
-def _(T: Product) -> float:
+def _(T: Product) -> complex:
     scaled = as_scaled_kronecker(T)
     if scaled is None or any(M.shape[0] != M.shape[1] for M in scaled[1]):
         return trace_of_term.dispatch(Form)(T)
     g, factors, h = scaled
-    return float(np.sum(g * outer_product([M.diagonal() for M in factors]) * h))
+    return number(np.sum(g * outer_product([M.diagonal() for M in factors]) * h))
 
 
 @trace_of_term.register

@@ -770,7 +770,7 @@ class Operator(ABC):
     # Equations.
 
     @overload
-    def solve(
+    def solve(  # type: ignore[overload-overlap]
         self, f: Vector | complex | Callable[..., object], tol: float | None = None
     ) -> Vector: ...
     @overload
@@ -872,7 +872,7 @@ class Operator(ABC):
         return wrap(inv(self._factorisations, read_tol(tol)))
 
     @overload
-    def lstsq(
+    def lstsq(  # type: ignore[overload-overlap]
         self,
         g: Vector | complex | Callable[..., object],
         damp: float = 0,
