@@ -136,6 +136,14 @@ def test_such_a_function_may_be_part_of_one_that_is():
         HALF.inner(lambda x: 1 / (1 + x), 1)
 
 
+@pytest.mark.parametrize("power", [1.1, 1.5])
+def test_an_integral_that_converges_too_slowly_for_the_nodes_gives_a_warning(power):
+    with pytest.warns(hs.ConvergenceWarning, match=r"decay like 1 / x\*\*2"):
+        HALF.element(lambda x: (1 + x) ** -power).inner(1)
+    for X in HALF, hs.L2(0, np.inf, 16), hs.L2(0, np.inf, 500):
+        assert X.inner(lambda x: (1 + x) ** -2, 1) == pytest.approx(1)
+
+
 def test_a_function_that_decays_far_beyond_the_nodes_needs_a_larger_scale():
     def f(x):
         return decay(x / 1e8)

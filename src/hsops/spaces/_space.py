@@ -218,8 +218,12 @@ class HilbertSpace(ABC, Generic[Element]):
         u, v = space.values_of(x), space.values_of(y, "y")
         # The integral may exist though one factor does not decay, as in inner(u, 1).
         is_doubtful = not (self._contains(x) and self._contains(y))
-        if is_doubtful and not decays_at_nodes(np.sqrt(np.abs(u * v)), self._rule):
-            _warn(f"x * y {_TOO_SLOW} integrable on {self!r}. {_OR_SCALE}", ConvergenceWarning)
+        if is_doubtful and not _tails_are_resolved(np.abs(u * v), self._rule):
+            _warn(
+                f"x * y {_TOO_SLOW} integrable by the nodes of {self!r}, which need a decay like "
+                f"1 / x**2 or faster. {_OR_SCALE}",
+                ConvergenceWarning,
+            )
         return cast(Scalar, np.sum(u.conj() * self.riesz(v)).item())
 
     def norm(self, x: VectorLike) -> float:
@@ -564,6 +568,15 @@ class MetricSpace(HilbertSpace[Element]):
 def labels_of_vector(x: object) -> pandas.Index | None:
     """Return the labels of a Vector or of a labelled array, or None."""
     return x.space._labels if isinstance(x, Vector) else labels_along(x, 0)
+
+
+def _tails_are_resolved(integrand: Array, rule: Rule) -> bool:
+    """Tell whether a non-negative function decays fast enough for the rule to integrate it."""
+    terms = integrand * rule.weights
+    is_rounding = terms <= 1e-13 * terms.sum()  # Rounding errors in a tail need not decay.
+    # Gauss quadrature converges slowly for a power above -2. The cube root is square-integrable
+    # only for a power below -3/2, so this test falls between those that converge fast and slowly.
+    return decays_at_nodes(np.cbrt(np.where(is_rounding, 0, integrand)), rule)
 
 
 def _with_calling_style(x: VectorLike, vectorized: bool | None) -> VectorLike:
