@@ -12,6 +12,7 @@ from pylops.utils import dottest
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import hsops as hs
+from hsops.algebra._spectral import is_symmetric, orthonormal_rows
 
 from zoo import KINDS, UserOperator, draw
 
@@ -76,6 +77,21 @@ def test_singular_vectors_are_accurate_at_tiny_weights(as_blocks):
     (u,), (s,), (v,) = T.svd(1)
     close((T @ v).values, s * u.values)
     close((T.H @ u).values, s * v.values)
+
+
+def test_self_adjoint_means_hermitian_and_not_complex_symmetric():
+    (A,) = matrices((5, 5))
+    assert is_symmetric(lambda x: x @ (A + A.conj().T), 5)
+    assert not is_symmetric(lambda x: x @ (A + A.T), 5)
+
+
+@pytest.mark.parametrize("overlap", [0, 100])  # Cholesky QR serves only for the first.
+def test_orthonormal_rows_span_the_given_ones(overlap):
+    (F,) = matrices((3, 50))
+    F = F + overlap * F[0]
+    Q = orthonormal_rows(F)
+    close(Q @ Q.conj().T, np.eye(3))
+    close(F @ Q.conj().T @ Q, F)
 
 
 # Blocks and tensor products.

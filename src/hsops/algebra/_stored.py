@@ -308,8 +308,8 @@ class MatrixAction:
         is_complex = np.dtype(operator.dtype).kind == "c"
         if is_complex and not getattr(operator, "clinear", True):
             raise TypeError(
-                f"{name} is not linear over the complex numbers, as its clinear is False. Build "
-                'an FFT in it with real=False and dtype="complex128".'
+                f"{name} is not linear over the complex numbers, as its clinear is False. If it "
+                'holds an FFT, build that with real=False and dtype="complex128".'
             )
         self._operator = operator
         self._name = name
