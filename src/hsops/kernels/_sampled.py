@@ -19,11 +19,10 @@ from typing import Self
 
 import numpy as np
 
-from hsops._arrays import Array, frozen, largest, norm
+from hsops._arrays import Array, apply_to_real_and_imag, frozen, largest, norm
 from hsops._checks import require_memory
 from hsops.algebra._entries import kernel_at_nodes, matrix_of_kernel, new_matrix
 from hsops.algebra._form import UNBOUNDED, Form
-from hsops.algebra._stored import matrix_times
 from hsops.kernels._diagonal import (
     KernelOnPoints,
     is_nonsmooth_on_diagonal,
@@ -61,11 +60,17 @@ class Sampled(Form):
         self.approximate = not (rule_of(domain).exact and rule_of(codomain).exact)
 
     def apply(self, x: Array) -> Array:
-        return matrix_times(self.values, self.domain.riesz(x))
+        return self._times(self.domain.riesz(x), self.values.T)
 
     def apply_adjoint(self, y: Array) -> Array:
         # Conjugating the vectors twice is cheaper than conjugating the matrix once.
-        return matrix_times(self.values.T, self.codomain.riesz(y).conj()).conj()
+        return self._times(self.codomain.riesz(y).conj(), self.values).conj()
+
+    def _times(self, rows: Array, values: Array) -> Array:
+        """Return ``rows @ values``, without the complex copy that NumPy makes of real values."""
+        if self.is_complex:
+            return np.asarray(rows @ values)
+        return apply_to_real_and_imag(values.__rmatmul__, rows)
 
     def on_spaces(self, X: HilbertSpace, Y: HilbertSpace) -> Sampled:
         """Return the operator of the same function from ``X`` to ``Y``."""
