@@ -12,23 +12,19 @@ geometrically. Only its rate of decay matters, so a crude estimate is enough.
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import partial
-from typing import TypeAlias
 
 import numpy as np
 
 from hsops._arrays import EPS, Array, norms
 from hsops.errors import ConvergenceWarning, _warn
-from hsops.kernels._diagonal import Kernel
+from hsops.kernels._diagonal import Kernel, KernelOnPoints
 from hsops.spaces._gauss_rules import Piecewise
 from hsops.spaces._interval_rule import IntervalRule
 from hsops.spaces._rule import Rule
 from hsops.spaces._sampling import Function, Points, sample_unchecked, scattered_positions
 from hsops.spaces._space import HilbertSpace, rule_of
 from hsops.spaces._tails import is_square_integrable
-
-_Kernel: TypeAlias = Callable[[Points, Points], Array]
 
 # The distances from the diagonal and from the ends, relative to the bounding box.
 _DISTANCES = 0.71 * 4.0 ** np.arange(-13, 14)
@@ -74,7 +70,7 @@ def cells_for(k: Kernel, Y: IntervalRule, X: IntervalRule) -> tuple[Piecewise, P
     return _span_of(y_cells, y_needed), _span_of(x_cells, x_needed)
 
 
-def _needed_cells(k: _Kernel, Y: IntervalRule, X: IntervalRule, cells: Piecewise) -> Array:
+def _needed_cells(k: KernelOnPoints, Y: IntervalRule, X: IntervalRule, cells: Piecewise) -> Array:
     """Return a mask of the cells of ``Y`` that lie among its nodes, or hold a part of ``k``."""
     if not Y.unbounded_axes():
         return np.ones(len(cells.edges) - 1, bool)
@@ -91,7 +87,7 @@ def _span_of(cells: Piecewise, mask: Array) -> Piecewise:
     return cells if mask.all() else Piecewise(cells.edges[max(first - 1, 0) : last + 3], cells.n)
 
 
-def _row_norms(k: _Kernel, Y: Rule, X: Rule, y: Array) -> Array:
+def _row_norms(k: KernelOnPoints, Y: Rule, X: Rule, y: Array) -> Array:
     """Return an estimate of ``r`` at each of the points ``y``."""
     if isinstance(X, IntervalRule) and y.ndim == 1:
         x, weights = _graded_midpoint_rule(X, y)
@@ -126,8 +122,8 @@ def _some_nodes(X: Rule, y: Array) -> tuple[Array, Array]:
     if box is not None and y.shape[1:] == nodes.shape[1:] and X.unbounded_axes():
         lower, upper = box
         near_diagonal = np.clip(y, lower, upper)
-        for axis, map in X.unbounded_axes().items():
-            is_in_tail = np.isin(np.sign(map.depth(y[:, axis])), map.directions)
+        for axis, tangent_map in X.unbounded_axes().items():
+            is_in_tail = np.isin(np.sign(tangent_map.depth(y[:, axis])), tangent_map.directions)
             near_diagonal[is_in_tail, axis] = y[is_in_tail, axis]
         # Step towards the middle of the box, which cannot leave the set.
         near_diagonal += ((lower + upper) / 2 - np.clip(y, lower, upper)) / 64

@@ -61,7 +61,7 @@ SpaceMap: TypeAlias = Callable[[HilbertSpace], HilbertSpace]
 #: Gives the leaf that replaces another, on other spaces.
 LeafMap: TypeAlias = Callable[[Form], Form]
 
-#: The most entries in a dense matrix that mesh refinement may build.
+#: The most entries, real or complex, in a dense matrix that mesh refinement may build.
 MAX_ENTRIES = 2**25
 _MAX_CACHED_ENTRIES = 2**21
 _MAX_SLICES = 48  # How many functions k(., x) of a kernel are searched for hidden features.
@@ -301,13 +301,14 @@ class DiscreteProblem:
         return partial(self.map_space, lambda X: independent.get(X, X))
 
     def cut_at_jumps(self) -> DiscreteProblem:
-        """Put breaks where a function that is no kernel jumps, such as a right-hand side.
+        """Put breaks where a function of one point jumps, such as a right-hand side.
 
         Bisecting the pieces instead would take seven steps for each digit.
         """
         replacements: dict[HilbertSpace, HilbertSpace] = {}
-        for S, Y in product(self.functions, self.spaces):
-            for slices in self._slices_along(Y, S) if S.shape[1] == 1 else ():
+        columns = [S for S in self.functions if S.shape[1] == 1]
+        for S, Y in product(columns, self.spaces):
+            for slices in self._slices_along(Y, S):
                 rule = rule_of(replacements.get(Y, Y))
                 if isinstance(rule, IntervalRule):
                     with np.errstate(all="ignore"), suppress(ValueError):  # It may have a pole.

@@ -53,8 +53,8 @@ def is_square_integrable(values_at: Callable[[Array], Array], rule: Rule) -> boo
     ``values_at`` gives a row of values for each point of a list. Any that is not finite is ignored.
     """
     depths = np.append(_NEAR_DEPTHS, _SHELL_DEPTHS)
-    for axis, map in rule.unbounded_axes().items():
-        x = map.at_depth(np.outer(map.directions, depths))
+    for axis, tangent_map in rule.unbounded_axes().items():
+        x = tangent_map.at_depth(np.outer(tangent_map.directions, depths))
         try:
             values = values_at(_on_lines(rule, axis, x.ravel()))
         except (ValueError, LookupError):
@@ -70,10 +70,10 @@ def is_square_integrable(values_at: Callable[[Array], Array], rule: Rule) -> boo
 
 def decays_at_nodes(values: Array, rule: Rule) -> bool:
     """Do as `is_square_integrable` for a function that is known only at the nodes."""
-    for axis, map in rule.unbounded_axes().items():
+    for axis, tangent_map in rule.unbounded_axes().items():
         coordinates = rule.nodes.reshape(len(values), -1)[:, axis]
-        for direction in map.directions:
-            depths = direction * map.depth(coordinates)
+        for direction in tangent_map.directions:
+            depths = direction * tangent_map.depth(coordinates)
             sizes = np.abs(values) * np.sqrt(np.abs(depths))
             is_last, is_far = depths == depths.max(), depths > depths.max() / 64
             inner, outer = largest(sizes[is_far & ~is_last]), largest(sizes[is_last])
@@ -181,7 +181,7 @@ def _nan_on_overflow(function: Function, *point: object) -> object:
 
 def _distance_to_core(points: Points, maps: dict[int, TangentMap]) -> Array:
     coordinates = points.array.reshape(len(points.array), -1)
-    depths = [np.abs(map.depth(coordinates[:, axis])) for axis, map in maps.items()]
+    depths = [np.abs(tangent_map.depth(coordinates[:, axis])) for axis, tangent_map in maps.items()]
     return np.asarray(sum(depths, np.zeros(len(coordinates))))
 
 
@@ -189,8 +189,8 @@ def _scaled(points: Points, maps: dict[int, TangentMap], factors: Array) -> Poin
     """Multiply the distances from the core by each factor, along a new axis."""
     count = len(points.array)
     rays = points.array.reshape(count, 1, -1).repeat(len(factors), axis=1)
-    for axis, map in maps.items():
-        in_core = map.nearest_in_core(rays[..., axis])
+    for axis, tangent_map in maps.items():
+        in_core = tangent_map.nearest_in_core(rays[..., axis])
         rays[..., axis] = in_core + factors * (rays[..., axis] - in_core)
     return Points(rays if points.vector else rays[..., 0], points.vector)
 
@@ -205,18 +205,18 @@ def visible_range(rule: Rule, sizes: Array, axis: int = 0) -> tuple[float, float
     """
     coordinates = rule.nodes.reshape(len(sizes), -1)[:, axis]
     nodes = np.unique(coordinates)
-    map = rule.unbounded_axes().get(axis)
-    if map is None:
+    tangent_map = rule.unbounded_axes().get(axis)
+    if tangent_map is None:
         return nodes[0], nodes[-1]
     visible = coordinates[sizes >= _MIN_VISIBLE_SIZE * sizes.max()]
     first, last = np.searchsorted(nodes, [visible.min(), visible.max()])
-    lower, upper = map.at_depth(np.array([-1, 1]))
+    lower, upper = tangent_map.at_depth(np.array([-1, 1]))
     # Go one node further, so that the function is seen to vanish.
     start, stop = nodes[max(first - 1, 0)], nodes[min(last + 1, len(nodes) - 1)]
     if first == 0:
-        start = max(start, min(lower, stop - map.length))
+        start = max(start, min(lower, stop - tangent_map.length))
     if last == len(nodes) - 1:
-        stop = min(stop, max(upper, start + map.length))
+        stop = min(stop, max(upper, start + tangent_map.length))
     return start, stop
 
 
