@@ -285,8 +285,9 @@ class _Trace(Computation[_TraceResult]):
         X = forms[0].domain
         T = forms[0] if self._needs_matrix else self._T
         rule = rule_of(X)
-        diagonal, scale = np.zeros(X.dim), 0.0
+        diagonal: Array = np.zeros(X.dim)
         remainder: complex = 0.0
+        scale = 0.0
         for coefficient, term in terms_of(T):
             expansion = expand(term)
             low_order = _as_form(expansion.first | expansion.second)

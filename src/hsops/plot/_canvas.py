@@ -31,12 +31,14 @@ def new_figure(width: float, height: float) -> Figure:
 def axes_for(canvas: Canvas) -> Axes:
     """Return the user's axes, the current axes of the user's figure, or new ones."""
     target = new_figure(6, 4) if canvas is None else canvas
-    if not hasattr(target, "gca"):
-        return target
-    if not target.axes:
-        return target.add_subplot()
-    # The current axes of a subfigure are those of the whole figure, and may lie in another one.
-    return target.gca() if target.gca() in target.axes else target.axes[-1]
+    return _current_axes(cast("Figure", target)) if hasattr(target, "gca") else target
+
+
+def _current_axes(figure: Figure | SubFigure) -> Axes:
+    if not figure.axes:
+        return figure.add_subplot()
+    # For a subfigure, gca gives the current axes of the whole figure, which may lie in another one.
+    return figure.gca() if figure.gca() in figure.axes else figure.axes[-1]
 
 
 def halve(ax: Axes) -> Axes:
