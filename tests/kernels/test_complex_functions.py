@@ -5,6 +5,7 @@ import math
 import pickle
 import tracemalloc
 
+import mpmath
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -26,6 +27,7 @@ def wave(y, x):
         (wave, True, wave(Y, Z)),
         (wave, False, wave(Y, Z)),
         (lambda y, x: cmath.exp(complex(0, 3 * y - 2 * x)), None, wave(Y, Z)),
+        (lambda y, x: mpmath.expj(3 * y - 2 * x), None, wave(Y, Z)),
         (lambda y, x: np.complex64(1 + 2j), None, 1 + 2j),
         (lambda y, x: 1e-300j * x + 1, None, 1e-300j * Z + 1),
         (lambda y, x: 1j if x > y else 2, None, np.where(Z > Y, 1j, 2)),

@@ -1,5 +1,6 @@
 """Complex kernels of every kind, against closed forms and adaptive quadrature."""
 
+import cmath
 from functools import partial
 
 import numpy as np
@@ -107,6 +108,12 @@ def test_an_equation_of_the_first_kind_with_complex_data():
     assert_allclose(A.lstsq(lambda y: 2j * np.sqrt(y))(T), 1j / C, rtol=1e-8)
 
 
+def test_data_that_is_complex_only_between_an_end_and_the_first_node():
+    A = hs.WeaklySingularOperator(lambda y, x: (x < y) / np.sqrt(abs(y - x)), X)
+    u = A.lstsq(lambda y: 2 * np.emath.sqrt(y - 1e-8))
+    assert_allclose(u(T), 1, rtol=1e-5)
+
+
 @pytest.mark.parametrize(
     ("k", "words"),
     [
@@ -150,8 +157,9 @@ def test_the_kernels_of_sums_adjoints_and_products(S, K):
 
 
 def test_a_complex_limit_on_the_diagonal():
-    A = split(lambda y, x: (np.exp(1j * y) - np.exp(1j * x)) / (y - x))
-    assert_allclose(A.kernel(T, T), 1j * np.exp(1j * T), rtol=1e-9)
+    for exp in np.exp, cmath.exp:  # The first gives NaN on the diagonal, and the second raises.
+        A = split(lambda y, x, exp=exp: (exp(1j * y) - exp(1j * x)) / (y - x), hs.L2(0, 1, 2))
+        assert_allclose(A.kernel(T, T), 1j * np.exp(1j * T), rtol=1e-9)
     with pytest.raises(ValueError, match="no limit"):
         split(lambda y, x: 1 + 1j * (x - y) / abs(x - y)).kernel(0.5, 0.5)
 
@@ -199,6 +207,13 @@ def test_a_trace_with_the_adjoint_of_a_resolvent():
     A, b = hs.KernelOperator(lambda y, x: g(y) + 0 * x, X), 1 / (C * (C + 1 + 1j))
     exact = (1 + 1j) / np.conj(C) - np.conj(b) * 7 / 3
     assert_allclose(((C * Id + A).inv().H @ A).kernel_trace(), exact, rtol=1e-10)
+
+
+def test_a_trace_with_the_adjoint_of_the_resolvent_of_a_split_kernel():
+    # B has the eigenvalues 1 / ((j + 1/2) pi)^2, and the sum of b / (c + b) is known for any c.
+    B, root = split(np.minimum), np.sqrt(1 / np.conj(C))
+    trace = ((C * Id + B).inv().H @ B).kernel_trace()
+    assert_allclose(trace, root * np.tanh(root) / 2, rtol=1e-8)
 
 
 def test_a_jump_in_the_imaginary_part_leaves_no_trace():
