@@ -18,7 +18,6 @@ from hsops._arrays import (
     Array,
     DType,
     SparseArray,
-    apply_to_real_and_imag,
     default_rtol,
     frozen,
     is_sparse,
@@ -355,17 +354,14 @@ class MatrixAction:
             )
 
     def __matmul__(self, columns: Array) -> Array:
+        """Multiply some columns. Use `matrix_times` if they may be complex and this is real."""
         self.require_floats()
-        dtype = np.result_type(self.dtype, np.float64)
-        if columns.dtype.kind == "c" and dtype.kind != "c":  # It may drop imaginary parts.
-            return apply_to_real_and_imag(self.__matmul__, columns)
-        images = np.empty((columns.shape[1], self.shape[0]), dtype)
+        images = np.empty((columns.shape[1], self.shape[0]), np.result_type(self.dtype, np.float64))
         for image, column in zip(images, columns.T, strict=True):
             image[:] = self._product(column)
         return images.T
 
     def _product(self, x: Array) -> Array:
-        """Return the product with one vector, which must be real if the operator is."""
         x = x.astype(np.result_type(self.dtype, np.float64))  # A copy, as it may work in place.
         try:
             if self._transposed:  # rmatvec applies the conjugate transpose.
