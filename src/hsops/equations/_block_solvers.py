@@ -74,7 +74,8 @@ def as_sparse_plus_low_rank(S: Form) -> Form | None:
     from scipy.sparse import coo_array
 
     m, n = S.shape
-    entries = [(np.empty(0), np.empty(0, np.intp), np.empty(0, np.intp))]
+    no_indices = np.empty(0, np.intp)
+    entries: list[tuple[Array, Array, Array]] = [(np.empty(0), no_indices, no_indices)]
     V, U = [np.empty((0, m))], [np.empty((0, n))]
     for coefficient, T, top, left in _placed_terms(S, 1.0, 0, 0):
         factors = _low_rank_factors(T)

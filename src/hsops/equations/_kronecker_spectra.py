@@ -133,7 +133,7 @@ class _ThroughFactors(Computation[ProductSpectrum[Terms]]):
         moduli = [abs(factor.values[0]) for factor in coarse.factors]
         noises = [cancellation_noise(factor.T) for factor in coarse.factors]
         noise = sum(
-            scaled_product([abs(self._coefficient), *moduli[:axis], own, *moduli[axis + 1 :]])
+            abs(scaled_product([self._coefficient, *moduli[:axis], own, *moduli[axis + 1 :]]))
             for axis, own in enumerate(noises)
         )
         return compare_spectra(coarse.values, fine.values, self._of_factor.tol, noise)
@@ -158,7 +158,7 @@ class _ThroughFactors(Computation[ProductSpectrum[Terms]]):
             yield factor, fine.factors[axis].T, own_scales
 
     def _largest_product(self, moduli: Sequence[float]) -> float:
-        return scaled_product([abs(self._coefficient), *moduli]) or 1.0
+        return abs(scaled_product([self._coefficient, *moduli])) or 1.0
 
     def condition(self, result: ProductSpectrum[Terms]) -> float:
         # The relative errors of the factors add up, and grow if the shift cancels a product.

@@ -195,7 +195,7 @@ def integral_at(T: Form, u: Array, y: Points) -> Array:
         case Adjoint(T=Product() as inner):
             return integral_at(Product(*map(adjoint, reversed(inner.parts))), u, y)
         case Sum() if T.depth <= MAX_DEPTH:
-            total = np.zeros(u.shape[:-1] + y.shape)
+            total: Array = np.zeros(u.shape[:-1] + y.shape)
             for coefficient, term in T.terms:
                 if coefficient and not only_multiplies(term):
                     total = total + coefficient * integral_at(term, u, y)
