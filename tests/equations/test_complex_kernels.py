@@ -159,6 +159,13 @@ def test_an_equation_of_the_first_kind_with_exact_data():
     assert_allclose(u(POINTS), Z * np.exp((Z - 1j) * POINTS), rtol=1e-8)
 
 
+@pytest.mark.filterwarnings("ignore::hsops.ConvergenceWarning")
+def test_the_truncation_of_an_ill_posed_problem_does_not_depend_on_the_phase_of_its_data():
+    K = hs.KernelOperator(lambda y, x: np.exp(-((x - y) ** 2)), X)
+    g = K @ np.ones(X.dim)
+    assert_allclose(K.lstsq(1j * g), 1j * K.lstsq(g), atol=1e-8)
+
+
 @pytest.mark.parametrize("order", [1, 2])
 @pytest.mark.parametrize("frequency", [0, 2j], ids=["real kernel", "complex kernel"])
 def test_a_penalty_on_a_derivative_agrees_with_a_stacked_matrix(frequency, order):

@@ -4,12 +4,14 @@ No matrix here is Hermitian or symmetric unless its name says so, so a transpose
 adjoint gives another answer. All are beyond the size at which they would be made dense.
 """
 
+from unittest.mock import Mock
+
 import numpy as np
 import pytest
 import scipy.linalg
 import scipy.sparse
 from numpy.testing import assert_allclose
-from scipy.sparse.linalg import aslinearoperator
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import hsops as hs
 
@@ -80,7 +82,7 @@ def blocks(rows):
 
 
 def product(draw):
-    (S, M), (T, P) = draw.shifted(draw.sparse()), draw.shifted(draw.low_rank())
+    (S, M), (T, P) = draw.shifted(draw.sparse()), draw.matrix_free(2 * EYE + draw.matrix())
     return S @ T, M @ P
 
 
@@ -101,10 +103,9 @@ def triangular_blocks(draw):
     return blocks([[S, (None, 0 * EYE)], [draw.matrix_free(draw.matrix()), T]])
 
 
-def bordered_blocks(draw):
-    S = draw.shifted(add(draw.sparse(), draw.low_rank()))
-    T, M = blocks([[S, draw.dense(N, 2)], [draw.dense(2, N), draw.dense(2)]])
-    return draw.w * T, draw.w * M
+def bordered_blocks(draw, n):
+    S = draw.shifted(add(draw.sparse(n), draw.low_rank(m=n)))
+    return blocks([[S, draw.dense(n, 2)], [draw.dense(2, n), draw.dense(2)]])
 
 
 def tensor_product(draw):
@@ -121,15 +122,15 @@ SYSTEMS = {
     "LU": lambda draw: draw.shifted(draw.dense()),
     "sparse LU": lambda draw: draw.shifted(draw.sparse()),
     "Woodbury": lambda draw: draw.shifted(add(draw.diagonal(), draw.low_rank())),
-    "Woodbury, large": lambda draw: draw.shifted(add(draw.sparse(), draw.low_rank(40))),
+    "Woodbury, large": lambda draw: draw.shifted(add(draw.sparse(), draw.low_rank(100))),
     "bordered": singular_plus_low_rank,
     "product": product,
     "on values": with_gram_matrix,
     "CG": lambda draw: draw.matrix_free(2 * EYE + draw.hermitian()),
     "GMRES": lambda draw: draw.shifted(add(draw.diagonal(), draw.matrix_free(draw.matrix()))),
     "triangular blocks": triangular_blocks,
-    "bordered blocks": bordered_blocks,
     "factor by factor": tensor_product,
+    "factors plus low rank": lambda draw: add(tensor_product(draw), draw.low_rank(0.3)),
     "Schur": lambda draw: draw.shifted(kron(draw.dense(11), draw.dense(12))),
     "Schur, diagonal": lambda draw: draw.shifted(hermitian_factors(draw)),
 }
@@ -157,6 +158,12 @@ def test_each_solver_agrees_with_the_matrix(name, mixture):
     assert_close(S.H.solve(columns), np.linalg.solve(adjoint, columns))
     assert_allclose(S.slogdet(), np.linalg.slogdet(M), atol=1e-10)
     assert isinstance(S.slogdet()[0], complex) == np.iscomplexobj(M)
+
+
+def test_a_sparse_block_with_a_dense_border():
+    S, M = bordered_blocks(Draw(), 520)  # A smaller block operator would be made dense.
+    b = Draw().array(len(M))
+    assert_close(M @ S.solve(b), b)
 
 
 def test_the_determinant_of_an_inverse_or_an_adjoint_has_the_conjugate_phase():
@@ -281,13 +288,32 @@ def test_a_nearly_defective_complex_eigenvalue_warns(convert):
         hs.MatrixOperator(convert(Q @ M @ Q.conj().T)).eig(2)
 
 
-@pytest.mark.parametrize("convert", [np.asarray, aslinearoperator], ids=["LAPACK", "ARPACK"])
-def test_an_eigenvector_whose_squares_add_up_to_zero_is_well_conditioned(convert):
-    F = scipy.linalg.dft(40, scale="sqrtn")
-    M = np.diag(np.append([0, 3j, 2 - 1j], np.linspace(0, 1, 37)))
+@pytest.mark.parametrize("n", [5, 2100], ids=["LAPACK", "ARPACK alone"])
+def test_an_eigenvector_whose_squares_add_up_to_zero_is_well_conditioned(n):
+    F = scipy.linalg.dft(5, scale="sqrtn")
+    M = np.diag([0, 3j, 2 - 1j, 0.5, 0])
     M[1, 2] = 1
-    values, _ = hs.MatrixOperator(convert(F @ M @ F.conj().T)).eig(2)
-    assert_close(values, [3j, 2 - 1j])
+    T = scipy.sparse.block_diag([F @ M @ F.conj().T, scipy.sparse.eye_array(n) / 9])
+    assert_close(hs.MatrixOperator(T).eig(2).values, [3j, 2 - 1j])
+
+
+def test_a_normal_operator_needs_no_search_for_left_eigenvectors():
+    _, M = with_spectrum(Draw(), [5j, 3 - 2j], unitary=True)
+    adjoint = Mock(side_effect=M.conj().T.dot)
+    T = hs.MatrixOperator(LinearOperator(M.shape, M.dot, adjoint, dtype=complex))
+    assert_close(T.eig(2).values, [5j, 3 - 2j])
+    assert adjoint.call_count < 10
+
+
+def test_a_well_scaled_matrix_needs_one_call_of_lapack(monkeypatch):
+    monkeypatch.setattr(scipy.linalg, "eig", eig := Mock(side_effect=scipy.linalg.eig))
+    Draw().dense(9)[0].eig()
+    assert eig.call_count == 1
+
+
+def test_a_diagonal_operator_keeps_a_tiny_imaginary_eigenvalue():
+    T = hs.Multiplication(hs.Euclidean(2).element([1, 1e-20j]))
+    assert T.eig().values.tolist() == [1, 1e-20j]
 
 
 # Singular values and least squares.

@@ -72,7 +72,7 @@ def discrete_pairs(T: Form, k: int) -> DiscretePairs:
     if isinstance(T, Diagonal):
         units = leading_triplets(T, k).right.astype(T.dtype)
         values = T.apply(units).sum(axis=1)
-        is_real = not T.is_complex or is_symmetric(T.on_coords, n)
+        is_real = np.all(np.abs(T.g.imag) <= 4 * EPS * np.abs(T.g))
         return DiscretePairs(values.real if is_real else values, units, np.ones(k))
     hermitian = is_symmetric(T.on_coords, n)
     if isinstance(T, Factors):
