@@ -361,6 +361,14 @@ def test_singular_triplets_agree_with_the_matrix(name, k):
     assert_close([U.conj().T @ U, V.conj().T @ V], [np.eye(k)] * 2)
 
 
+def test_the_singular_triplets_of_the_resolvent_of_a_tensor_product():
+    draw = Draw()
+    S, M = draw.shifted(hermitian_factors(draw))
+    left, values, right = S.inv().svd(3)
+    assert_close(values, 1 / np.linalg.svdvals(M)[:-4:-1])
+    assert_close(values[2] * M @ left[2].values, right[2].values)
+
+
 def test_compress_finds_the_rank_of_a_matrix_free_operator():
     draw = Draw()
     T, M = draw.matrix_free(draw.low_rank()[1])

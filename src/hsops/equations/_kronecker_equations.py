@@ -2,8 +2,8 @@
 
 For Nyström's formula, ``((A (x) B) u)(y1, y2)`` is ``sum(a_i(y1) b_j(y2) u[i, j])``. Here ``a_i``
 is the image of basis function ``i`` under ``A``, so only integrals in one variable are needed.
-The trace of a resolvent, and its norm if the factors are self-adjoint, are sums over its
-eigenvalues.
+The trace of a resolvent is the sum of its eigenvalues. If the factors are self-adjoint, those give
+its norm and its singular values too.
 """
 
 from __future__ import annotations
@@ -16,6 +16,8 @@ from hsops._arrays import Array
 from hsops.algebra._form import Form
 from hsops.algebra._kronecker import Kronecker, as_shifted_separable
 from hsops.algebra._norms import orthogonal_eigenvalues, trace_of_term
+from hsops.algebra._scalars import phases
+from hsops.algebra._spectral import Triplets, discrete_triplets, triplets_from_action
 from hsops.equations._inverse import Inverse
 from hsops.equations._invertibility import require_bounded_inverse
 from hsops.equations._kronecker_solvers import InSchurBases
@@ -55,6 +57,17 @@ def _(T: Inverse) -> complex:
 def _(T: Inverse) -> Array | None:
     solver = _schur_solver(T)
     return 1 / solver.eigenvalues() if solver and solver.is_diagonal else None
+
+
+@discrete_triplets.register
+def _(T: Inverse, k: int) -> Triplets:
+    # The largest values may cluster at the reciprocal of the shift, where ARPACK is slow.
+    values, solver = orthogonal_eigenvalues(T), _schur_solver(T)
+    if values is None or solver is None:
+        return triplets_from_action(T, k)
+    positions = np.argsort(-np.abs(values), kind="stable")[:k]
+    values, right = values[positions], solver.schur_vectors(positions)
+    return Triplets(phases(values)[:, None] * right, np.abs(values), right)
 
 
 @integral_at.register

@@ -135,6 +135,13 @@ class InSchurBases(Solver):
         triangles = [A.U for A in self._factors]
         return _TriangularSystem(self._shift, self._coefficient, triangles).diagonal()
 
+    def schur_vectors(self, positions: Array) -> Array:
+        """Return a row for each position among the `eigenvalues`: its vector, if `is_diagonal`."""
+        indices = np.unravel_index(positions, [len(A.Q) for A in self._factors])
+        return outer_product(
+            [A.Q.T[index] for A, index in zip(self._factors, indices, strict=True)]
+        )
+
     def solve(self, b: Array, adjoint: bool = False) -> Array:
         factors, shift, coefficient = self._factors, self._shift, self._coefficient
         if adjoint:
