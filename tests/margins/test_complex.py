@@ -177,8 +177,8 @@ def test_targets_conflict_only_if_no_table_has_them(count):
 
 
 def test_the_conflict_gives_both_totals():
-    with pytest.warns(hs.InconsistentMarginsWarning, match=r"to 2\+1j but cols to 2\+3j"):
-        hs.project(np.eye(2), rows=[1, 1 + 1j], cols=[1, 1 + 3j])
+    with pytest.warns(hs.InconsistentMarginsWarning, match=r"to 2\+1j but cols to 2-1j"):
+        hs.project(np.eye(2), rows=[1, 1 + 1j], cols=[1, 1 - 1j])
 
 
 @pytest.mark.parametrize("label", [np.asarray, pd.Series])
@@ -187,6 +187,14 @@ def test_eigenvectors_have_a_complex_eigenvalue(label):
     e, f, T = normal(rng, 4), normal(rng, 4), normal(rng, 4, 4)
     P = hs.MarginSet.eigenvectors(label(e), label(f), gamma).project(T)
     assert_allclose(P, dense_projection(T, gamma * e, gamma * f.conj(), e, f))
+
+
+def test_traced_eigenvectors_may_be_complex():
+    jax = pytest.importorskip("jax")
+    rng = np.random.default_rng(0)
+    e, f, T = normal(rng, 4), normal(rng, 4), normal(rng, 4, 4)
+    P = jax.jit(lambda f: hs.MarginSet.eigenvectors(e, f, 2j).project(T))(f)
+    assert_allclose(P, dense_projection(T, 2j * e, 2j * f.conj(), e, f), atol=1e-5)
 
 
 def test_a_complex_kernel_is_projected_between_the_nodes_and_refined():
