@@ -12,7 +12,7 @@ from pylops.utils import dottest
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import hsops as hs
-from hsops.algebra._spectral import is_symmetric, orthonormal_rows
+from hsops.algebra._spectral import is_hermitian, orthonormal_rows
 
 from zoo import KINDS, UserOperator, draw
 
@@ -81,8 +81,8 @@ def test_singular_vectors_are_accurate_at_tiny_weights(as_blocks):
 
 def test_self_adjoint_means_hermitian_and_not_complex_symmetric():
     (A,) = matrices((5, 5))
-    assert is_symmetric(lambda x: x @ (A + A.conj().T), 5)
-    assert not is_symmetric(lambda x: x @ (A + A.T), 5)
+    assert is_hermitian(lambda x: x @ (A + A.conj().T), 5)
+    assert not is_hermitian(lambda x: x @ (A + A.T), 5)
 
 
 @pytest.mark.parametrize("overlap", [0, 100])  # Cholesky QR serves only for the first.

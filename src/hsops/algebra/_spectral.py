@@ -214,7 +214,7 @@ def cancellation_noise(T: Form) -> float:
     return relative_error * norm_of_terms(T)
 
 
-def is_symmetric(forward: Map, n: int) -> bool:
+def is_hermitian(forward: Map, n: int) -> bool:
     """Tell whether a map is symmetric, or Hermitian if complex, by a test on random vectors."""
     x = np.random.default_rng(1).standard_normal((3, n))
     images = forward(x)

@@ -26,7 +26,7 @@ from hsops.algebra._spectral import (
     can_be_dense,
     complete_by_deflation,
     estimate_scale,
-    is_symmetric,
+    is_hermitian,
     leading_triplets,
     prefers_lapack,
     project_out,
@@ -74,7 +74,7 @@ def discrete_pairs(T: Form, k: int) -> DiscretePairs:
         values = T.apply(units).sum(axis=1)
         is_real = np.all(np.abs(T.g.imag) <= 4 * EPS * np.abs(T.g))
         return DiscretePairs(values.real if is_real else values, units, np.ones(k))
-    hermitian = is_symmetric(T.on_coords, n)
+    hermitian = is_hermitian(T.on_coords, n)
     if isinstance(T, Factors):
         # Any subspace that contains the factors is invariant under T and its adjoint. The random
         # vectors add null vectors to it, in case k exceeds the rank.

@@ -29,7 +29,7 @@ from hsops.algebra._multipliers import (
 from hsops.algebra._scalars import number
 from hsops.algebra._spectral import (
     can_be_dense,
-    is_symmetric,
+    is_hermitian,
     recompute_at_tiny_weights,
     tiny_weight_mask,
 )
@@ -243,7 +243,7 @@ def _eig_of_product(
 ) -> Eigenpairs:
     values, space = spectrum.values, spectrum.operator_like(T, term).domain
     # A product may be self-adjoint though its factors are not, as if both are skew.
-    if T.is_complex and np.iscomplexobj(values) and is_symmetric(T.on_coords, T.shape[0]):
+    if T.is_complex and np.iscomplexobj(values) and is_hermitian(T.on_coords, T.shape[0]):
         values = values.real
     return Eigenpairs(values, tuple(_product_vectors(spectrum, space, not T.is_complex)))
 

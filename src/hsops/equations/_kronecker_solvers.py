@@ -38,7 +38,7 @@ from hsops.algebra._kronecker import (
 )
 from hsops.algebra._spectral import (
     can_be_dense,
-    is_symmetric,
+    is_hermitian,
     recompute_at_tiny_weights,
     tiny_weight_mask,
 )
@@ -102,7 +102,7 @@ class _Schur(NamedTuple):
         M = new_coords(A)
         scale = largest(M) or 1.0
         M /= scale
-        if is_symmetric(lambda x: x @ M, len(M)):
+        if is_hermitian(lambda x: x @ M, len(M)):
             values, Q = np.linalg.eigh(M / 2 + M.T.conj() / 2)
             return cls(scale, Q, np.diag(values))
         U, Q = schur(M)

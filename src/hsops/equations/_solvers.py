@@ -31,7 +31,7 @@ from hsops.algebra._form import Form, fold, walk
 from hsops.algebra._rules import adjoint, split_low_rank
 from hsops.algebra._spectral import (
     estimate_scale,
-    is_symmetric,
+    is_hermitian,
     orthonormal_rows,
     scaled_operator,
 )
@@ -394,7 +394,7 @@ def _krylov_solve(S: Form, b: Array, scale: float) -> Array:
     restart = int(np.clip(_MAX_KRYLOV_BYTES // (n * dtype.itemsize), 20, 100))
     gmres_cycle = partial(gmres, restart=restart, maxiter=1)
     cycles = [gmres_cycle for _ in range(max(MAX_KRYLOV_STEPS // restart, 1))]
-    if is_symmetric(S.on_coords, n):  # If it is indefinite, GMRES finishes the work.
+    if is_hermitian(S.on_coords, n):  # If it is indefinite, GMRES finishes the work.
         cycles.insert(0, partial(cg, maxiter=min(2 * n, MAX_KRYLOV_STEPS)))
 
     x, residual = np.zeros(n, dtype), b
