@@ -8,7 +8,8 @@ the mesh is refined until that is small enough. Without it, the cheapest test th
 
 1. The result is accurate if its condition number, times the error with which the nodes interpolate
    the functions, is small.
-2. Where finer spaces are expensive, it is accurate if coarser ones give the same result.
+2. Where finer spaces are expensive, it is accurate if coarser ones give the same result, provided
+   that the integrals of the kernels have converged.
 3. Otherwise it is computed again on finer spaces, and the difference decides.
 
 The algebraic error is that of the linear algebra on the discrete problem. The computation itself
@@ -31,6 +32,7 @@ from hsops.algebra._form import UNBOUNDED, CannotRemake, Form
 from hsops.algebra._stored import Diagonal
 from hsops.errors import ConvergenceWarning, _warn, _without_warnings
 from hsops.kernels._error_estimates import (
+    OFF_DIAGONAL_ADVICE,
     SPLIT_ADVICE,
     UNBOUNDED_ADVICE,
     ErrorEstimate,
@@ -59,6 +61,9 @@ Result = TypeVar("Result")
 DEFAULT_RTOL = 1e-3
 _MAX_CHEAP_NODES = 512  # Up to this size, a comparison with finer spaces takes little time.
 _JUMP_LEVEL = 3e-3  # A function with a larger error of interpolation may have a jump.
+# The errors of quadrature across a jump vary erratically with the mesh, and those at a pole shrink
+# slowly. So the change between two meshes may be this many times smaller than the error.
+_OFF_DIAGONAL_SAFETY = 2.0
 _MORE_NODES = "Build the operator on more nodes, with breaks where a function is not smooth."
 
 
@@ -266,11 +271,14 @@ def _compare_on_other_spaces(
 
     error = np.inf
     # Agreement with coarser spaces proves nothing if a function has features between the nodes.
-    integrals_converged = functions.quadrature_error < DEFAULT_RTOL / 10
+    # Nor does it test the integrals of a split kernel, which the coarser spaces inherit.
+    is_rough = functions.off_diagonal_error > 0
+    integrals_converged = functions.quadrature_error < DEFAULT_RTOL / 10 and not is_rough
     if is_expensive and (integrals_converged or not within_size_limits(get_problem())):
         coarse = remake(coarser)
         if min(coarse[0].shape) >= computation.min_nodes and _has_fewer_nodes(coarse[0], T):
             error = computation.difference(computation.compute(*coarse), result).error
+            error = max(error, functions.off_diagonal_error)
             if error <= DEFAULT_RTOL / 2:
                 return error, True
     problem = get_problem()
@@ -283,12 +291,13 @@ def _compare_on_other_spaces(
 
     def error_from(space_map: SpaceMap) -> float:
         fine_result = computation.compute(*remake(space_map))
-        return computation.coarse_error(result, fine_result) / visible_fraction(problem)
+        error = computation.coarse_error(result, fine_result) / visible_fraction(problem)
+        return _OFF_DIAGONAL_SAFETY * error if is_rough else error
 
     error = error_from(finer)
     # Two rules may make the same error at a jump, by chance. A third is unlikely to. At a low
     # order, though, the third would be no finer than the first.
-    may_jump = functions.error > _JUMP_LEVEL and not is_expensive
+    may_jump = is_rough or (functions.error > _JUMP_LEVEL and not is_expensive)
     has_third_rule = all(
         rule_of(X).order >= 12 and finer(X).dim <= _MAX_CHEAP_NODES for X in problem.spaces
     )
@@ -311,6 +320,8 @@ def _has_fewer_nodes(coarse: Form, T: Form) -> bool:
 def _advice_for(problem: DiscreteProblem, usual_advice: str) -> str:
     if problem.needs_splitting():
         return f"{usual_advice} {SPLIT_ADVICE}"
+    if resolution(*problem.forms).off_diagonal_error > DEFAULT_RTOL / 100:
+        return f"{usual_advice} {OFF_DIAGONAL_ADVICE}"
     if problem.T.singularity == UNBOUNDED:
         return UNBOUNDED_ADVICE
     for S in problem.nodal_data:
@@ -413,13 +424,16 @@ class _ResultEstimator(Generic[Result]):
         else:
             x_errors = np.zeros(X.dim)
         is_full_step = not (fixed or problem.at_size_limit)
+        safety_factor = self._update_safety_factor(fine, error) if is_full_step else 1.0
+        if error > ROUNDING_LEVEL and resolution(*problem.forms).off_diagonal_error:
+            safety_factor = max(safety_factor, _OFF_DIAGONAL_SAFETY)
         return ErrorEstimate(
             error=error,
             scale=1.0,
             y_errors=np.zeros(Y.dim),
             x_errors=x_errors,
             indicators=cache(partial(error_indicators, problem, leaf_map)),
-            safety_factor=self._update_safety_factor(fine, error) if is_full_step else 1.0,
+            safety_factor=safety_factor,
         )
 
     def _update_safety_factor(self, result: Result, error: float) -> float:

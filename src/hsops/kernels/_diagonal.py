@@ -163,6 +163,19 @@ def _spread(values: Array) -> Array:
     return np.asarray(np.hypot(np.ptp(values.real, axis=-1), np.ptp(values.imag, axis=-1)))
 
 
+def is_unbounded_on_diagonal(k: Kernel, Y: Rule, X: IntervalRule) -> bool:
+    """Tell whether the kernel grows at least like a logarithm as ``x`` nears a node of ``Y``."""
+    y = Y.nodes[:, None]
+    nearest = np.maximum(np.ptp(X.bounding_box()) / 2**30, 16 * np.spacing(np.abs(y)))
+    offsets = nearest * np.array([2**12, 2**6, 1])
+    x, y = np.vstack([y - offsets, y + offsets]), np.vstack([y, y])
+    is_inside = ((x > X.edges[0]) & (x < X.edges[-1])).all(axis=1)
+    values = k(y[is_inside], x[is_inside])
+    # A logarithm changes by as much in each step, and the steps of a bounded kernel shrink.
+    far, near = np.abs(np.diff(values)).T
+    return bool(np.any((near > 0.9 * far) & (far > 1e-9 * np.abs(values[:, 0]))))
+
+
 def is_nonsmooth_on_diagonal(k: Kernel, Y: Rule, X: Rule) -> bool:
     """Tell whether polynomials fit the kernel far worse across the diagonal than next to it."""
     if not (isinstance(Y, IntervalRule) and isinstance(X, IntervalRule)):

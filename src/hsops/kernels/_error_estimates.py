@@ -45,6 +45,10 @@ from hsops.spaces._space import HilbertSpace, rule_of, transfer
 Vertex: TypeAlias = Recipe | Form
 
 SPLIT_ADVICE = 'The kernel is not smooth on the diagonal; build it with singular="diagonal".'
+OFF_DIAGONAL_ADVICE = (
+    "A split kernel is not smooth away from its diagonal either. If that is at a fixed point, put "
+    "it in breaks. Otherwise its integrals converge slowly, and need many more nodes."
+)
 UNBOUNDED_ADVICE = (
     "A weakly singular kernel at sample points is unbounded on L2, so its singular values and "
     "its solutions of least norm have no limit. Call lstsq with order=1, damp or noise, and if "
@@ -66,6 +70,8 @@ class Resolution(NamedTuple):
     quadrature_error: float = 0.0
     #: The error in the user's multipliers. No comparison can show it, as they have no function.
     multiplier_error: float = 0.0
+    #: The error in the integrals of split kernels that are not smooth away from the diagonal.
+    off_diagonal_error: float = 0.0
 
 
 #: With this cache, a check at each step of a user's iteration examines only the new step.
@@ -104,7 +110,11 @@ def _resolution_of_vertex(vertex: Vertex) -> Resolution:
         return Resolution()
     tail = relative_tail(vertex)
     if isinstance(vertex, Sampled):  # A finer rule may find a feature that lies between the nodes.
-        return Resolution(max(tail, vertex.quadrature_error), vertex.quadrature_error)
+        return Resolution(
+            error=max(tail, vertex.quadrature_error, vertex.off_diagonal_error),
+            quadrature_error=vertex.quadrature_error,
+            off_diagonal_error=vertex.off_diagonal_error,
+        )
     if not isinstance(vertex, Diagonal):
         return Resolution(tail)
     # A sequence need not decay, and a multiplier that has a recipe is compared like any result.
@@ -256,7 +266,8 @@ def _change_in_operator(coarse: Form, fine: Form) -> ErrorEstimate:
 def _change_in_margins(coarse: Form, fine: Form) -> ErrorEstimate:
     coarse_rows, fine_rows = _row_margin(coarse), _row_margin(fine)
     coarse_cols, fine_cols = _row_margin(Adjoint(coarse)), _row_margin(Adjoint(fine))
-    if fine.singularity == UNBOUNDED:
+    has_poles = any(isinstance(S, Sampled) and S.has_poles_at_points for S in leaves(fine))
+    if fine.singularity == UNBOUNDED or (has_poles and fine.split):
         # A sum of the kernel over sample points is infinite at each, so only the integrals count.
         if is_at_points(fine.codomain):
             coarse_cols, fine_cols = 0 * coarse_cols, 0 * fine_cols

@@ -26,12 +26,14 @@ from hsops.algebra._form import UNBOUNDED, Form
 from hsops.kernels._diagonal import (
     KernelOnPoints,
     is_nonsmooth_on_diagonal,
+    is_unbounded_on_diagonal,
     measure_growth,
     off_diagonal_pairs,
     sample_with_limits,
 )
 from hsops.kernels._evaluation import kernel
-from hsops.kernels._galerkin import galerkin_matrix, is_at_points, split_rules
+from hsops.kernels._galerkin import galerkin_matrix, interval_rule, is_at_points, split_rules
+from hsops.kernels._off_diagonal import off_diagonal_error
 from hsops.spaces._interval_rule import IntervalRule
 from hsops.spaces._kinds import Euclidean
 from hsops.spaces._rule import Rule
@@ -134,6 +136,30 @@ class Sampled(Form):
         except (ValueError, LookupError):
             return 0.0
         return max(in_rows, in_columns)
+
+    @cached_property
+    def off_diagonal_error(self) -> float:
+        """The relative error in the integrals of a split kernel, from another jump, kink or pole.
+
+        Like `quadrature_error`, it is 0 if the function fails at the points that test it.
+        """
+        if not self.split:
+            return 0.0
+        k = partial(_sample_kernel, StoredFunction.of(self.function).unchecked())
+        try:
+            return off_diagonal_error(k, rule_of(self.codomain), rule_of(self.domain))
+        except (ValueError, LookupError):
+            return 0.0
+
+    @cached_property
+    def has_poles_at_points(self) -> bool:
+        """Whether one space holds sample points, and the kernel is unbounded at some of them."""
+        k, X, Y = partial(_sample_kernel, self.function), self.domain, self.codomain
+        if self.split and is_at_points(X):
+            return is_unbounded_on_diagonal(lambda x, y: k(y, x), rule_of(X), interval_rule(Y))
+        if self.split and is_at_points(Y):
+            return is_unbounded_on_diagonal(k, rule_of(Y), interval_rule(X))
+        return False
 
     def __str__(self) -> str:
         text = f"KernelOperator {_name_of(self.function)}".strip()
