@@ -37,10 +37,10 @@ from hsops.kernels._error_estimates import (
     UNBOUNDED_ADVICE,
     ErrorEstimate,
     error_indicators,
-    relative_tail,
     resolution,
     visible_fraction,
 )
+from hsops.kernels._interpolation_error import relative_tail
 from hsops.kernels._refinement import ROUNDING_LEVEL, refine_adaptively, within_size_limits
 from hsops.kernels._resampling import (
     DiscreteProblem,

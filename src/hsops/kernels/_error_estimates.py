@@ -28,7 +28,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from hsops._arrays import EPS, Array, norm, norms
+from hsops._arrays import EPS, Array, norm
 from hsops.algebra._compound import Adjoint, leaves
 from hsops.algebra._form import UNBOUNDED, CannotRemake, Form, Recipe, fold
 from hsops.algebra._norms import hs_norm
@@ -37,6 +37,7 @@ from hsops.algebra._spectral import leading_triplets
 from hsops.algebra._stored import Diagonal, Sparse
 from hsops.errors import ConvergenceWarning, InfeasibleError, _warn
 from hsops.kernels._galerkin import is_at_points
+from hsops.kernels._interpolation_error import relative_tail
 from hsops.kernels._resampling import DiscreteProblem, Interpolated, LeafMap
 from hsops.kernels._sampled import Sampled
 from hsops.spaces._space import HilbertSpace, rule_of, transfer
@@ -122,30 +123,6 @@ def _resolution_of_vertex(vertex: Vertex) -> Resolution:
     return Resolution(
         error=max(tail, _MIN_MULTIPLIER_ERROR), multiplier_error=tail if is_users_function else 0.0
     )
-
-
-def relative_tail(T: Form) -> float:
-    """Return the size of a leaf in the highest modes of its spaces, relative to its norm."""
-    x_modes, y_modes = rule_of(T.domain).highest_modes(), rule_of(T.codomain).highest_modes()
-    if not (len(x_modes) or len(y_modes)):
-        return 0.0
-    if isinstance(T, Diagonal):
-        if not T.g.ndim:
-            return 0.0
-        rule = rule_of(T.domain)
-        g = T.domain.whitened(T.g * rule.envelope(rule.nodes))
-        return _largest_norm(x_modes @ g[:, None]) / (norm(g) or 1.0)
-    # An extra last row in each product takes a step of the power method, to estimate the norm.
-    start = np.random.default_rng(0).standard_normal(T.shape[1])
-    images = T.on_coords(np.vstack([x_modes, start]))
-    direction = images[-1] / (norm(images[-1]) or 1.0)
-    adjoint_images = T.adjoint_on_coords(np.vstack([y_modes, direction]))
-    tail = max(_largest_norm(images[:-1]), _largest_norm(adjoint_images[:-1]))
-    return tail / max(norm(adjoint_images[-1]), tail) if tail else 0.0
-
-
-def _largest_norm(rows: Array) -> float:
-    return float(norms(rows).max(initial=0))
 
 
 class ErrorEstimate(NamedTuple):
