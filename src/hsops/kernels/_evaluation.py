@@ -24,7 +24,7 @@ from hsops._arrays import Array
 from hsops._checks import require_memory
 from hsops._native._blas import one_thread
 from hsops.algebra._block import Entry
-from hsops.algebra._compound import Adjoint, Product, Sum, only_multiplies, terms_of
+from hsops.algebra._compound import Adjoint, Product, Sum, leaves, only_multiplies, terms_of
 from hsops.algebra._form import Form
 from hsops.algebra._multipliers import apply_multiplier, diagonal_of
 from hsops.algebra._norms import hs_norm
@@ -33,6 +33,7 @@ from hsops.algebra._separable_sums import multiplied_out
 from hsops.algebra._stored import Factors
 from hsops.errors import ConvergenceWarning, _warn
 from hsops.kernels._galerkin import interval_rule, is_at_points
+from hsops.kernels._interpolation_error import relative_tail
 from hsops.spaces._interval_rule import IntervalRule
 from hsops.spaces._quadrature import QUADRATURE_RTOL, integrate_singular
 from hsops.spaces._rule import Rule
@@ -42,6 +43,8 @@ from hsops.spaces._space import HilbertSpace, rule_of
 #: An expression that nests more deeply is treated as if only its action were known.
 MAX_DEPTH = 48
 MAX_EVALUATIONS = 10**10
+# Near an end, the error of interpolation may be hundreds of times the last coefficients.
+_MAX_TAIL = 1e-6
 _EVALUATIONS_PER_INTEGRAL = 3000  # About how many nodes a graded rule has.
 
 
@@ -55,9 +58,21 @@ def interpolated_kernel(T: Form, y: Points, x: Points) -> Array:
     """Return the kernel of any operator from its action, by interpolation between the nodes."""
     basis = rule_of(T.domain).basis(x.flat(x.shape))
     require_memory((basis.shape[0], sum(T.shape)), "Ask for fewer points at a time.")
+    _warn_unless_resolved(T)
     # The inner product with one of these evaluates a function at x, so its image is k(., x).
     deltas = T.domain.riesz_inverse(basis.toarray())
     return _interpolate_columns(apply_kernel_part(T, deltas), T.codomain, y, x)
+
+
+def _warn_unless_resolved(T: Form) -> None:
+    """Warn if a split factor has left the kernel of ``T`` too rough to be interpolated."""
+    if any(S.split for S in leaves(T)) and relative_tail(without_multiplier(T)) > _MAX_TAIL:
+        _warn(
+            f"The kernel of {T!r} is interpolated between the nodes, which do not resolve it: a "
+            "factor is singular on its diagonal. The values may be inaccurate, most of all near "
+            "the ends. Apply the operator with @ instead.",
+            ConvergenceWarning,
+        )
 
 
 def apply_kernel_part(T: Form, u: Array) -> Array:
