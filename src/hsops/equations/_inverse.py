@@ -42,7 +42,7 @@ from hsops.algebra._rules import (
 from hsops.algebra._spectral import orthonormal_rows
 from hsops.algebra._stored import Diagonal, Factors
 from hsops.algebra._summands import summand_blocks
-from hsops.equations._invertibility import USE_LSTSQ, require_bounded_inverse
+from hsops.equations._invertibility import USE_LSTSQ, is_finite_system, require_bounded_inverse
 from hsops.equations._solver import Solver
 from hsops.equations._volterra import SubdividedSolver, solver_allowing_growth
 from hsops.errors import ConvergenceWarning, SingularError, _warn
@@ -144,8 +144,9 @@ class Inverse(Compound):
     @property
     def discretisation_condition(self) -> float:
         """The factor by which relative errors in an equation's functions grow in its solution."""
-        if self.S.multiplier is None:  # It is a matrix, and acts on the values as they are.
-            return 1.0
+        if self.S.multiplier is None:
+            # A matrix acts on the values as they are, but a finite system may be made of integrals.
+            return self.solver.condition if is_finite_system(self.S) else 1.0
         size = largest_entry(self.S.multiplier)
         return max(self.solver.condition, self.solver.inverse_norm * size)
 

@@ -36,7 +36,7 @@ def require_bounded_inverse(S: Form) -> None:
     if S.shape[0] != S.shape[1]:
         raise SingularError(f"{S!r} has shape {S.shape}, so it has no inverse. {USE_LSTSQ}")
     if S.multiplier is None:
-        if S.approximate and not _holds_matrix(S):
+        if S.approximate and not (_holds_matrix(S) or is_finite_system(S)):
             raise SingularError(
                 f"{S!r} is compact, so it has no bounded inverse: the equation is of the first "
                 "kind. Use lstsq, with damp or noise if the data are noisy."
@@ -55,6 +55,11 @@ def require_bounded_inverse(S: Form) -> None:
                 f"The Multiplication in {S!r} vanishes near {place}, so there is no bounded "
                 f"inverse. {USE_LSTSQ}"
             )
+
+
+def is_finite_system(S: Form) -> bool:
+    """Tell whether both spaces are only their nodes, as those of ``L2.from_rule`` are."""
+    return not (rule_of(S.domain).refinable or rule_of(S.codomain).refinable)
 
 
 def _holds_matrix(S: Form) -> bool:
