@@ -109,6 +109,8 @@ class Computation(ABC, Generic[Result]):
     name: str
     #: What the user should do if there are too few nodes.
     advice = "Pass tol, and the spaces are refined until the answer converges."
+    #: Why refinement may fail to reach a tolerance, if that is known beforehand.
+    cause_of_slow_convergence = ""
     #: The fewest nodes on which the result exists.
     min_nodes = 1
     #: The most nodes that refinement may use. The general size limits apply too.
@@ -351,7 +353,8 @@ def _compute_to_tolerance(
     result = estimator.fine_results[refinement.best]
     required = computation.warn_above or tol
     if refinement.error > required:
-        return result, Outcome(Accuracy.INACCURATE, refinement.failure_message(name, required))
+        message = refinement.failure_message(name, required, computation.cause_of_slow_convergence)
+        return result, Outcome(Accuracy.INACCURATE, message)
     return result, _assess_nodal_data(computation, initial, refinement.best, required)
 
 

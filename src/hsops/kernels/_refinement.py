@@ -20,11 +20,13 @@ from hsops._arrays import Array
 from hsops.algebra._form import UNBOUNDED, CannotRemake, Form
 from hsops.errors import ConvergenceWarning, _warn
 from hsops.kernels._error_estimates import (
+    OFF_DIAGONAL_ADVICE,
     SPLIT_ADVICE,
     UNBOUNDED_ADVICE,
     ErrorEstimate,
     compare_with_refined,
     is_exact,
+    resolution,
     warn_of_unknown_error,
 )
 from hsops.kernels._resampling import MAX_ENTRIES, DiscreteProblem, finer
@@ -55,12 +57,17 @@ class Refinement(NamedTuple):
     last: DiscreteProblem
     last_estimate: ErrorEstimate
 
-    def failure_message(self, name: str, tol: float) -> str:
+    def failure_message(self, name: str, tol: float, known_cause: str = "") -> str:
         """Say that ``tol`` was not reached, and why."""
-        if self.error > 1e-12 * self.last_estimate.scale and self.last.needs_splitting():
+        is_above_rounding = self.error > 1e-12 * self.last_estimate.scale
+        if is_above_rounding and self.last.needs_splitting():
             cause = SPLIT_ADVICE
+        elif known_cause:
+            cause = known_cause
         elif self.last.T.singularity == UNBOUNDED and self.error > self.last_estimate.scale / 100:
             cause = UNBOUNDED_ADVICE
+        elif is_above_rounding and resolution(*self.last.forms).off_diagonal_error > tol:
+            cause = OFF_DIAGONAL_ADVICE
         else:
             cause = _diagnose(self.last, self.last_estimate)
         return (

@@ -254,6 +254,16 @@ def _max_nodes_per_factor(T: Form) -> int:
     return int(2 ** (12 // len(rule_of(T.domain).factors)))
 
 
+def _why_matrix_is_inaccurate(T: Form) -> str:
+    if not (T.split and any(S.singularity for S in leaves(T))):
+        return ""
+    return (
+        "A product of weakly singular kernels is integrated through its matrix, which converges "
+        "slowly, so the error may be much larger than that. If you know the kernel of the product, "
+        'give it to KernelOperator with singular="diagonal".'
+    )
+
+
 def _is_scalar(T: Form) -> bool:
     return isinstance(T, Diagonal) and not T.g.ndim
 
@@ -273,6 +283,7 @@ class _Trace(Computation[_TraceResult]):
 
     def __init__(self, T: Form, needs_matrix: bool) -> None:
         self._T, self._needs_matrix = T, needs_matrix
+        self.cause_of_slow_convergence = _why_matrix_is_inaccurate(T) if needs_matrix else ""
         # A split product takes an integral for each value, and a split matrix many for each node.
         if needs_matrix and needs_every_column(T):
             self.max_nodes = _max_nodes_per_factor(T)
@@ -338,6 +349,7 @@ class _Norm(Computation[float]):
 
     def __init__(self, T: Form, split: bool) -> None:
         self._split, self._noise = split, cancellation_noise(T)
+        self.cause_of_slow_convergence = _why_matrix_is_inaccurate(T)
         if needs_every_column(T):
             self.max_nodes = _max_nodes_per_factor(T)
         elif split or T.split or T.nesting:
