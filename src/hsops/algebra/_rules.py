@@ -108,7 +108,10 @@ def combine(terms: Terms) -> Form:
 
     nonzero = [(c, T) for c, T in merged if not _is_zero(T)]
     if not nonzero:
-        return Factors.zero(total.domain, total.codomain)
+        return Factors.zero(total.domain, total.codomain, total.dtype)
+    if total.is_complex and not any(T.is_complex or isinstance(c, complex) for c, T in nonzero):
+        # The complex terms have vanished, but the dtype of a sum must not depend on its values.
+        return combine([(complex(c), T) for c, T in nonzero])
     if len(nonzero) < len(merged):
         return combine(nonzero)
     if len(merged) == 1 and _is_unscaled(*merged[0]):
@@ -300,7 +303,7 @@ def tensor_product(*operators: Form) -> Form:
     else:
         product = Kronecker(*factors)
     if any(map(_is_zero, factors)):
-        return Factors.zero(product.domain, product.codomain)
+        return Factors.zero(product.domain, product.codomain, product.dtype)
     return combine([(scaled_product(coefficients), product)])
 
 

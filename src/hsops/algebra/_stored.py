@@ -11,7 +11,7 @@ from functools import cached_property
 from typing import Protocol, TypeAlias, TypeGuard
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, DTypeLike
 
 from hsops._arrays import (
     EPS,
@@ -112,9 +112,11 @@ class Factors(Form):
         self.is_complex = "c" in (V.dtype.kind, U.dtype.kind)
 
     @classmethod
-    def zero(cls, domain: HilbertSpace, codomain: HilbertSpace) -> Factors:
+    def zero(
+        cls, domain: HilbertSpace, codomain: HilbertSpace, dtype: DTypeLike = float
+    ) -> Factors:
         """Return the zero operator, as a sum of no terms."""
-        return cls(np.empty((0, codomain.dim)), np.empty((0, domain.dim)), domain, codomain)
+        return cls(np.empty((0, codomain.dim), dtype), np.empty((0, domain.dim)), domain, codomain)
 
     def as_compressed(self) -> Factors:
         """Mark the terms as linearly independent, in place, and return the form.
