@@ -392,7 +392,25 @@ def _call_on_each_point(
     values = as_numbers(results, name, allow_complex=True, locate=locate)
     if values.size != len(results):
         raise ValueError(f"{name} gives shape {values.shape[1:]} for one point, not one number.")
-    return as_double(values).reshape(shape)
+    values = as_double(values).ravel()
+    if np.iscomplexobj(values) and not as_numpy and _is_nan_in_numpy(function, columns, values):
+        return _call_on_each_point(function, name, True, arguments, shape)
+    return values.reshape(shape)
+
+
+def _is_nan_in_numpy(function: Function, columns: Sequence[Array], values: Array) -> bool:
+    """Tell whether some values are complex only because the arguments were Python floats.
+
+    A fractional power of a negative float is complex in Python, but NaN in NumPy. It is more likely
+    a mistake than not, and its meaning must not depend on how the function is called.
+    """
+    positions = np.flatnonzero(values.imag)
+    positions = positions[scattered_positions(len(positions), _SPOT_CHECKS_UNTRACED)]
+    for point in _each_point([column[positions] for column in columns], as_numpy=True):
+        with contextlib.suppress(Exception):  # It may take Python floats only.
+            if np.isnan(np.asarray(function(*point), dtype=np.complex128)).any():
+                return True
+    return False
 
 
 def _each_point(columns: Sequence[Array], as_numpy: bool) -> Iterator[tuple[Array, ...]]:
