@@ -162,8 +162,13 @@ class Inverse(Compound):
             return
         require_bounded_inverse(self.S)
         if self._rounding_condition > _SINGULAR_CONDITION:
-            if DiscreteProblem(self.S).needs_splitting():  # As in a Volterra equation that grows.
+            problem = DiscreteProblem(self.S)
+            too_small = [X for X in problem.spaces if X.dim < self.S.shape[0]]
+            if problem.needs_splitting():  # As in a Volterra equation that grows.
                 advice = f"{SPLIT_ADVICE} If that is no help: {USE_LSTSQ}"
+            elif too_small and is_finite_system(self.S):
+                more_nodes = f"Give {too_small[0]!r} more nodes than there are points."
+                advice = f"{more_nodes} If that is no help: {USE_LSTSQ}"
             else:
                 scaling = "If only the units of its rows or columns differ, scale them first."
                 advice = f"{USE_LSTSQ} {scaling}"

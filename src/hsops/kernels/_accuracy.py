@@ -427,9 +427,11 @@ class _ResultEstimator(Generic[Result]):
         else:
             x_errors = np.zeros(X.dim)
         is_full_step = not (fixed or problem.at_size_limit)
+        previous_error = self._previous_step[1] if self._previous_step else 0.0
         safety_factor = self._update_safety_factor(fine, error) if is_full_step else 1.0
-        if error > ROUNDING_LEVEL and resolution(*problem.forms).off_diagonal_error:
-            safety_factor = max(safety_factor, _OFF_DIAGONAL_SAFETY)
+        if error > ROUNDING_LEVEL and resolution(*problem.forms).off_diagonal_error > error / 100:
+            # Two meshes may agree by chance, so the previous step must have been small too.
+            safety_factor = max(safety_factor, _OFF_DIAGONAL_SAFETY, previous_error / error)
         return ErrorEstimate(
             error=error,
             scale=1.0,

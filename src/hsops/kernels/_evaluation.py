@@ -43,8 +43,6 @@ from hsops.spaces._space import HilbertSpace, rule_of
 #: An expression that nests more deeply is treated as if only its action were known.
 MAX_DEPTH = 48
 MAX_EVALUATIONS = 10**10
-# Near an end, the error of interpolation may be hundreds of times the last coefficients.
-_MAX_TAIL = 1e-6
 _EVALUATIONS_PER_INTEGRAL = 3000  # About how many nodes a graded rule has.
 
 
@@ -66,7 +64,7 @@ def interpolated_kernel(T: Form, y: Points, x: Points) -> Array:
 
 def _warn_unless_resolved(T: Form) -> None:
     """Warn if a split factor has left the kernel of ``T`` too rough to be interpolated."""
-    if any(S.split for S in leaves(T)) and relative_tail(without_multiplier(T)) > _MAX_TAIL:
+    if any(S.split for S in leaves(T)) and relative_tail(without_multiplier(T)) > QUADRATURE_RTOL:
         _warn(
             f"The kernel of {T!r} is interpolated between the nodes, which do not resolve it: a "
             "factor is singular on its diagonal. The values may be inaccurate, most of all near "

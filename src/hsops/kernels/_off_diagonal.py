@@ -55,7 +55,7 @@ def _rows_to_test(Y: Rule, segments_per_row: int) -> Array:
     if not isinstance(Y, IntervalRule):
         count = max(count, _MAX_SEGMENTS // segments_per_row)
     positions = np.linspace(0, len(Y.nodes) - 1, min(count, len(Y.nodes)))
-    return np.argsort(Y.nodes)[positions.round().astype(int)]
+    return np.asarray(np.argsort(Y.nodes)[positions.round().astype(int)])
 
 
 def _segments(y: Array, mesh: Array, length: float) -> tuple[Array, Array, Array]:

@@ -259,7 +259,7 @@ def _why_matrix_is_inaccurate(T: Form) -> str:
         return ""
     return (
         "A product of weakly singular kernels is integrated through its matrix, which converges "
-        "slowly, so the error may be much larger than that. If you know the kernel of the product, "
+        "slowly, so the error may be larger than that. If you know the kernel of the product, "
         'give it to KernelOperator with singular="diagonal".'
     )
 
