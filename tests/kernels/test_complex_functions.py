@@ -148,3 +148,28 @@ def test_a_real_kernel_is_not_copied_for_a_complex_vector():
     tracemalloc.stop()
     assert peak < 8 * 500**2 / 4
     assert_allclose([v.values[0] for v in images], 1j * 499 * 250)
+
+
+def test_a_power_of_a_negative_float_is_nan_however_it_is_called():
+    space = hs.L2(0, 1, 8)
+    with pytest.raises(ValueError, match="is NaN at"):
+        hs.KernelOperator(lambda y, x: (x - 2) ** 0.5 if x < y else 0, space)
+    with pytest.raises(ValueError, match="is NaN at"):
+        space.element(lambda x: (x - 0.1) ** 0.5, vectorized=False)
+    assert space.element(lambda x: complex(x - 5) ** 0.5)(1) == pytest.approx(2j)
+
+
+def test_a_sum_stays_complex_when_its_complex_terms_vanish():
+    space = hs.L2(0, 1, 8)
+    Id, V = hs.Identity(space), hs.KernelOperator(lambda y, x: x < y, space, singular="diagonal")
+    for S in Id + 0j * V @ V, Id + 1j * V - 1j * V:
+        assert isinstance(S.det(), complex)
+        assert S.det() == pytest.approx(1)
+    assert isinstance((Id + 0 * V @ V).det(), float)
+
+
+@pytest.mark.parametrize("c", [1, 1j])
+def test_the_determinant_of_two_copies_is_the_square(c):
+    space = hs.L2(0, 1, 32)
+    S = hs.Identity(space) + c * hs.KernelOperator(np.minimum, space, singular="diagonal")
+    assert hs.kron(hs.Identity(hs.Euclidean(2)), S).det() == pytest.approx(np.cosh(c**0.5) ** 2)

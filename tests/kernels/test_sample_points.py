@@ -131,3 +131,19 @@ def test_kernels_of_products_and_the_norm():
 def test_other_spaces_are_refused(spaces):
     with pytest.raises(ValueError, match="sample points of one variable"):
         split(1, *spaces)
+
+
+@pytest.mark.parametrize("c", [1, 2j])
+def test_a_gram_matrix_at_the_points_is_a_finite_system(c):
+    def solve(space, **options):
+        S = split(lambda y, x: c * (x < y), space)
+        return (S @ S.H).solve(np.sin(T), **options)
+
+    exact = np.linalg.solve(abs(c) ** 2 * np.minimum.outer(T, T) / 20, np.sin(T))
+    with pytest.raises(hs.SingularError, match="more nodes than there are points"):
+        solve(X)
+    with pytest.warns(hs.ConvergenceWarning, match="Pass tol"):
+        solve(hs.L2(0, 1))
+    assert_allclose(solve(hs.L2(0, 1), tol=1e-8), exact)
+    gram = hs.KernelOperator(lambda y, x: abs(c) ** 2 * np.minimum(y, x), POINTS)
+    assert_allclose(gram.solve(np.sin(T)), exact)
