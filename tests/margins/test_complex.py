@@ -50,7 +50,8 @@ def test_the_six_operators_are_those_of_the_dense_matrix(kind):
     (X, GX), (Y, GY) = KINDS[kind](3), KINDS[kind](4)
     e, f = normal(rng, X.dim), normal(rng, Y.dim)
     A = hs.MarginOperator(X.element(e), Y.element(f))
-    assert A.dtype == complex and hs.check_pinv(A, A.pinv())
+    assert A.dtype == complex
+    assert hs.check_pinv(A, A.pinv())
     M, pair = normal(rng, Y.dim, X.dim), (normal(rng, Y.dim), normal(rng, X.dim))
     assert_allclose(A(M).values, kronecker_form(e, f, GX, GY) @ M.ravel())
     expected = weighted_pinv(e, f, GX, GY) @ np.concatenate(pair)
@@ -123,7 +124,8 @@ def test_every_container_takes_complex_weights(container, part):
     C, expected = hs.MarginSet(**options, inconsistent="reconcile"), dense_projection(T, **options)
     assert_allclose(unwrap(C.project(wrap(T))), expected, atol=1e-13)
     assert_allclose(np.from_dlpack(np.asarray(C.distance(wrap(T)))), norm(T - expected))
-    assert C.contains(expected) and not C.contains(expected.conj())
+    assert C.contains(expected)
+    assert not C.contains(expected.conj())
     assert_allclose(C.rows, expected @ options["e"])
     assert_allclose(C.cols, options["f"].conj() @ expected)
 
