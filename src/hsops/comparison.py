@@ -23,15 +23,9 @@ from scipy.sparse.linalg import lsmr, lsqr
 
 from hsops._arrays import Array, default_rtol, is_sparse, norm, working_dtype
 from hsops._checks import as_count, as_numbers, as_scalar
+from hsops.algebra._matrix_free import MatrixAction, MatrixFree, dtypes_within, is_matrix_free
 from hsops.algebra._spectral import estimate_scale, scaled_operator
-from hsops.algebra._stored import (
-    MatrixAction,
-    MatrixFree,
-    MatrixLike,
-    dtypes_within,
-    is_matrix_free,
-    read_sparse,
-)
+from hsops.algebra._stored import MatrixLike, read_sparse
 from hsops.errors import _without_warnings
 from hsops.margins._affine import is_closed_form, right_hand_side
 from hsops.operators._operator import Operator, form_of

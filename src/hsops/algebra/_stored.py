@@ -6,27 +6,22 @@ form of it.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from functools import cached_property
-from typing import Protocol, TypeAlias, TypeGuard
+from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from hsops._arrays import (
-    EPS,
     Array,
-    DType,
     SparseArray,
-    default_rtol,
     frozen,
     is_sparse,
-    norm,
     precision,
     working_dtype,
 )
-from hsops._checks import as_numbers, as_values, require_finite, require_memory
+from hsops._checks import as_numbers, require_finite, require_memory
 from hsops.algebra._form import Form
+from hsops.algebra._matrix_free import MatrixAction, MatrixFree, is_matrix_free
 from hsops.algebra._multipliers import multiplier_of_diagonal
 from hsops.algebra._scalars import number, times
 from hsops.spaces._kinds import Euclidean
@@ -184,23 +179,7 @@ class Diagonal(Form):
 # Users' matrices.
 
 
-class MatrixFree(Protocol):
-    """A PyLops or SciPy linear operator."""
-
-    @property
-    def shape(self) -> tuple[int, int]: ...
-    @property
-    def dtype(self) -> DType: ...
-    def matvec(self, x: Array, /) -> Array: ...
-    def rmatvec(self, y: Array, /) -> Array: ...
-
-
 MatrixLike: TypeAlias = "ArrayLike | SparseArray | MatrixFree"
-
-
-def is_matrix_free(M: object) -> TypeGuard[MatrixFree]:
-    """Tell whether ``M`` is a PyLops or SciPy linear operator."""
-    return hasattr(type(M), "matvec") and hasattr(type(M), "rmatvec")
 
 
 def read_matrix(
@@ -274,111 +253,3 @@ def read_sparse(
         require_finite(entries, name, locate)
     matrix.data = matrix.data.astype(working_dtype(matrix.dtype), copy=False)
     return matrix
-
-
-def dtypes_within(operator: object) -> set[np.dtype[np.generic]]:
-    """Return the dtypes of a matrix-free operator and of all the operators inside it.
-
-    The dtype of a sum or a product does not show that one of its parts has a lower precision.
-    """
-
-    def parts_of(whole: object) -> Iterator[object]:
-        for attribute in getattr(whole, "__dict__", {}).values():
-            items = attribute if isinstance(attribute, list | tuple) else [attribute]
-            yield from filter(is_matrix_free, items)
-
-    seen = {id(operator): operator}
-    pending = [operator]
-    while pending:
-        for part in parts_of(pending.pop()):
-            if id(part) not in seen:
-                seen[id(part)] = part
-                pending.append(part)
-    return {np.dtype(getattr(part, "dtype", None) or float) for part in seen.values()}
-
-
-class MatrixAction:
-    """Gives a matrix-free operator the ``@`` and ``.T`` of an array, and validates its products.
-
-    The dtype of an operator does not say how accurate its products are. Many PyLops operators round
-    to their dtype, even if it is an integer, while SciPy infers int8 for an operator that is exact
-    for floats. So the accuracy is measured.
-    """
-
-    def __init__(self, operator: MatrixFree, name: str, transposed: bool = False) -> None:
-        is_complex = np.dtype(operator.dtype).kind == "c"
-        if is_complex and not getattr(operator, "clinear", True):
-            raise TypeError(
-                f"{name} is not linear over the complex numbers, as its clinear is False. If it "
-                'holds an FFT, build that with real=False and dtype="complex128".'
-            )
-        self._operator = operator
-        self._name = name
-        self._transposed = transposed
-        shape = tuple(operator.shape)
-        self.shape = shape[::-1] if transposed else shape
-
-        dtypes = dtypes_within(operator)
-        self._has_integers = any(dtype.kind in "biu" for dtype in dtypes)
-        has_low_precision = any(precision(dtype) > EPS for dtype in dtypes)
-        self.dtype = np.dtype(np.float32 if has_low_precision else np.float64)
-        if is_complex:
-            self.dtype = np.result_type(self.dtype, np.complex64)
-
-    @cached_property
-    def T(self) -> MatrixAction:
-        """The transpose, without a conjugate."""
-        return MatrixAction(self._operator, self._name, not self._transposed)
-
-    @cached_property
-    def rounding(self) -> float:
-        """The relative error of a product, from the difference of ``c (M x)`` and ``M (c x)``."""
-        if precision(self.dtype) == EPS and not self._has_integers:
-            return EPS
-        x = 9 * np.random.default_rng(0).standard_normal(self.shape[1])
-        factor = np.pi**-5  # It is not a power of 2, so the two products round differently.
-        try:
-            scaled_after = factor * self._product(x)
-            scaled_before = self._product(factor * x)
-        except TypeError as error:
-            if "Cannot cast" not in str(error):
-                raise
-            return 1.0  # The operator adds floats to an integer array in place, so NumPy raised.
-        scale = max(norm(scaled_after), norm(scaled_before)) or 1.0
-        return max(norm(scaled_after - scaled_before) / scale, EPS)
-
-    def require_floats(self) -> None:
-        """Raise a TypeError if the operator truncates its products to integers."""
-        if self._has_integers and self.rounding > 10 * default_rtol(self.dtype):
-            raise TypeError(
-                f"{self._name}, or a part of it, has an integer dtype and cuts its products to "
-                'whole numbers. Build it with dtype="float64".'
-            )
-
-    def __matmul__(self, columns: Array) -> Array:
-        """Multiply some columns. Use `matrix_times` if they may be complex and this is real."""
-        self.require_floats()
-        images = np.empty((columns.shape[1], self.shape[0]), np.result_type(self.dtype, np.float64))
-        for image, column in zip(images, columns.T, strict=True):
-            image[:] = self._product(column)
-        return images.T
-
-    def _product(self, x: Array) -> Array:
-        x = x.astype(np.result_type(self.dtype, np.float64))  # A copy, as it may work in place.
-        try:
-            if self._transposed:  # rmatvec applies the conjugate transpose.
-                values = self._validated(self._operator.rmatvec(x.conj())).conj()
-            else:
-                values = self._validated(self._operator.matvec(x))
-        except NotImplementedError as error:
-            raise TypeError(f"{self._name} has no adjoint. Give it an rmatvec.") from error
-        return values
-
-    def _validated(self, product: object) -> Array:
-        values = as_values(product, f"The product of {self._name} with a vector")
-        if values.dtype.kind == "c" and self.dtype.kind != "c":
-            raise TypeError(
-                f"{self._name} has a real dtype, but its product with a real vector is complex. "
-                'Build it with dtype="complex128".'
-            )
-        return values.ravel()

@@ -9,7 +9,7 @@ import numpy as np
 
 from hsops._arrays import Array, is_a, is_sparse
 from hsops._checks import as_numbers
-from hsops.algebra._stored import is_matrix_free
+from hsops.algebra._matrix_free import is_matrix_free
 from hsops.containers._adapters._array import ArrayTable
 from hsops.containers._adapters._array_api import ForeignTable
 from hsops.containers._array_libraries import is_foreign, is_lazy

@@ -28,6 +28,7 @@ from hsops.algebra._block import Block, has_blocks
 from hsops.algebra._compound import Adjoint, Compound, Product, Sum, leaves, parts_of, terms_of
 from hsops.algebra._entries import new_coords, sparse_coords
 from hsops.algebra._form import Form, fold, walk
+from hsops.algebra._matrix_free import MatrixAction
 from hsops.algebra._rules import adjoint, split_low_rank
 from hsops.algebra._spectral import (
     estimate_scale,
@@ -35,15 +36,7 @@ from hsops.algebra._spectral import (
     orthonormal_rows,
     scaled_operator,
 )
-from hsops.algebra._stored import (
-    Dense,
-    Diagonal,
-    Factors,
-    Matrix,
-    MatrixAction,
-    Sparse,
-    inner_products,
-)
+from hsops.algebra._stored import Dense, Diagonal, Factors, Matrix, Sparse, inner_products
 from hsops.equations._block_solvers import (
     TriangularSolver,
     as_sparse_plus_low_rank,

@@ -27,7 +27,8 @@ from numpy.typing import ArrayLike
 from hsops._arrays import Array, as_double, in_precision_of
 from hsops._checks import as_values
 from hsops.algebra._form import Form
-from hsops.algebra._stored import MatrixFree, MatrixLike, is_matrix_free, read_matrix
+from hsops.algebra._matrix_free import MatrixFree, is_matrix_free
+from hsops.algebra._stored import MatrixLike, read_matrix
 from hsops.containers._adapters._array import ArrayTable
 from hsops.containers._open import open_table
 from hsops.equations._tikhonov import LeastSquares

@@ -9,7 +9,8 @@ import numpy as np
 from hsops._arrays import Array
 from hsops._checks import as_number
 from hsops.algebra._entries import new_coords
-from hsops.algebra._stored import Dense, Factors, MatrixLike, is_matrix_free, read_matrix
+from hsops.algebra._matrix_free import is_matrix_free
+from hsops.algebra._stored import Dense, Factors, MatrixLike, read_matrix
 from hsops.errors import SpaceMismatchError
 from hsops.operators._kinds import KernelOperator, RankOne
 from hsops.operators._operator import HSOperator, Operator, form_of, hs_form, wrap_hs
