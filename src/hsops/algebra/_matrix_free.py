@@ -2,21 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Protocol, TypeGuard
 
 import numpy as np
 
-from hsops._arrays import (
-    EPS,
-    Array,
-    DType,
-    default_rtol,
-    norm,
-    precision,
-)
+from hsops._arrays import EPS, Array, DType, default_rtol, norm, precision
 from hsops._checks import as_values
+from hsops.errors import _warn
+
+#: Two results that should be equal, but differ by this fraction, differ by more than rounding.
+MISMATCH = 1e-3
 
 
 class MatrixFree(Protocol):
@@ -56,6 +53,28 @@ def dtypes_within(operator: object) -> set[np.dtype[np.generic]]:
     return {np.dtype(getattr(part, "dtype", None) or float) for part in seen.values()}
 
 
+def _random_vector(rng: np.random.Generator, n: int, is_complex: bool) -> Array:
+    x = rng.standard_normal(n)
+    return x + 1j * rng.standard_normal(n) if is_complex else x
+
+
+def dot_test(
+    apply: Callable[[Array], Array],
+    apply_adjoint: Callable[[Array], Array],
+    shape: tuple[int, ...],
+    is_complex: bool,
+) -> float:
+    """Return the relative difference of ``<T x, y>`` and ``<x, T* y>``, for random vectors.
+
+    They are complex if ``T`` is, since real ones would not show a conjugated argument.
+    """
+    rng = np.random.default_rng(0)
+    y, x = (_random_vector(rng, n, is_complex) for n in shape)
+    image_of_x, image_of_y = apply(x), apply_adjoint(y)
+    scale = max(norm(image_of_x), norm(image_of_y)) or 1.0
+    return float(abs(np.vdot(image_of_x, y) - np.vdot(x, image_of_y)) / scale)
+
+
 class MatrixAction:
     """Gives a matrix-free operator the ``@`` and ``.T`` of an array, and validates its products.
 
@@ -79,6 +98,8 @@ class MatrixAction:
 
         dtypes = dtypes_within(operator)
         self._has_integers = any(dtype.kind in "biu" for dtype in dtypes)
+        self._has_real_part = is_complex and any(dtype.kind != "c" for dtype in dtypes)
+        self._adjoint_untested = is_complex and transposed
         has_low_precision = any(precision(dtype) > EPS for dtype in dtypes)
         self.dtype = np.dtype(np.float32 if has_low_precision else np.float64)
         if is_complex:
@@ -114,9 +135,50 @@ class MatrixAction:
                 'whole numbers. Build it with dtype="float64".'
             )
 
+    @cached_property
+    def _is_complex_linear(self) -> bool:
+        """Whether ``M (i x)`` is ``i M x``. A real operator inside may drop imaginary parts."""
+        x = _random_vector(np.random.default_rng(0), self.shape[1], True)
+        try:
+            turned_after, turned_before = 1j * self._product(x), self._product(1j * x)
+        except np.exceptions.ComplexWarning:  # The user has made that warning an error.
+            return False
+        except TypeError as error:
+            if "Cannot cast" not in str(error):
+                raise
+            return False  # The operator adds complex numbers to a real array in place.
+        return norm(turned_after - turned_before) <= MISMATCH * norm(turned_after)
+
+    def _require_complex_linear(self) -> None:
+        if self._has_real_part and not self._is_complex_linear:
+            raise TypeError(
+                f"{self._name} is complex, but a real operator inside it drops imaginary parts. "
+                'Build every part with dtype="complex128", or wrap each in a MatrixOperator and '
+                "combine those."
+            )
+
+    def _test_adjoint(self) -> None:
+        """Warn if ``rmatvec`` is not the adjoint, which it is not if it lacks the conjugate."""
+        self._adjoint_untested = False
+        forward = self.T
+        forward._require_complex_linear()
+        mismatch = dot_test(
+            forward._product, lambda y: self._product(y.conj()).conj(), forward.shape, True
+        )
+        if mismatch > MISMATCH:
+            _warn(
+                f"The rmatvec of {self._name} is not the adjoint of its matvec: <T x, y> and "
+                f"<x, T* y> differ by {mismatch:.0e} of their size. For a complex matrix M, "
+                "rmatvec takes y to M.conj().T @ y.",
+                RuntimeWarning,
+            )
+
     def __matmul__(self, columns: Array) -> Array:
         """Multiply some columns. Use `matrix_times` if they may be complex and this is real."""
+        self._require_complex_linear()
         self.require_floats()
+        if self._adjoint_untested:
+            self._test_adjoint()
         images = np.empty((columns.shape[1], self.shape[0]), np.result_type(self.dtype, np.float64))
         for image, column in zip(images, columns.T, strict=True):
             image[:] = self._product(column)

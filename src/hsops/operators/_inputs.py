@@ -13,6 +13,7 @@ from hsops._arrays import Array, Shape, apply_to_real_and_imag, norm
 from hsops._checks import as_count, as_scalar, as_values, require_memory
 from hsops.algebra._block import Block, has_blocks
 from hsops.algebra._form import Form
+from hsops.algebra._matrix_free import MISMATCH, dot_test
 from hsops.equations._derivative_penalty import differentiable_rule
 from hsops.equations._least_squares import SOLVERS, Regularisation
 from hsops.equations._solve import as_columns
@@ -217,14 +218,8 @@ class Custom(Form):
 
     def _dot_test(self) -> None:
         """Warn unless ``<T x, y>`` equals ``<x, T* y>`` for random vectors."""
-        rng = np.random.default_rng(0)
-        x, y = rng.standard_normal(self.shape[1]), rng.standard_normal(self.shape[0])
-        if self.is_complex:  # Real vectors would not show a method that conjugates its argument.
-            x, y = (v + 1j * rng.standard_normal(len(v)) for v in (x, y))
-        image_of_x, image_of_y = self.on_coords(x), self.adjoint_on_coords(y)
-        scale = max(norm(image_of_x), norm(image_of_y)) or 1.0
-        mismatch = abs(np.vdot(image_of_x, y) - np.vdot(x, image_of_y)) / scale
-        if mismatch > 1e-3:
+        mismatch = dot_test(self.on_coords, self.adjoint_on_coords, self.shape, self.is_complex)
+        if mismatch > MISMATCH:
             _warn(
                 f"{self}.apply_adjoint is not the adjoint of {self}.apply: <T x, y> and <x, T* y> "
                 f"differ by {mismatch:.0e} of their size. For a matrix M, the adjoint takes y to "
