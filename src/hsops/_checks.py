@@ -8,11 +8,14 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
 from types import ModuleType
-from typing import TypeAlias, cast
+from typing import TYPE_CHECKING, TypeAlias, cast
 
 import numpy as np
 
-from hsops._arrays import Array, DType, Shape, all_finite, as_double, first
+from hsops._arrays import Array, DType, Shape, all_finite, as_double, first, is_a
+
+if TYPE_CHECKING:
+    import torch
 
 #: Describes where an entry is, by position or by label, for an error message.
 Locator: TypeAlias = Callable[[Shape], str]
@@ -58,6 +61,8 @@ def as_numbers(
             problem = f"a masked entry{place}; every entry must be a number. Fill it first."
             raise _missing_value_error(name, problem)
         value = masked
+    if is_a(value, "torch", "Tensor"):  # NumPy cannot read a lazy conjugate or negation.
+        value = cast("torch.Tensor", value).resolve_conj().resolve_neg()
     try:
         array = np.asarray(value)
     except ValueError as error:

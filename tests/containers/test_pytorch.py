@@ -124,3 +124,11 @@ def test_an_export_follows_its_targets():
 
     exported = torch.export.export(Layer(), tuple(tensors(S, np.full(3, 2.0)))).module()
     assert_allclose(exported(*tensors(T, ROWS)), dense_projection(*POINT))
+
+
+def test_operators_take_tensors_with_a_lazy_conjugate_or_negation():
+    M = T + 1j * S
+    (tensor,) = tensors(M)
+    assert_allclose(hs.MatrixOperator(tensor.mH).to_matrix(), M.conj().T)
+    assert_allclose(hs.MatrixOperator(tensor.conj().imag).to_matrix(), -S)
+    assert_allclose(hs.MatrixOperator(M) @ tensor[0].conj(), M @ M[0].conj())
