@@ -408,8 +408,10 @@ def _check_set(C: Set, name: str, method: Method) -> None:
         raise TypeError(f"{name} is a complex AffineSet, but {method} needs a real one.")
     if isinstance(C, MarginSet):
         targets = C._constraint.targets
-        if targets.is_complex or targets.tracked:
-            raise TypeError(f"{method} needs real targets and weights that carry no gradients.")
+        if targets.is_complex:
+            raise TypeError(f"{name} is a complex MarginSet, but {method} needs a real one.")
+        if targets.tracked:
+            raise TypeError(f"{method} needs targets and weights that carry no gradients.")
 
 
 def _recurrence(method: Method, second: Set) -> Callable[..., Iterates[Any]]:
