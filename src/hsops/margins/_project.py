@@ -68,9 +68,9 @@ def project(
 ) -> object:
     """Return the nearest matrix or operator with given row and column sums.
 
-    The result ``X`` has ``X @ e == rows`` and ``X.T @ f == cols``, and is computed in closed form.
-    Its entries may take any sign. For bounds, or to move large cells more than small ones, use
-    `nearest`.
+    The result ``X`` has ``X @ e == rows`` and ``X.T @ f.conj() == cols``, and is computed in closed
+    form. Its entries may take any sign. For bounds, or to move large cells more than small ones,
+    use `nearest`.
 
     Parameters
     ----------
@@ -82,8 +82,8 @@ def project(
         unconstrained. Labels are matched to those of ``T``. A target may lack a label whose cells
         are all zero, and may have an extra label with a total of 0.
     e, f : array, Series, dict, scalar or callable, optional
-        The real weights in the row sums and the column sums; ones by default. For several vectors
-        on a side, pass a matrix with one in each column, or a list of Vectors or functions. Give
+        The weights in the row sums and the column sums; ones by default. For several vectors on a
+        side, pass a matrix with one in each column, or a list of Vectors or functions. Give
         their targets in the same form, or one scalar for all of them. The vectors may be linearly
         dependent or zero.
     inconsistent : {"warn", "raise", "reconcile"}, default "warn"

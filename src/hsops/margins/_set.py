@@ -49,9 +49,10 @@ if TYPE_CHECKING:
 class MarginSet:
     """The set of all matrices or operators with given row and column sums.
 
-    Its members have ``T @ e == rows`` and ``T.T @ f == cols``, with ``T.H`` in place of ``T.T`` for
-    an operator. The arguments are copied and checked when the set is made. Successive tables of one
-    shape, without labels, need no further check of them, so this is the fast way to project many.
+    Its members have ``T @ e == rows`` and ``T.T @ f.conj() == cols``. For an operator, ``cols`` is
+    ``T.H @ f``, or its conjugate if the data are complex. The arguments are copied and checked when
+    the set is made. Successive tables of one shape, without labels, need no further check of them,
+    so this is the fast way to project many.
 
     Parameters
     ----------
