@@ -72,7 +72,7 @@ def dot_test(
     y, x = (_random_vector(rng, n, is_complex) for n in shape)
     image_of_x, image_of_y = apply(x), apply_adjoint(y)
     scale = max(norm(image_of_x), norm(image_of_y)) or 1.0
-    return float(abs(np.vdot(image_of_x, y) - np.vdot(x, image_of_y)) / scale)
+    return abs(complex(np.vdot(image_of_x, y)) - complex(np.vdot(x, image_of_y))) / scale
 
 
 class MatrixAction:
