@@ -23,7 +23,14 @@ from scipy.sparse.linalg import lsmr, lsqr
 
 from hsops._arrays import Array, default_rtol, is_sparse, norm, working_dtype
 from hsops._checks import as_count, as_numbers, as_scalar
-from hsops.algebra._matrix_free import MatrixAction, MatrixFree, dtypes_within, is_matrix_free
+from hsops.algebra._matrix_free import (
+    MatrixAction,
+    MatrixFree,
+    adjoint_mismatch,
+    dtypes_within,
+    is_matrix_free,
+    random_vector,
+)
 from hsops.algebra._spectral import estimate_scale, scaled_operator
 from hsops.algebra._stored import MatrixLike, read_sparse
 from hsops.errors import _without_warnings
@@ -287,13 +294,9 @@ def check_pinv(
     is_complex = any(dtype.kind == "c" for dtype in dtypes)
     rng = np.random.default_rng(0)
 
-    def random_vector(size: int) -> Array:
-        x = rng.standard_normal(size)
-        return x + 1j * rng.standard_normal(size) if is_complex else x
-
     adjoint_errors, penrose_errors = [], []
     for _ in range(_PROBE_COUNT):
-        x, y = random_vector(A.shape[1]), random_vector(A.shape[0])
+        x, y = (random_vector(rng, size, is_complex) for size in A.shape[::-1])
         of_A, of_P = _condition_errors(A, P, x, y), _condition_errors(P, A, y, x)
         adjoint_errors.append([of_A.adjoint, of_P.adjoint])
         penrose_errors.append([of_A.product, of_P.product, of_A.symmetry, of_P.symmetry])
@@ -314,11 +317,8 @@ class _ConditionErrors(NamedTuple):
 
 def _condition_errors(A: MatrixFree, P: MatrixFree, x: Array, y: Array) -> _ConditionErrors:
     image, adjoint_image = A.matvec(x), A.rmatvec(y)
-    # An inner product with a random normal vector is about as large as the other vector's norm.
-    scale = max(norm(image), norm(adjoint_image))
-    mismatch = abs(y.conj() @ image - adjoint_image.conj() @ x)
     return _ConditionErrors(
-        adjoint=mismatch / scale if scale else 0.0,
+        adjoint=adjoint_mismatch(x, y, image, adjoint_image),
         product=_relative_difference(A.matvec(P.matvec(image)), image),
         symmetry=_relative_difference(A.matvec(P.matvec(y)), P.rmatvec(adjoint_image)),
     )

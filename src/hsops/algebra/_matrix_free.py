@@ -8,12 +8,12 @@ from typing import Protocol, TypeGuard
 
 import numpy as np
 
-from hsops._arrays import EPS, Array, DType, default_rtol, norm, precision
+from hsops._arrays import EPS, Array, DType, Pair, default_rtol, norm, precision
 from hsops._checks import as_values
 from hsops.errors import _warn
 
-#: Two results that should be equal, but differ by this fraction, differ by more than rounding.
-MISMATCH = 1e-3
+#: Rounding can explain a relative difference up to this, between results that should be equal.
+MAX_MISMATCH = 1e-3
 
 
 class MatrixFree(Protocol):
@@ -53,9 +53,18 @@ def dtypes_within(operator: object) -> set[np.dtype[np.generic]]:
     return {np.dtype(getattr(part, "dtype", None) or float) for part in seen.values()}
 
 
-def _random_vector(rng: np.random.Generator, n: int, is_complex: bool) -> Array:
+def random_vector(rng: np.random.Generator, n: int, is_complex: bool) -> Array:
+    """Return a vector whose real part, and any imaginary part, is standard normal."""
     x = rng.standard_normal(n)
     return x + 1j * rng.standard_normal(n) if is_complex else x
+
+
+def adjoint_mismatch(x: Array, y: Array, image: Array, adjoint_image: Array) -> float:
+    """Return the relative difference of ``<y, T x>`` and ``<T* y, x>``, given the two images."""
+    # An inner product with a random normal vector is about as large as the other vector's norm.
+    scale = max(norm(image), norm(adjoint_image))
+    mismatch = abs(y.conj() @ image - adjoint_image.conj() @ x)
+    return float(mismatch / scale) if scale else 0.0
 
 
 def dot_test(
@@ -64,15 +73,13 @@ def dot_test(
     shape: tuple[int, ...],
     is_complex: bool,
 ) -> float:
-    """Return the relative difference of ``<T x, y>`` and ``<x, T* y>``, for random vectors.
+    """Return the `adjoint_mismatch` of an operator ``T`` for random vectors.
 
     They are complex if ``T`` is, since real ones would not show a conjugated argument.
     """
     rng = np.random.default_rng(0)
-    y, x = (_random_vector(rng, n, is_complex) for n in shape)
-    image_of_x, image_of_y = apply(x), apply_adjoint(y)
-    scale = max(norm(image_of_x), norm(image_of_y)) or 1.0
-    return abs(complex(np.vdot(image_of_x, y)) - complex(np.vdot(x, image_of_y))) / scale
+    y, x = (random_vector(rng, n, is_complex) for n in shape)
+    return adjoint_mismatch(x, y, apply(x), apply_adjoint(y))
 
 
 class MatrixAction:
@@ -98,7 +105,7 @@ class MatrixAction:
 
         dtypes = dtypes_within(operator)
         self._has_integers = any(dtype.kind in "biu" for dtype in dtypes)
-        self._has_real_part = is_complex and any(dtype.kind != "c" for dtype in dtypes)
+        self._holds_real_operator = is_complex and any(dtype.kind != "c" for dtype in dtypes)
         self._adjoint_untested = is_complex and transposed
         has_low_precision = any(precision(dtype) > EPS for dtype in dtypes)
         self.dtype = np.dtype(np.float32 if has_low_precision else np.float64)
@@ -117,15 +124,21 @@ class MatrixAction:
             return EPS
         x = 9 * np.random.default_rng(0).standard_normal(self.shape[1])
         factor = np.pi**-5  # It is not a power of 2, so the two products round differently.
+        products = self._scaled_products(factor, x)
+        if products is None:
+            return 1.0
+        scaled_after, scaled_before = products
+        scale = max(norm(scaled_after), norm(scaled_before)) or 1.0
+        return max(norm(scaled_after - scaled_before) / scale, EPS)
+
+    def _scaled_products(self, c: complex, x: Array) -> Pair | None:
+        """Return ``c (M x)`` and ``M (c x)``, or None if the operator cannot hold such numbers."""
         try:
-            scaled_after = factor * self._product(x)
-            scaled_before = self._product(factor * x)
+            return c * self._product(x), self._product(c * x)
         except TypeError as error:
             if "Cannot cast" not in str(error):
                 raise
-            return 1.0  # The operator adds floats to an integer array in place, so NumPy raised.
-        scale = max(norm(scaled_after), norm(scaled_before)) or 1.0
-        return max(norm(scaled_after - scaled_before) / scale, EPS)
+            return None  # It adds them in place to an array of integers or reals, so NumPy raised.
 
     def require_floats(self) -> None:
         """Raise a TypeError if the operator truncates its products to integers."""
@@ -138,19 +151,18 @@ class MatrixAction:
     @cached_property
     def _is_complex_linear(self) -> bool:
         """Whether ``M (i x)`` is ``i M x``. A real operator inside may drop imaginary parts."""
-        x = _random_vector(np.random.default_rng(0), self.shape[1], True)
+        x = random_vector(np.random.default_rng(0), self.shape[1], True)
         try:
-            turned_after, turned_before = 1j * self._product(x), self._product(1j * x)
+            products = self._scaled_products(1j, x)
         except np.exceptions.ComplexWarning:  # The user has made that warning an error.
             return False
-        except TypeError as error:
-            if "Cannot cast" not in str(error):
-                raise
-            return False  # The operator adds complex numbers to a real array in place.
-        return norm(turned_after - turned_before) <= MISMATCH * norm(turned_after)
+        if products is None:
+            return False
+        scaled_after, scaled_before = products
+        return norm(scaled_after - scaled_before) <= MAX_MISMATCH * norm(scaled_after)
 
     def _require_complex_linear(self) -> None:
-        if self._has_real_part and not self._is_complex_linear:
+        if self._holds_real_operator and not self._is_complex_linear:
             raise TypeError(
                 f"{self._name} is complex, but a real operator inside it drops imaginary parts. "
                 'Build every part with dtype="complex128", or wrap each in a MatrixOperator and '
@@ -165,7 +177,7 @@ class MatrixAction:
         mismatch = dot_test(
             forward._product, lambda y: self._product(y.conj()).conj(), forward.shape, True
         )
-        if mismatch > MISMATCH:
+        if mismatch > MAX_MISMATCH:
             _warn(
                 f"The rmatvec of {self._name} is not the adjoint of its matvec: <T x, y> and "
                 f"<x, T* y> differ by {mismatch:.0e} of their size. For a complex matrix M, "

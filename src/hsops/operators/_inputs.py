@@ -13,7 +13,7 @@ from hsops._arrays import Array, Shape, apply_to_real_and_imag, norm
 from hsops._checks import as_count, as_scalar, as_values, require_memory
 from hsops.algebra._block import Block, has_blocks
 from hsops.algebra._form import Form
-from hsops.algebra._matrix_free import MISMATCH, dot_test
+from hsops.algebra._matrix_free import MAX_MISMATCH, dot_test
 from hsops.equations._derivative_penalty import differentiable_rule
 from hsops.equations._least_squares import SOLVERS, Regularisation
 from hsops.equations._solve import as_columns
@@ -219,7 +219,7 @@ class Custom(Form):
     def _dot_test(self) -> None:
         """Warn unless ``<T x, y>`` equals ``<x, T* y>`` for random vectors."""
         mismatch = dot_test(self.on_coords, self.adjoint_on_coords, self.shape, self.is_complex)
-        if mismatch > MISMATCH:
+        if mismatch > MAX_MISMATCH:
             _warn(
                 f"{self}.apply_adjoint is not the adjoint of {self}.apply: <T x, y> and <x, T* y> "
                 f"differ by {mismatch:.0e} of their size. For a matrix M, the adjoint takes y to "
