@@ -12,7 +12,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from itertools import accumulate, pairwise
+from itertools import accumulate
 from typing import TypeAlias
 
 import numpy as np
@@ -31,7 +31,7 @@ from hsops.algebra._multipliers import (
 )
 from hsops.algebra._stored import Diagonal, Factors
 from hsops.spaces._labels import with_labels_of
-from hsops.spaces._product import ProductSpace, summands_of
+from hsops.spaces._product import ProductSpace, slices_of, summands_of
 from hsops.spaces._space import HilbertSpace, factors_of, rule_of
 
 #: Operators in rows of equal length. Those in a row share a codomain, and in a column a domain.
@@ -56,7 +56,7 @@ class Block(Expression):
         self.layout = len(codomains), len(domains)
         #: Where each row of blocks lies among the values of the codomain, and each column among
         #: those of the domain.
-        self.row_slices, self.column_slices = _slices(codomains), _slices(domains)
+        self.row_slices, self.column_slices = slices_of(codomains), slices_of(domains)
         self.multiplier = from_entries(self._multiplier_entries(), self.domain, self.codomain)
 
         size, held = self.shape[0] * self.shape[1], sum(T.stored for T in self.parts)
@@ -113,7 +113,7 @@ def grid_of(T: Form) -> Grid:
         return [[T]]
     spaces = factors_of(T.domain)
     rows: list[list[Form]] = [[Factors.zero(X, Y) for X in spaces] for Y in spaces]
-    for k, part in enumerate(_slices(spaces)):
+    for k, part in enumerate(slices_of(spaces)):
         g = constant_if_possible(T.g[part]) if T.g.ndim else T.g
         if g.any():
             rows[k][k] = Diagonal(g, spaces[k])
@@ -156,11 +156,6 @@ def _joined(spaces: Sequence[HilbertSpace]) -> HilbertSpace:
     return ProductSpace(*spaces) if len(spaces) > 1 else spaces[0]
 
 
-def _slices(spaces: Sequence[HilbertSpace]) -> list[slice]:
-    edges = accumulate((space.dim for space in spaces), initial=0)
-    return [slice(start, stop) for start, stop in pairwise(edges)]
-
-
 @new_matrix.register
 def _(T: Block) -> Array:
     M = np.zeros(T.shape, T.dtype)
@@ -180,7 +175,7 @@ class Entry(Expression):
         Xs, Ys = summands_of(T.domain), summands_of(T.codomain)
         super().__init__([T], Xs[column], Ys[row])
         self.T, self.position = T, (row, column)
-        self._rows, self._columns = _slices(Ys)[row], _slices(Xs)[column]
+        self._rows, self._columns = slices_of(Ys)[row], slices_of(Xs)[column]
         if rule_of(self.domain).finite or rule_of(self.codomain).finite:
             self.split, self.singularity = False, 0.0  # Its kernel has no diagonal.
         elif T.multiplier_unknown:

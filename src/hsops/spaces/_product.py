@@ -156,10 +156,15 @@ def summands_of(space: HilbertSpace) -> list[HilbertSpace]:
     return [summand for factor in factors_of(space) for summand in summands_of(factor)]
 
 
+def slices_of(spaces: Sequence[HilbertSpace]) -> list[slice]:
+    """Return where the values of each space lie among those of their product."""
+    edges = accumulate((space.dim for space in spaces), initial=0)
+    return [slice(start, stop) for start, stop in pairwise(edges)]
+
+
 def split_values(values: Array, space: HilbertSpace) -> list[Array]:
     """Return views of the values that belong to each summand of a space."""
-    edges = accumulate((summand.dim for summand in summands_of(space)), initial=0)
-    return [values[..., start:stop] for start, stop in pairwise(edges)]
+    return [values[..., part] for part in slices_of(summands_of(space))]
 
 
 class ProductRule(FactoredRule):
