@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hsops._arrays import Array
+from hsops._arrays import Array, largest
 from hsops.algebra._compound import Sum
 from hsops.algebra._form import Form
 from hsops.algebra._kronecker import Kronecker, SeparableTerm, as_separable, scaled_product
@@ -31,7 +31,7 @@ from hsops.spaces._tensor_rule import apply_matrices_by_axes, outer_product
 def all_products(coefficient: complex, spectra: Sequence[Array]) -> Array:
     """Return a coefficient times each product of one value from each spectrum, in a flat array."""
     # Scale each spectrum, since a partial product may be beyond the range of floats.
-    scales = [float(np.abs(values).max()) or 1.0 for values in spectra]
+    scales = [largest(values) or 1.0 for values in spectra]
     scaled = [values / scale for values, scale in zip(spectra, scales, strict=True)]
     return scaled_product([coefficient, *scales]) * outer_product(scaled)
 
