@@ -19,7 +19,7 @@ from hsops._arrays import Array
 from hsops.algebra._compound import Compound, Terms, parts_of, terms_of
 from hsops.algebra._form import Form, TensorStep, walk
 from hsops.algebra._scalars import number, phases
-from hsops.algebra._stored import Diagonal
+from hsops.algebra._stored import Diagonal, is_multiple_of_identity
 from hsops.spaces._space import HilbertSpace
 from hsops.spaces._tensor import tensor_space
 from hsops.spaces._tensor_rule import apply_by_axes, outer_product
@@ -122,7 +122,7 @@ def split_shift(T: Form) -> tuple[complex, Terms]:
     shift: complex = 0.0
     others = []
     for coefficient, term in terms_of(T):
-        if isinstance(term, Diagonal) and not term.g.ndim:
+        if is_multiple_of_identity(term):
             shift += coefficient * number(term.g)
         else:
             others.append((coefficient, term))

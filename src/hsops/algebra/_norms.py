@@ -42,7 +42,7 @@ from hsops.algebra._separable_sums import (
     norm_by_factors,
     split_separable,
 )
-from hsops.algebra._stored import Diagonal, Factors
+from hsops.algebra._stored import Factors, is_multiple_of_identity
 from hsops.errors import ConvergenceWarning, _warn
 from hsops.spaces._space import rule_of
 from hsops.spaces._tensor_rule import apply_matrices_by_axes, outer_product
@@ -199,7 +199,7 @@ def inner_of_terms(T: Form, S: Form) -> complex:
 
 @inner_of_terms.register
 def _(T: Kronecker, S: Form) -> complex:
-    if isinstance(S, Diagonal) and not S.g.ndim:
+    if is_multiple_of_identity(S):
         return number(S.g) * trace_of_term(T).conjugate()
     other = as_separable(S)
     if other is None or not other.is_like(SeparableTerm(1.0, T.parts)):

@@ -41,7 +41,7 @@ from hsops.algebra._form import Form, Recipe, Step, TensorStep, fold
 from hsops.algebra._kronecker import Kronecker, KroneckerDiagonal, as_separable, scaled_product
 from hsops.algebra._scalars import number
 from hsops.algebra._spectral import leading_triplets
-from hsops.algebra._stored import Dense, Diagonal, Factors, Sparse
+from hsops.algebra._stored import Dense, Diagonal, Factors, Sparse, is_multiple_of_identity
 from hsops.spaces._product import ProductRule, ProductSpace
 from hsops.spaces._space import HilbertSpace, rule_of
 from hsops.spaces._tensor import tensor_space
@@ -228,7 +228,7 @@ def compose(*factors: Form) -> Form:
 
 def _compose_pair(left: Form, right: Form) -> Form:
     for factor, other in (left, right), (right, left):
-        if isinstance(factor, Diagonal) and factor.g.ndim == 0:  # A multiple of the identity.
+        if is_multiple_of_identity(factor):
             return combine([(number(factor.g), other)])
     # Distributing the product over the low-rank terms keeps them low-rank. But each is then applied
     # to the other factor, which in a chain of n products would cost O(n^2).

@@ -22,7 +22,7 @@ from hsops.algebra._kronecker import Kronecker, SeparableTerm, as_separable, sca
 from hsops.algebra._rules import adjoint, combine, compose
 from hsops.algebra._scalars import number
 from hsops.algebra._spectral import can_be_dense
-from hsops.algebra._stored import Diagonal
+from hsops.algebra._stored import Diagonal, is_multiple_of_identity
 from hsops.spaces._tensor_rule import outer_product
 
 _MAX_TERMS = 256  # A product of sums is not multiplied out into more terms than this.
@@ -86,7 +86,7 @@ def split_separable(T: Form, *, square: bool = False) -> tuple[list[SeparableTer
 
 
 def _is_scalar_matrix(T: Form) -> TypeGuard[Diagonal]:
-    return isinstance(T, Diagonal) and not T.g.ndim and T.multiplier is None
+    return is_multiple_of_identity(T) and T.multiplier is None
 
 
 def as_scaled_kronecker(T: Product) -> tuple[Array, list[Array], Array] | None:

@@ -6,7 +6,7 @@ form of it.
 
 from __future__ import annotations
 
-from typing import TypeAlias
+from typing import TypeAlias, TypeGuard
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
@@ -174,6 +174,11 @@ class Diagonal(Form):
 
     def __str__(self) -> str:
         return "Multiplication" if self.g.ndim else times(number(self.g), "Identity")
+
+
+def is_multiple_of_identity(T: Form) -> TypeGuard[Diagonal]:
+    """Tell whether a form is multiplication by a scalar."""
+    return isinstance(T, Diagonal) and not T.g.ndim
 
 
 # Users' matrices.

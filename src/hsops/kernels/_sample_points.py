@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 
 from hsops._arrays import Array
-from hsops.algebra._stored import Diagonal
+from hsops.algebra._stored import is_multiple_of_identity
 from hsops.kernels._galerkin import interval_rule, is_at_points
 from hsops.kernels._resampling import DiscreteProblem
 from hsops.spaces._quadrature import CELL_ORDER
@@ -49,7 +49,7 @@ def _distinct(points: Array) -> Array:
 def _holds_nodal_data(problem: DiscreteProblem, X: HilbertSpace) -> bool:
     """Tell whether the user gave values at the nodes of ``X``, which a lower order would spoil."""
     for S in problem.nodal_data:
-        is_constant = isinstance(S, Diagonal) and not S.g.ndim
+        is_constant = is_multiple_of_identity(S)
         spaces = problem.independent_spaces(S.domain) + problem.independent_spaces(S.codomain)
         if X in spaces and not is_constant:
             return True

@@ -36,7 +36,7 @@ from hsops.algebra._rules import adjoint
 from hsops.algebra._scalars import number
 from hsops.algebra._separable_sums import multiplied_out, split_separable
 from hsops.algebra._spectral import cancellation_noise
-from hsops.algebra._stored import Diagonal, Factors
+from hsops.algebra._stored import Diagonal, Factors, is_multiple_of_identity
 from hsops.algebra._summands import summand_blocks
 from hsops.kernels._accuracy import Computation, Difference, compute_checked
 from hsops.kernels._diagonal import find_discontinuity
@@ -240,7 +240,8 @@ def kernel_trace(T: Form) -> complex:
         of_products = sum(term.product_of(kernel_trace) for term in separable)
         return of_products + (0.0 if rest is None else kernel_trace(rest))
     problem = DiscreteProblem(T)
-    only_functions = not problem.has_recipes and all(map(_is_scalar, problem.nodal_data))
+    data_are_scalars = all(map(is_multiple_of_identity, problem.nodal_data))
+    only_functions = data_are_scalars and not problem.has_recipes
     tol = 1e-10 if T.nesting else 1e-13
     if only_functions and expand(T).complete:
         # No matrix is needed. So T stays as it is, and an empty operator on its domain is refined.
@@ -262,10 +263,6 @@ def _why_matrix_is_inaccurate(T: Form) -> str:
         "slowly, so the error may be larger than that. If you know the kernel of the product, "
         'give it to KernelOperator with singular="diagonal".'
     )
-
-
-def _is_scalar(T: Form) -> bool:
-    return isinstance(T, Diagonal) and not T.g.ndim
 
 
 class _TraceResult(NamedTuple):
